@@ -1,0 +1,48 @@
+#!/usr/bin/env bash
+# Builds the guest kernel of one flavour (debug or fast) unless it is cached, and prints its directory.
+set -euo pipefail
+# shellcheck source=qemu/env.sh
+. "$(dirname "$0")/env.sh"
+
+flavour=${1:?usage: build-kernel.sh debug|fast}
+source=$(kernel_source)
+out=$(kernel_dir "$flavour")
+fragments=("$REPO/qemu/config/base.config" "$REPO/qemu/config/$flavour.config")
+
+unpack() {
+	step "unpacking Linux $(package_version "$KERNEL_PACKAGE")"
+	rm -rf "$source.part"
+	mkdir -p "$source.part"
+	tar -xf "/usr/src/$KERNEL_PACKAGE.tar.xz" -C "$source.part" --strip-components=1
+	mv "$source.part" "$source"
+}
+
+configure() {
+	"${KERNEL_MAKE[@]}" -s -C "$source" O="$out" tinyconfig >/dev/null
+	"$source/scripts/kconfig/merge_config.sh" -m -O "$out" "$out/.config" "${fragments[@]}" >/dev/null
+	"${KERNEL_MAKE[@]}" -s -C "$source" O="$out" olddefconfig
+	# Kconfig drops an option silently when its dependencies are not met.
+	if grep -h '^CONFIG_' "${fragments[@]}" | grep -vxFf "$out/.config"; then
+		echo "build-kernel.sh: Kconfig dropped the options above" >&2
+		exit 1
+	fi
+}
+
+build() {
+	step "building the $flavour kernel in $out (once; about 12 minutes on two cores)"
+	mkdir -p "$out"
+	(cd "$out" && configure)
+	"${KERNEL_MAKE[@]}" -C "$source" O="$out" -j"$(nproc)" bzImage modules 2>&1 | tee "$out/build.log" |
+		awk '/^  (CC|RUSTC) / && ++n % 100 == 0 { print "    " n " files compiled"; fflush() }' ||
+		{ tail -n 30 "$out/build.log"; exit 1; }
+	touch "$out/.complete"
+}
+
+mkdir -p "$CACHE"
+exec 9>"$out.lock"
+flock 9
+if [ ! -e "$out/.complete" ]; then
+	[ -d "$source" ] || unpack
+	build >&2
+fi
+echo "$out"
