@@ -1,0 +1,137 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The abstract file system: what the VFS adapter asks for, and both FFS and the Cache offer.
+//!
+//! Permissions are the caller's business, and so is keeping two changes to one file's content
+//! apart, as Linux does with `i_rwsem`.
+
+mod inode;
+mod requests;
+
+pub use inode::{flags, Device, FileType, Inode, Time, Times};
+pub use requests::{
+    Allocate, Allocation, Attributes, Change, DirEntry, Expect, Name, NewInode, Region, Rename,
+    RenameMode, Run, Usage, Xattr, XattrChange,
+};
+
+use crate::error::Result;
+use crate::platform::Vec;
+use crate::units::Ino;
+use core::ops::Range;
+
+/// The longest name of a file or of an extended attribute.
+pub const MAX_NAME: usize = 255;
+/// The longest target of a symbolic link.
+pub const MAX_TARGET: usize = 4095;
+/// The longest value of an extended attribute.
+pub const MAX_XATTR_VALUE: usize = 65536;
+/// The largest size of a file.
+pub const MAX_SIZE: u64 = i64::MAX as u64;
+/// The most links to one inode.
+pub const MAX_LINKS: u32 = i32::MAX as u32;
+/// The unit in which holes and reservations are reported.
+pub const BLOCK: u64 = 4096;
+/// The positions of directory entries. They suit a 32-bit `telldir`, and leave room for `.` and
+/// `..` before and for an end mark after.
+pub const POSITIONS: Range<u32> = 2..i32::MAX as u32;
+
+/// Receives file content: an offset and the bytes there. It must not call the file system.
+pub type Sink<'a> = dyn FnMut(u64, &[u8]) + 'a;
+
+/// A file system of numbered inodes.
+///
+/// Each change to the namespace or to attributes is atomic across a power cut, and they become
+/// durable in order.
+pub trait Afs {
+    /// An inode that is in use.
+    type File;
+
+    /// An inode's attributes as stored, without what a cache holds back.
+    fn inode(&self, ino: Ino) -> Result<Inode>;
+
+    /// An inode's attributes now.
+    fn stat(&self, file: &Self::File) -> Result<Inode>;
+
+    /// What a name stands for.
+    fn lookup(&self, name: Name<'_>) -> Result<Ino>;
+
+    /// Shows `visit` the entries from position `from` on until it returns false. It runs with no
+    /// lock held, so it may touch user memory.
+    fn list(&self, dir: Ino, from: u32, visit: &mut dyn FnMut(DirEntry<'_>) -> bool) -> Result<()>;
+
+    /// Makes an inode under a new name. The directory's modification and change times become
+    /// `now`, here and wherever its entries change.
+    fn create(&self, name: Name<'_>, new: &NewInode<'_>, now: Time) -> Result<Inode>;
+
+    /// Makes an orphan, as for `O_TMPFILE` in `dir`.
+    fn create_unnamed(&self, dir: Ino, new: &NewInode<'_>, now: Time) -> Result<Inode>;
+
+    /// Gives an inode, which may be an orphan, another name. Its change time becomes `now`, here
+    /// and wherever it gains or loses a name.
+    fn link(&self, file: &Self::File, name: Name<'_>, now: Time) -> Result<()>;
+
+    /// Removes a name of anything but a directory. With its last name an inode becomes an orphan.
+    fn unlink(&self, name: Name<'_>, now: Time) -> Result<()>;
+
+    /// Removes an empty directory, which becomes an orphan.
+    fn rmdir(&self, name: Name<'_>, now: Time) -> Result<()>;
+
+    /// Renames. What it replaces loses a name.
+    fn rename(&self, rename: &Rename<'_, Self::File>, now: Time) -> Result<()>;
+
+    /// Deletes an orphan after its last use. One that is left goes at the next writable mount.
+    fn delete(&self, file: &Self::File) -> Result<()>;
+
+    /// Changes attributes. A change that changes nothing writes nothing.
+    fn set_attributes(&self, file: &Self::File, attributes: &Attributes<'_>) -> Result<()>;
+
+    /// The target of a symbolic link.
+    fn read_link(&self, ino: Ino) -> Result<Vec<u8>>;
+
+    /// The value of an extended attribute.
+    fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>>;
+
+    /// The names of the extended attributes, each followed by a NUL.
+    fn xattr_names(&self, ino: Ino) -> Result<Vec<u8>>;
+
+    /// Gives `sink` the content of a range in rising order. What it skips reads as zeros.
+    fn read(&self, file: &Self::File, range: Range<u64>, sink: &mut Sink<'_>) -> Result<()>;
+
+    /// Changes a regular file's content. FFS does it atomically. The Cache does it in memory,
+    /// where a failure can leave a prefix done.
+    fn change(&self, file: &Self::File, change: &Change<'_>) -> Result<()>;
+
+    /// Reserves, punches or zeroes a range: atomically, and after the file's earlier changes.
+    fn allocate(&self, file: &Self::File, request: &Allocate) -> Result<()>;
+
+    /// The first region that ends after `from`, from the block that holds `from` on. A long
+    /// stretch may come as several regions.
+    fn region(&self, file: &Self::File, from: u64) -> Result<Option<Region>>;
+
+    /// Sets aside space to write `bytes` later. If they are for a range that the file has
+    /// `reserved`, it cannot fail for lack of space.
+    fn take_budget(&self, bytes: u32, reserved: Option<(Ino, Range<u64>)>) -> Result<()>;
+
+    /// Gives back a budget, used or not.
+    fn return_budget(&self, bytes: u32);
+
+    /// Makes the file durable, and with it every earlier change to the namespace.
+    fn fsync(&self, file: &Self::File) -> Result<()>;
+
+    /// Makes durable all but what a cache holds back.
+    fn sync(&self) -> Result<()>;
+
+    /// The volume's space.
+    fn usage(&self) -> Usage;
+
+    /// Writes `bytes` at `offset`.
+    fn write(&self, file: &Self::File, offset: u64, bytes: &[u8]) -> Result<()> {
+        self.change(file, &Change { runs: &[Run { offset, bytes }], ..Change::default() })
+    }
+
+    /// Sets a file's size.
+    fn truncate(&self, file: &Self::File, size: u64) -> Result<()> {
+        let cut = (size <= self.stat(file)?.size).then_some(size);
+        self.change(file, &Change { cut, grow: Some(size), ..Change::default() })
+    }
+}

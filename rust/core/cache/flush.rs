@@ -1,0 +1,151 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Sending a file's changes down, from the bottom up.
+
+use super::{Cache, CachedFile, Page, PageStore, Pending, Span, BATCH_BYTES};
+use crate::afs::{Afs, Attributes, Change, Run};
+use crate::error::Result;
+use crate::platform::{yield_now, Vec};
+use crate::units::{Ino, PageNo};
+use core::ops::Range;
+
+/// The most separate runs in one batch, which bounds how much of the index one batch changes.
+const BATCH_RUNS: usize = 8;
+
+/// A change shorter than this that completes a page goes down with the whole page. A log that is
+/// synced line by line thus ends up as one extent a page, and not one a line.
+const SHORT_TAIL: u32 = 512;
+
+/// What a write-back did.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Flushed {
+    /// Pages sent down.
+    pub pages: usize,
+    /// Whether the file now has nothing held back.
+    pub finished: bool,
+}
+
+/// The lowest dirty pages of a file, locked, and where their changes lie in the batch buffer.
+struct Batch<P> {
+    pages: Vec<P>,
+    runs: [(u64, Range<usize>); BATCH_RUNS],
+    run_count: usize,
+    /// No dirty page is left above these.
+    last: bool,
+}
+
+impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
+    /// Sends down all of a file's changes, keeping writers out until it is done.
+    pub fn flush(&self, file: &CachedFile<S>) -> Result<Flushed> {
+        self.flush_all(file, &mut file.gate.lock())
+    }
+
+    /// Sends down batches until about `pages` pages have gone. It gives way to writers between
+    /// batches, and starts each from the bottom again.
+    pub fn write_back(&self, file: &CachedFile<S>, pages: usize) -> Result<Flushed> {
+        let mut total = Flushed::default();
+        while !total.finished && total.pages < pages {
+            let batch = self.flush_batch(file, &mut file.gate.lock())?;
+            total = Flushed { pages: total.pages + batch.pages, ..batch };
+            yield_now();
+        }
+        Ok(total)
+    }
+
+    /// Sends down the times, and the size too unless dirty pages have to go first.
+    pub fn write_back_inode(&self, file: &CachedFile<S>) -> Result<()> {
+        let mut pending = file.gate.lock();
+        if file.store.find_dirty(PageNo(0)).is_none() {
+            return self.flush_batch(file, &mut pending).map(drop);
+        }
+        self.flush_times(file)
+    }
+
+    pub(super) fn flush_all(&self, file: &CachedFile<S>, pending: &mut Pending) -> Result<Flushed> {
+        let mut total = Flushed::default();
+        while !total.finished {
+            let batch = self.flush_batch(file, pending)?;
+            total = Flushed { pages: total.pages + batch.pages, ..batch };
+            yield_now();
+        }
+        Ok(total)
+    }
+
+    fn flush_times(&self, file: &CachedFile<S>) -> Result<()> {
+        let times = Some(file.store.times());
+        self.lower.set_attributes(&file.ino, &Attributes { times, ..Attributes::default() })
+    }
+
+    /// Sends down, as one atomic change, the pending cut and the lowest dirty pages, and the size
+    /// if they are the last. If it fails, all stays pending.
+    fn flush_batch(&self, file: &CachedFile<S>, pending: &mut Pending) -> Result<Flushed> {
+        let cut = *file.limit.lock();
+        let size = file.store.size();
+        let clean = file.store.find_dirty(PageNo(0)).is_none();
+        if clean && cut.is_none() && size == pending.lower_size {
+            self.flush_times(file)?;
+            return Ok(Flushed { pages: 0, finished: true });
+        }
+
+        let mut buffer = self.batch.lock();
+        let mut batch = Self::gather(file, &mut buffer)?;
+        let runs = batch.runs.clone().map(|(offset, at)| Run { offset, bytes: &buffer[at] });
+        let runs = &runs[..batch.run_count];
+        let grow = batch.last.then_some(size);
+        let times = Some(file.store.times());
+        self.lower.change(&file.ino, &Change { cut, runs, grow, times, budgeted: true })?;
+
+        let written = runs.last().map_or(0, |run| run.offset + run.bytes.len() as u64);
+        let kept = pending.lower_size.min(cut.unwrap_or(u64::MAX));
+        pending.lower_size = grow.unwrap_or(kept.max(written));
+        *file.limit.lock() = None;
+        for page in batch.pages.iter_mut() {
+            self.clean(pending, page);
+        }
+        Ok(Flushed { pages: batch.pages.len(), finished: batch.last })
+    }
+
+    /// Locks the lowest dirty pages, and copies their changes into `buffer`.
+    fn gather<'a>(file: &'a CachedFile<S>, buffer: &mut [u8]) -> Result<Batch<S::Page<'a>>> {
+        let most_pages = BATCH_BYTES / S::PAGE_SIZE;
+        let pages = Vec::with_capacity(most_pages)?;
+        let mut batch = Batch { pages, runs: Default::default(), run_count: 0, last: false };
+        let (mut from, mut used, mut run_end) = (PageNo(0), 0, None);
+        while let Some(mut page) = file.store.find_dirty(from) {
+            let base = Self::start_of(page.number());
+            let span = Self::span_to_write(&page, file.store.size().saturating_sub(base));
+            let (offset, len) = (base + u64::from(span.start), (span.end - span.start) as usize);
+            let starts_run = len > 0 && run_end != Some(offset);
+            if batch.pages.len() == most_pages || (starts_run && batch.run_count == BATCH_RUNS) {
+                return Ok(batch);
+            }
+            if starts_run {
+                batch.runs[batch.run_count] = (offset, used..used);
+                batch.run_count += 1;
+            }
+            page.write_protect();
+            if len > 0 {
+                page.read(span.start as usize, &mut buffer[used..used + len]);
+                used += len;
+                batch.runs[batch.run_count - 1].1.end = used;
+                run_end = Some(offset + len as u64);
+            }
+            from = PageNo(page.number().0 + 1);
+            batch.pages.push(page)?;
+        }
+        batch.last = true;
+        Ok(batch)
+    }
+
+    /// What to write of a dirty page that starts `in_file` bytes before the end of the file.
+    fn span_to_write(page: &S::Page<'_>, in_file: u64) -> Span {
+        let whole = Span { start: 0, end: in_file.min(Self::PAGE) as u32 };
+        match page.span() {
+            Some(span) if span.end as usize == S::PAGE_SIZE && span.end - span.start < SHORT_TAIL => {
+                whole
+            }
+            Some(span) => span,
+            None => whole,
+        }
+    }
+}

@@ -1,0 +1,145 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The Cache: a decorator that holds back file content, sizes and truncations, and passes the
+//! namespace through.
+//!
+//! A file's content is the lower layer's up to its pending cut, overlaid with its dirty pages.
+//! A flush sends down the cut, the dirty pages from low to high, and last the size, in atomic
+//! batches. Each batch starts at the lowest dirty page while writers are kept out, so whatever
+//! part of a flush survives a power cut is a prefix of every write.
+//!
+//! - `store`: what the controller needs from the page store.
+//! - `write`: writes, truncations and stores through mappings.
+//! - `flush`: the way down.
+//! - `decorator`: the [`Afs`] built from those.
+//!
+//! Lock order: a file's gate, the batch buffer, pages in rising order, a file's limit.
+
+mod decorator;
+mod flush;
+mod store;
+mod write;
+
+pub use flush::Flushed;
+pub use store::{Page, PageStore, Source, Span};
+
+use crate::afs::{Afs, Inode, Sink};
+use crate::error::Result;
+use crate::lock_order;
+use crate::platform::{Mutex, Vec};
+use crate::units::{Ino, PageNo};
+use core::marker::PhantomData;
+use core::ops::Range;
+
+/// The most that one atomic batch of a flush holds.
+const BATCH_BYTES: usize = 128 << 10;
+
+/// The Cache above the file system `A`, with pages in stores of type `S`.
+pub struct Cache<A, S> {
+    lower: A,
+    /// Allocated once, since write-back is how the kernel frees memory.
+    batch: Mutex<Vec<u8>>,
+    store: PhantomData<fn(S)>,
+}
+
+/// An inode in use. There must be at most one for each inode.
+pub struct CachedFile<S> {
+    ino: Ino,
+    store: S,
+    gate: Mutex<Pending>,
+    /// The smallest size the file was cut to since that was last flushed. Changed under the gate.
+    limit: Mutex<Option<u64>>,
+}
+
+/// What the gate guards, besides the spans of the pages.
+struct Pending {
+    /// The size in the lower layer.
+    lower_size: u64,
+    /// Pages that have a span, and so a budget.
+    budgets: u64,
+}
+
+impl<S> CachedFile<S> {
+    /// Starts to use a stored inode. `store` must have that inode's size and no pages.
+    pub fn new(inode: &Inode, store: S) -> Result<Self> {
+        let pending = Pending { lower_size: inode.size, budgets: 0 };
+        Ok(Self {
+            ino: inode.ino,
+            store,
+            gate: Mutex::new(lock_order::GATE, pending)?,
+            limit: Mutex::new(lock_order::LIMIT, None)?,
+        })
+    }
+
+    /// The inode's number.
+    pub fn ino(&self) -> Ino {
+        self.ino
+    }
+
+    /// Where its pages are.
+    pub fn store(&self) -> &S {
+        &self.store
+    }
+}
+
+impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
+    const PAGE: u64 = S::PAGE_SIZE as u64;
+
+    /// Puts a Cache above `lower`.
+    pub fn new(lower: A) -> Result<Self> {
+        let batch = Mutex::new(lock_order::BATCH, Vec::filled(BATCH_BYTES, 0)?)?;
+        Ok(Self { lower, batch, store: PhantomData })
+    }
+
+    /// The layer below.
+    pub fn lower(&self) -> &A {
+        &self.lower
+    }
+
+    /// Gives `sink` the content for pages that are locked and not filled. What it skips is zero.
+    pub fn fill(&self, file: &CachedFile<S>, range: Range<u64>, sink: &mut Sink<'_>) -> Result<()> {
+        // The limit is read first: a flush clears it only once the lower layer has made the cut.
+        let limit = file.limit.lock().unwrap_or(u64::MAX);
+        let end = range.end.min(limit).min(file.store.size());
+        if range.start >= end {
+            return Ok(());
+        }
+        self.lower.read(&file.ino, range.start..end, sink)
+    }
+
+    /// Stops using a file: drops what was not flushed, and gives back its budgets.
+    pub fn forget(&self, file: &CachedFile<S>) {
+        let mut pending = file.gate.lock();
+        self.drop_dirty_pages(file, &mut pending, 0);
+        *file.limit.lock() = None;
+    }
+
+    /// Fills a page from byte `from` on.
+    fn fill_page(&self, file: &CachedFile<S>, page: &mut S::Page<'_>, from: usize) -> Result<()> {
+        let base = Self::start_of(page.number());
+        page.zero(from..S::PAGE_SIZE);
+        self.fill(file, base + from as u64..base + Self::PAGE, &mut |offset, bytes| {
+            page.write((offset - base) as usize, bytes);
+        })?;
+        page.set_filled();
+        Ok(())
+    }
+
+    /// Makes a page clean, and gives back its budget if it has one.
+    fn clean(&self, pending: &mut Pending, page: &mut S::Page<'_>) {
+        if page.span().is_some() {
+            pending.budgets = pending.budgets.saturating_sub(1);
+            self.lower.return_budget(S::PAGE_SIZE as u32);
+        }
+        page.set_clean();
+    }
+
+    fn start_of(number: PageNo) -> u64 {
+        number.0 * Self::PAGE
+    }
+
+    /// The page that holds a byte, and the byte's offset in it.
+    fn locate(offset: u64) -> (PageNo, usize) {
+        (PageNo(offset / Self::PAGE), (offset % Self::PAGE) as usize)
+    }
+}

@@ -1,0 +1,187 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Changes in memory: writes, truncations and stores through mappings.
+
+use super::{Cache, CachedFile, Page, PageStore, Pending, Source, Span};
+use crate::afs::{Afs, MAX_SIZE};
+use crate::error::{Error, Result};
+use crate::units::{Ino, PageNo};
+
+/// How often to write back the volume for one page's budget. Others may take what a round frees.
+const ROUNDS_FOR_SPACE: usize = 3;
+
+impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
+    /// Writes at `offset`, and says how many bytes it took. It fails only if it took none.
+    pub fn write_from<'a>(
+        &self,
+        file: &'a CachedFile<S>,
+        offset: u64,
+        source: &mut impl Source<S::Page<'a>>,
+    ) -> Result<usize> {
+        let wanted = source.remaining();
+        if offset.saturating_add(wanted as u64) > MAX_SIZE {
+            return Err(Error::TooBig);
+        }
+        let mut done = 0;
+        while done < wanted {
+            let at = offset + done as u64;
+            let len = (S::PAGE_SIZE - Self::locate(at).1).min(wanted - done);
+            let step = source.prepare(len).and_then(|()| {
+                done += Self::with_space(file, || self.write_page(file, at, len, source))?;
+                file.store.throttle()
+            });
+            match step {
+                Err(error) if done == 0 => return Err(error),
+                Err(_) => break,
+                Ok(()) => {}
+            }
+        }
+        Ok(done)
+    }
+
+    /// Sets the size. If that does not grow the file, space reserved past the end goes too.
+    pub fn resize(&self, file: &CachedFile<S>, size: u64) -> Result<()> {
+        if size > MAX_SIZE {
+            return Err(Error::TooBig);
+        }
+        let mut pending = file.gate.lock();
+        if size > file.store.size() {
+            Self::clear_past_end(file);
+            file.store.set_size(size);
+        } else {
+            let mut limit = file.limit.lock();
+            *limit = Some(limit.map_or(size, |earlier| earlier.min(size)));
+            drop(limit);
+            file.store.set_size(size);
+            self.drop_dirty_pages(file, &mut pending, size);
+            file.store.discard(size..u64::MAX);
+        }
+        file.store.request_write_back();
+        Ok(())
+    }
+
+    /// Makes a page dirty before it is mapped for writing, and returns it locked. `None` means
+    /// that it has left the store or the file, and the fault must be taken again.
+    pub fn map_for_write<'a>(
+        &self,
+        file: &'a CachedFile<S>,
+        number: PageNo,
+    ) -> Result<Option<S::Page<'a>>> {
+        Self::with_space(file, || {
+            let mut pending = file.gate.lock();
+            let base = Self::start_of(number);
+            let end = file.store.size().min(base + Self::PAGE);
+            if end <= base {
+                return Ok(None);
+            }
+            // A store does not set the size, so the size that covers it has to go down first.
+            if end > pending.lower_size.min(file.limit.lock().unwrap_or(u64::MAX)) {
+                self.flush_all(file, &mut pending)?;
+            }
+            let Some(mut page) = file.store.find(number).filter(Page::is_filled) else {
+                return Ok(None);
+            };
+            let span = Span { start: 0, end: (end - base) as u32 };
+            self.take_page_budget(file, &page, span)?;
+            Self::widen(&mut pending, &mut page, span);
+            Ok(Some(page))
+        })
+    }
+
+    /// Runs `attempt`, again after writing the volume back if it finds no space.
+    pub(super) fn with_space<T>(
+        file: &CachedFile<S>,
+        mut attempt: impl FnMut() -> Result<T>,
+    ) -> Result<T> {
+        for _ in 0..ROUNDS_FOR_SPACE {
+            match attempt() {
+                Err(Error::NoSpace) => file.store.write_back_volume(),
+                result => return result,
+            }
+        }
+        attempt()
+    }
+
+    fn write_page<'a>(
+        &self,
+        file: &'a CachedFile<S>,
+        at: u64,
+        len: usize,
+        source: &mut impl Source<S::Page<'a>>,
+    ) -> Result<usize> {
+        let mut pending = file.gate.lock();
+        if at + len as u64 > file.store.size() {
+            Self::clear_past_end(file);
+        }
+        let (number, start) = Self::locate(at);
+        let mut page = file.store.find_or_add(number)?;
+        if !page.is_filled() && len < S::PAGE_SIZE {
+            self.fill_page(file, &mut page, 0)?;
+        }
+        let mut span = Span { start: start as u32, end: (start + len) as u32 };
+        self.take_page_budget(file, &page, span)?;
+
+        let copied = source.copy_to(&mut page, start, len);
+        let filled = if page.is_filled() { Ok(()) } else { self.fill_page(file, &mut page, copied) };
+        if copied == 0 || filled.is_err() {
+            if page.span().is_none() {
+                self.lower.return_budget(S::PAGE_SIZE as u32);
+            }
+            return filled.map(|()| 0);
+        }
+        span.end = (start + copied) as u32;
+        Self::widen(&mut pending, &mut page, span);
+        if at + copied as u64 > file.store.size() {
+            file.store.set_size(at + copied as u64);
+        }
+        Ok(copied)
+    }
+
+    /// Takes a budget for a page that is about to get its first span.
+    fn take_page_budget(&self, file: &CachedFile<S>, page: &S::Page<'_>, span: Span) -> Result<()> {
+        if page.span().is_some() {
+            return Ok(());
+        }
+        let base = Self::start_of(page.number());
+        let range = base + u64::from(span.start)..base + u64::from(span.end);
+        let uncut = file.limit.lock().is_none_or(|limit| range.end <= limit);
+        self.lower.take_budget(S::PAGE_SIZE as u32, uncut.then_some((file.ino, range)))
+    }
+
+    fn widen(pending: &mut Pending, page: &mut S::Page<'_>, new: Span) {
+        let old = page.span().unwrap_or_else(|| {
+            pending.budgets += 1;
+            new
+        });
+        page.set_dirty(Span { start: old.start.min(new.start), end: old.end.max(new.end) });
+    }
+
+    /// Before the file grows: wipes what a mapping stored past its end, and makes the next store
+    /// there widen the page's span.
+    pub(super) fn clear_past_end(file: &CachedFile<S>) {
+        let (number, end) = Self::locate(file.store.size());
+        if end == 0 {
+            return;
+        }
+        if let Some(mut page) = file.store.find(number) {
+            page.write_protect();
+            page.zero(end..S::PAGE_SIZE);
+        }
+    }
+
+    /// Forgets the changes from byte `size` on.
+    pub(super) fn drop_dirty_pages(&self, file: &CachedFile<S>, pending: &mut Pending, size: u64) {
+        let mut from = Self::locate(size).0;
+        while let Some(mut page) = file.store.find_dirty(from) {
+            from = PageNo(page.number().0 + 1);
+            let kept = size.saturating_sub(Self::start_of(page.number())) as u32;
+            match page.span() {
+                Some(span) if span.start < kept => {
+                    page.set_dirty(Span { end: span.end.min(kept), ..span });
+                }
+                None if kept > 0 => {}
+                _ => self.clean(pending, &mut page),
+            }
+        }
+    }
+}

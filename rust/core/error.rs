@@ -1,0 +1,181 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What can go wrong.
+
+use crate::mtd::Geometry;
+use crate::platform::AllocError;
+use crate::units::{Address, Ino, Peb};
+use core::fmt;
+
+/// A result with the tower's error.
+pub type Result<T> = core::result::Result<T, Error>;
+
+/// A failure. Unless it is [`Error::Device`] or [`Error::WornOut`], the operation changed nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Error {
+    /// `ENOMEM`.
+    NoMemory,
+    /// `ENOSPC`.
+    NoSpace,
+    /// `EROFS`.
+    ReadOnly,
+    /// `ENOENT`.
+    NotFound,
+    /// `EEXIST`.
+    Exists,
+    /// `ENOTEMPTY`.
+    NotEmpty,
+    /// `ENOTDIR`.
+    NotDirectory,
+    /// `EISDIR`.
+    IsDirectory,
+    /// `ENAMETOOLONG`.
+    NameTooLong,
+    /// `EMLINK`.
+    TooManyLinks,
+    /// `EFBIG`.
+    TooBig,
+    /// `ENODATA`: no such extended attribute.
+    NoAttribute,
+    /// `EINVAL`.
+    Invalid,
+    /// `EFAULT`: the bytes to write could not be fetched.
+    Fault,
+    /// `EINTR`: the writer is being killed.
+    Interrupted,
+    /// `EIO`: the bytes on flash are past error correction, or fail their checksum.
+    Unreadable,
+    /// The chip reports that a program or an erase failed. EBM deals with it.
+    BlockFailed,
+    /// `EIO`: too many blocks are bad to go on writing.
+    WornOut,
+    /// `EIO`: the device does not answer, or the volume was shut down.
+    Device,
+    /// `EUCLEAN`: what was read passed its checksum, but makes no sense.
+    Corrupt(&'static str, Place),
+    /// `EINVAL`: the device cannot be mounted or formatted.
+    Refused(Refusal),
+}
+
+/// Where something is corrupt.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Place {
+    /// In a physical block.
+    Block(Peb),
+    /// In a logical block.
+    At(Address),
+    /// Among an inode's items.
+    Inode(Ino),
+    /// In the index.
+    Index,
+    /// In the journal.
+    Journal,
+}
+
+/// Why a device cannot be used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// It is erased.
+    Blank,
+    /// It holds something else, named here.
+    Foreign(&'static str),
+    /// It was formatted with this other geometry.
+    WrongGeometry(Geometry),
+    /// No volume can have its geometry, for the reason given.
+    BadGeometry(&'static str),
+    /// Too few of its blocks are good.
+    TooSmall {
+        /// How many are.
+        good: u32,
+        /// How many it would take.
+        needed: u32,
+    },
+    /// It has this other format version.
+    Version(u16),
+    /// It has these incompatible feature bits.
+    Features(u32),
+    /// It has these feature bits, which allow reading only.
+    WriteFeatures(u32),
+    /// Its journal is missing, as when formatting was cut short.
+    NoJournal,
+    /// Part of its journal is lost, so it can only be read.
+    JournalLost,
+}
+
+impl From<AllocError> for Error {
+    fn from(_: AllocError) -> Self {
+        Self::NoMemory
+    }
+}
+
+impl From<Refusal> for Error {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::NoMemory => "out of memory",
+            Self::NoSpace => "no space left on the volume",
+            Self::ReadOnly => "the volume is read-only",
+            Self::NotFound => "no such file or directory",
+            Self::Exists => "the name exists",
+            Self::NotEmpty => "the directory is not empty",
+            Self::NotDirectory => "not a directory",
+            Self::IsDirectory => "is a directory",
+            Self::NameTooLong => "the name is too long",
+            Self::TooManyLinks => "too many links",
+            Self::TooBig => "too large",
+            Self::NoAttribute => "no such attribute",
+            Self::Invalid => "invalid argument",
+            Self::Fault => "bad address",
+            Self::Interrupted => "interrupted",
+            Self::Unreadable => "the flash is unreadable",
+            Self::BlockFailed => "a program or erase failed",
+            Self::WornOut => "too many blocks are bad",
+            Self::Device => "the device failed",
+            Self::Corrupt(what, place) => return write!(f, "corrupt: {what}, in {place}"),
+            Self::Refused(refusal) => return refusal.fmt(f),
+        })
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Block(peb) => write!(f, "physical block {peb}"),
+            Self::At(at) => write!(f, "logical block {} at byte {}", at.leb, at.offset),
+            Self::Inode(ino) => write!(f, "inode {ino}"),
+            Self::Index => f.write_str("the index"),
+            Self::Journal => f.write_str("the journal"),
+        }
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Blank => f.write_str("the flash is blank; format it with mkfs.glintfs"),
+            Self::Foreign(what) => write!(f, "not a glintfs volume: the flash holds {what}"),
+            Self::WrongGeometry(made) => write!(f, "wrong geometry: the volume was made for {made}"),
+            Self::BadGeometry(why) => write!(f, "unsupported geometry: {why}"),
+            Self::TooSmall { good, needed } => {
+                write!(f, "too small: {good} good blocks, and {needed} are needed")
+            }
+            Self::Version(version) => write!(f, "unknown format version {version}"),
+            Self::Features(bits) => write!(f, "unknown incompatible feature bits {bits:#x}"),
+            Self::WriteFeatures(bits) => {
+                write!(f, "unknown feature bits {bits:#x} allow only a read-only mount")
+            }
+            Self::NoJournal => f.write_str("no journal found; formatting may have been cut short"),
+            Self::JournalLost => {
+                f.write_str("part of the journal is lost, which allows only a read-only mount")
+            }
+        }
+    }
+}
+
+#[cfg(not(CONFIG_RUST))]
+impl std::error::Error for Error {}

@@ -1,0 +1,40 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Every lock of the tower, outermost first. A page's lock comes between [`BATCH`] and [`LIMIT`].
+
+use crate::platform::LockClass;
+
+macro_rules! classes {
+    ($($(#[$doc:meta])* $class:ident = $rank:literal, $name:literal;)*) => {
+        $($(#[$doc])* pub const $class: LockClass = LockClass { rank: $rank, name: $name };)*
+    };
+}
+
+classes! {
+    /// One file's cached changes: held to make one, and to flush them.
+    GATE = 0, c"glintfs_gate";
+    /// The buffer in which a flush gathers pages.
+    BATCH = 1, c"glintfs_batch";
+    /// One file's pending truncation, for readers, who do not take the gate.
+    LIMIT = 2, c"glintfs_limit";
+    /// The right to change the volume. No reader takes it.
+    WRITER = 3, c"glintfs_writer";
+    /// Shared by readers of a snapshot; taken alone, briefly, before a block is freed.
+    SNAPSHOTS = 4, c"glintfs_snapshots";
+    /// The decompressor and its last result.
+    UNPACKER = 5, c"glintfs_unpacker";
+    /// The newest root of the index.
+    ROOT = 6, c"glintfs_root";
+    /// The cache of clean index nodes.
+    NODES = 7, c"glintfs_nodes";
+    /// Free space and the budgets drawn on it.
+    BUDGET = 8, c"glintfs_budget";
+    /// One write buffer.
+    BUFFER = 9, c"glintfs_buffer";
+    /// The physical blocks: held to program, erase or move one.
+    CHIP = 10, c"glintfs_chip";
+    /// The map from logical to physical blocks: shared for the length of a read.
+    MAP = 11, c"glintfs_map";
+    /// What reads have found out about the chip's health.
+    FLIPS = 12, c"glintfs_flips";
+}

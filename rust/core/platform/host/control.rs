@@ -1,0 +1,49 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a test can make the host platform do. Each setting belongs to the calling thread.
+
+use super::AllocError;
+use std::cell::Cell;
+
+std::thread_local! {
+    static CLOCK: Cell<u64> = const { Cell::new(0) };
+    static PRIVILEGED: Cell<bool> = const { Cell::new(true) };
+    static ALLOCATIONS_LEFT: Cell<Option<u64>> = const { Cell::new(None) };
+}
+
+/// Moves the monotonic clock forward.
+pub fn advance_clock(ms: u64) {
+    CLOCK.set(CLOCK.get() + ms);
+}
+
+/// Acts as root, which is the default, or as another user.
+pub fn set_privileged(privileged: bool) {
+    PRIVILEGED.set(privileged);
+}
+
+/// Lets `count` allocations succeed and fails the next, once.
+pub fn fail_allocation_after(count: u64) {
+    ALLOCATIONS_LEFT.set(Some(count));
+}
+
+/// Cancels [`fail_allocation_after`], and says whether the failure was still to come.
+pub fn cancel_allocation_failure() -> bool {
+    ALLOCATIONS_LEFT.take().is_some()
+}
+
+pub(super) fn clock() -> u64 {
+    CLOCK.get()
+}
+
+pub(super) fn is_privileged() -> bool {
+    PRIVILEGED.get()
+}
+
+pub(super) fn allocation() -> Result<(), AllocError> {
+    let left = ALLOCATIONS_LEFT.get();
+    ALLOCATIONS_LEFT.set(left.and_then(|count| count.checked_sub(1)));
+    match left {
+        Some(0) => Err(AllocError),
+        _ => Ok(()),
+    }
+}

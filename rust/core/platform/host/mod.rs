@@ -1,0 +1,31 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The platform on top of `std`.
+
+mod compress;
+pub mod control;
+mod memory;
+mod sync;
+
+pub use compress::{Algorithm, Compressor, Decompressor};
+pub use memory::{AllocError, Shared, Vec};
+pub use sync::{LockClass, Mutex, MutexGuard, ReadGuard, RwLock, WriteGuard};
+
+/// Continues a CRC-32C as the kernel's `crc32c` does: with no inversion before or after.
+pub fn crc32c(seed: u32, bytes: &[u8]) -> u32 {
+    !crc32c::crc32c_append(!seed, bytes)
+}
+
+/// Milliseconds since some fixed moment. On the host only [`control::advance_clock`] moves them,
+/// so that every run can be repeated.
+pub fn monotonic_ms() -> u64 {
+    control::clock()
+}
+
+/// Whether the caller may use the space that is kept for root.
+pub fn may_use_reserve() -> bool {
+    control::is_privileged()
+}
+
+/// Lets other tasks run in the middle of long work.
+pub fn yield_now() {}

@@ -1,0 +1,21 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Allocation, locks, time, checksums and compression.
+//!
+//! The kernel's versions need `unsafe`, so they live in the module's `sys` crate. `host` has the
+//! same names on top of `std`, and documents the contract that both keep.
+
+#[cfg(not(CONFIG_RUST))]
+mod host;
+
+#[cfg(CONFIG_RUST)]
+use glintfs_sys::platform as imp;
+#[cfg(not(CONFIG_RUST))]
+use host as imp;
+
+#[cfg(not(CONFIG_RUST))]
+pub use host::control;
+pub use imp::{
+    crc32c, may_use_reserve, monotonic_ms, yield_now, Algorithm, AllocError, Compressor,
+    Decompressor, LockClass, Mutex, MutexGuard, ReadGuard, RwLock, Shared, Vec, WriteGuard,
+};
