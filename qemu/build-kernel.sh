@@ -45,4 +45,9 @@ if [ ! -e "$out/.complete" ]; then
 	[ -d "$source" ] || unpack
 	build >&2
 fi
+# For modprobe in the guest.
+if [ ! -e "$out/.installed" ]; then
+	PATH=$PATH:/usr/sbin "${KERNEL_MAKE[@]}" -s -C "$out" INSTALL_MOD_PATH="$out/root" modules_install >&2
+	touch "$out/.installed"
+fi
 echo "$out"

@@ -12,6 +12,8 @@ KERNEL_MAKE=(make RUSTC=/usr/bin/rustc HOSTRUSTC=/usr/bin/rustc
 	CLIPPY_DRIVER=/usr/bin/clippy-driver RUSTFMT=/usr/bin/rustfmt
 	"BINDGEN=$BINDGEN_ROOT/bin/bindgen")
 export LIBCLANG_PATH=/usr/lib/llvm-19/lib
+# What was given to our own make is not meant for Kbuild.
+unset MAKEFLAGS MAKELEVEL MFLAGS
 
 step() { printf '==> %s\n' "$*" >&2; }
 

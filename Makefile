@@ -1,0 +1,30 @@
+# The commands of a developer; docs/testing.md describes them. The module's own rules are in Kbuild.
+
+# Variables reach the programs below through the environment. CMD goes as it was typed, $ and all.
+override CMD := $(value CMD)
+export CMD
+MAKEOVERRIDES :=
+
+RUN := cargo run --quiet --release --manifest-path
+
+.PHONY: help setup run test kunit lint soak clean
+
+help:
+	@echo 'make run      a shell on a new volume in QEMU; CMD=... runs a command there instead'
+	@echo 'make test     the lints and all tests; ONLY=name runs some'
+	@echo 'make kunit    the KUnit suites alone'
+	@echo 'make lint     the lints alone'
+	@echo 'make soak     the long guest tests, on the fast kernel'
+	@echo 'make clean    remove what was built, but for the cached kernels'
+
+setup:
+	@qemu/setup.sh
+
+run: setup
+	@$(RUN) qemu/runner/Cargo.toml
+
+test kunit lint soak: setup
+	@$(RUN) userspace-tests/Cargo.toml -- $@
+
+clean:
+	rm -rf build target

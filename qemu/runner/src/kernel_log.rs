@@ -1,0 +1,62 @@
+//! Finds trouble in a kernel's log.
+
+/// How the kernel's reports begin. Lockdep's, the slab allocator's and Rust's are among them.
+const TROUBLE: &[&str] = &[
+    "WARNING:",
+    "BUG:",
+    "BUG ",
+    "kernel BUG at",
+    "Oops",
+    "general protection fault",
+    "Kernel panic",
+    "rust_kernel: panicked",
+    "INFO: task ",
+    "INFO: trying to register non-static key",
+    "rcu: INFO:",
+    "VFS: Busy inodes",
+    "unreferenced object",
+    "Call Trace:",
+];
+
+/// A line of the console without its time stamp.
+pub fn message(line: &str) -> &str {
+    let stamped = line.strip_prefix('[').and_then(|rest| rest.split_once("] "));
+    stamped.map_or(line, |(_, message)| message).trim_end()
+}
+
+/// The log from the first report of a warning, an oops or a hang onwards.
+pub fn trouble(log: &str) -> Option<&str> {
+    let mut at = 0;
+    for line in log.split_inclusive('\n') {
+        if TROUBLE.iter().any(|start| message(line).starts_with(start)) {
+            return Some(&log[at..]);
+        }
+        at += line.len();
+    }
+    None
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn finds_each_kind_of_report() {
+        for report in [
+            "WARNING: CPU: 0 PID: 1 at fs/inode.c:1 iput+0x1/0x2",
+            "WARNING: possible circular locking dependency detected",
+            "BUG: sleeping function called from invalid context",
+            "BUG kmalloc-64 (Tainted: G O): Poison overwritten",
+            "INFO: task sync:7 blocked for more than 120 seconds.",
+            "rust_kernel: panicked at lib.rs:1:1:",
+        ] {
+            let line = format!("[    2.000000] {report}\r\n");
+            assert_eq!(trouble(&format!("[    1.000000] fine\r\n{line}")), Some(&*line));
+        }
+    }
+
+    #[test]
+    fn passes_a_quiet_log() {
+        assert_eq!(trouble("[    1.0] glintfs: no option \"BUG: x\"\r\nreboot: Power down"), None);
+    }
+}

@@ -1,0 +1,143 @@
+//! Builds what a guest needs.
+
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::str::FromStr;
+
+use anyhow::{Context, Result, bail, ensure};
+
+/// The root of the checkout.
+pub fn repo() -> &'static Path {
+    let manifest = Path::new(env!("CARGO_MANIFEST_DIR"));
+    manifest.ancestors().nth(2).expect("the runner lies two levels below the root")
+}
+
+/// Which kernel to boot; see `qemu/config/`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flavour {
+    /// With lockdep, slab debugging and KUnit.
+    Debug,
+    /// With no self-checks, and with the peers.
+    Fast,
+}
+
+impl Flavour {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Debug => "debug",
+            Self::Fast => "fast",
+        }
+    }
+}
+
+impl FromStr for Flavour {
+    type Err = anyhow::Error;
+
+    fn from_str(name: &str) -> Result<Self> {
+        let found = [Self::Debug, Self::Fast].into_iter().find(|it| it.name() == name);
+        found.context("the kernels are debug and fast")
+    }
+}
+
+/// The file system that `flash` handles in the guest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fs {
+    Glintfs,
+    Ubifs,
+    Jffs2,
+}
+
+impl Fs {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Glintfs => "glintfs",
+            Self::Ubifs => "ubifs",
+            Self::Jffs2 => "jffs2",
+        }
+    }
+
+    /// The kernel to boot when the user names none.
+    pub fn default_flavour(self) -> Flavour {
+        if self == Self::Glintfs { Flavour::Debug } else { Flavour::Fast }
+    }
+}
+
+impl FromStr for Fs {
+    type Err = anyhow::Error;
+
+    fn from_str(name: &str) -> Result<Self> {
+        let all = [Self::Glintfs, Self::Ubifs, Self::Jffs2];
+        let found = all.into_iter().find(|it| it.name() == name);
+        found.context("the file systems are glintfs, ubifs and jffs2")
+    }
+}
+
+/// A built kernel, with the modules and the tool that go with it.
+#[derive(Clone, Debug)]
+pub struct Kit {
+    pub flavour: Flavour,
+    pub fs: Option<Fs>,
+    pub kernel_dir: PathBuf,
+    pub(crate) testnand: PathBuf,
+    pub(crate) module: Option<PathBuf>,
+    pub(crate) tool: Option<PathBuf>,
+}
+
+impl Kit {
+    /// Builds whatever is out of date, and shows progress on standard error.
+    pub fn build(flavour: Flavour, fs: Option<Fs>) -> Result<Self> {
+        if let (Flavour::Debug, Some(peer @ (Fs::Ubifs | Fs::Jffs2))) = (flavour, fs) {
+            bail!("only the fast kernel has {}", peer.name());
+        }
+        let ours = fs == Some(Fs::Glintfs);
+        Ok(Self {
+            flavour,
+            fs,
+            kernel_dir: built_by("build-kernel.sh", &[flavour.name()])?,
+            testnand: build_module(flavour, "testnand")?,
+            module: ours.then(|| build_module(flavour, "glintfs")).transpose()?,
+            tool: ours.then(build_tool).transpose()?,
+        })
+    }
+
+    /// The debug kernel, and a module that runs its KUnit suites when it is loaded.
+    pub fn build_kunit() -> Result<Self> {
+        Ok(Self {
+            fs: Some(Fs::Glintfs),
+            module: Some(build_module(Flavour::Debug, "kunit")?),
+            ..Self::build(Flavour::Debug, None)?
+        })
+    }
+
+    /// The source of the kernel: a real tree for workloads.
+    pub fn kernel_source(&self) -> Result<PathBuf> {
+        let link = self.kernel_dir.join("source");
+        link.canonicalize().with_context(|| format!("cannot follow {}", link.display()))
+    }
+}
+
+fn build_module(flavour: Flavour, variant: &str) -> Result<PathBuf> {
+    built_by("build-module.sh", &[flavour.name(), variant])
+}
+
+/// Runs a script of `qemu/` that prints the path of what it built.
+fn built_by(script: &str, args: &[&str]) -> Result<PathBuf> {
+    let output = Command::new(repo().join("qemu").join(script))
+        .args(args)
+        .stderr(Stdio::inherit())
+        .output()
+        .with_context(|| format!("cannot run {script}"))?;
+    ensure!(output.status.success(), "{script} {} failed", args.join(" "));
+    Ok(String::from_utf8(output.stdout)?.trim_end().into())
+}
+
+fn build_tool() -> Result<PathBuf> {
+    let status = Command::new("cargo")
+        .args(["build", "--quiet", "--release", "--package", "glintfs"])
+        .current_dir(repo())
+        .status()
+        .context("cannot run cargo")?;
+    ensure!(status.success(), "the glintfs tool does not build");
+    let target = std::env::var_os("CARGO_TARGET_DIR").unwrap_or_else(|| "target".into());
+    Ok(repo().join(target).join("release/glintfs"))
+}
