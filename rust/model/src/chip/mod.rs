@@ -1,0 +1,328 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A NAND chip in memory. It panics when a rule of NAND is broken, and fails on request.
+//!
+//! - `image`: the content, and what each operation, whole or torn, makes of it.
+//! - [`Chip`]: the device: power, faults, counters and a recorder around an [`Image`].
+
+mod image;
+
+pub use image::{Image, Operation, Tear};
+
+use glintfs_core::mtd::{Geometry, Mtd, Quality};
+use glintfs_core::units::Peb;
+use glintfs_core::{Error, Result};
+use std::collections::BTreeSet;
+use std::fmt;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+/// The smallest chip that holds a volume.
+pub const TINY: Geometry = Geometry { page_size: 512, block_size: 8 << 10, blocks: 40 };
+
+/// What a chip was asked to do while it had power.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counts {
+    /// Calls of `read`.
+    pub reads: u64,
+    /// Pages that they touched.
+    pub pages_read: u64,
+    /// Bytes that they returned.
+    pub bytes_read: u64,
+    /// Pages programmed.
+    pub programs: u64,
+    /// Bytes in them.
+    pub bytes_programmed: u64,
+    /// Blocks erased.
+    pub erases: u64,
+}
+
+impl Counts {
+    /// Programs and erases together.
+    pub fn changes(&self) -> u64 {
+        self.programs + self.erases
+    }
+}
+
+/// An operation as it happened.
+#[derive(Clone, Debug)]
+pub struct Step {
+    /// What was asked for.
+    pub operation: Operation,
+    /// What came of it: [`Tear::Whole`] unless it failed.
+    pub outcome: Tear,
+}
+
+/// Which operations a fault counts and strikes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Target {
+    Programs,
+    Erases,
+    Both,
+}
+
+struct Fault {
+    target: Target,
+    after: u64,
+    tear: Tear,
+    error: Error,
+}
+
+struct State {
+    image: Image,
+    powered: bool,
+    faults: Vec<Fault>,
+    worn_out: BTreeSet<Peb>,
+    always_fading: bool,
+    counts: Counts,
+    erases: Vec<u32>,
+    log: Vec<String>,
+    recording: Option<Vec<Step>>,
+}
+
+/// A handle on a simulated chip. Its clones are the same chip; [`Chip::fork`] makes another.
+#[derive(Clone)]
+pub struct Chip(Arc<Mutex<State>>);
+
+impl From<Image> for Chip {
+    fn from(image: Image) -> Self {
+        Self(Arc::new(Mutex::new(State {
+            erases: vec![0; image.geometry().blocks as usize],
+            image,
+            powered: true,
+            faults: Vec::new(),
+            worn_out: BTreeSet::new(),
+            always_fading: false,
+            counts: Counts::default(),
+            log: Vec::new(),
+            recording: None,
+        })))
+    }
+}
+
+impl Chip {
+    /// An erased chip.
+    pub fn new(geometry: Geometry) -> Self {
+        Image::blank(geometry).into()
+    }
+
+    /// An erased chip with factory bad blocks.
+    pub fn with_bad_blocks(geometry: Geometry, bad: impl IntoIterator<Item = Peb>) -> Self {
+        let mut image = Image::blank(geometry);
+        bad.into_iter().for_each(|peb| image.apply(&Operation::MarkBad(peb), Tear::Whole));
+        image.into()
+    }
+
+    /// The content now.
+    pub fn snapshot(&self) -> Image {
+        self.state().image.clone()
+    }
+
+    /// Another chip with this content, powered, with no faults to come and its counters at zero.
+    pub fn fork(&self) -> Self {
+        self.snapshot().into()
+    }
+
+    /// Lets `count` programs and erases pass, and cuts the power during the next. From then on
+    /// every call fails with `Error::Device`.
+    pub fn cut_power_after(&self, count: u64, tear: Tear) {
+        self.plan(Target::Both, count, tear, Error::Device);
+    }
+
+    /// Cuts the power now, between operations.
+    pub fn cut_power(&self) {
+        self.state().powered = false;
+    }
+
+    /// Whether the power is on.
+    pub fn has_power(&self) -> bool {
+        self.state().powered
+    }
+
+    /// Turns the power on, and cancels a cut that is still to come.
+    pub fn restore_power(&self) {
+        let mut state = self.state();
+        state.powered = true;
+        state.faults.retain(|fault| fault.error != Error::Device);
+    }
+
+    /// Lets `count` programs pass and fails the next, once, with `Error::BlockFailed`.
+    pub fn fail_program_after(&self, count: u64, tear: Tear) {
+        self.plan(Target::Programs, count, tear, Error::BlockFailed);
+    }
+
+    /// Lets `count` erases pass and fails the next, once, with `Error::BlockFailed`.
+    pub fn fail_erase_after(&self, count: u64, tear: Tear) {
+        self.plan(Target::Erases, count, tear, Error::BlockFailed);
+    }
+
+    /// Lets `count` programs and erases pass and fails the next, once, with `Error::BlockFailed`.
+    pub fn fail_change_after(&self, count: u64, tear: Tear) {
+        self.plan(Target::Both, count, tear, Error::BlockFailed);
+    }
+
+    /// Cancels the cuts and failures that are still to come, and says whether there were any.
+    pub fn cancel_faults(&self) -> bool {
+        !std::mem::take(&mut self.state().faults).is_empty()
+    }
+
+    /// Fails every later program and erase of a block, leaving what they touch unreadable.
+    pub fn wear_out(&self, peb: Peb) {
+        self.state().worn_out.insert(peb);
+    }
+
+    /// See [`Image::turn_unstable`].
+    pub fn turn_unstable(&self) -> bool {
+        self.state().image.turn_unstable()
+    }
+
+    /// See [`Image::make_unreadable`].
+    pub fn make_unreadable(&self, peb: Peb, page: u32) {
+        self.state().image.make_unreadable(peb, page);
+    }
+
+    /// Puts every page of a block past error correction until it is erased.
+    pub fn make_block_unreadable(&self, peb: Peb) {
+        (0..self.geometry().pages_per_block()).for_each(|page| self.make_unreadable(peb, page));
+    }
+
+    /// See [`Image::make_fading`].
+    pub fn make_fading(&self, peb: Peb, page: u32) {
+        self.state().image.make_fading(peb, page);
+    }
+
+    /// Makes every read report [`Quality::Fading`], however fresh the block.
+    pub fn set_always_fading(&self, fading: bool) {
+        self.state().always_fading = fading;
+    }
+
+    /// See [`Image::flip_bit`].
+    pub fn flip_bit(&self, peb: Peb, offset: u32, bit: u8) {
+        self.state().image.flip_bit(peb, offset, bit);
+    }
+
+    /// See [`Image::programmed_pages`].
+    pub fn programmed_pages(&self, peb: Peb) -> u32 {
+        self.state().image.programmed_pages(peb)
+    }
+
+    /// What the chip has done.
+    pub fn counts(&self) -> Counts {
+        self.state().counts
+    }
+
+    /// How often each block was erased.
+    pub fn erase_counts(&self) -> Vec<u32> {
+        self.state().erases.clone()
+    }
+
+    /// The lines that were logged.
+    pub fn log_lines(&self) -> Vec<String> {
+        self.state().log.clone()
+    }
+
+    /// Starts to record changes, and returns the content that they will apply to.
+    pub fn record(&self) -> Image {
+        let mut state = self.state();
+        state.recording = Some(Vec::new());
+        state.image.clone()
+    }
+
+    /// How many changes are recorded.
+    pub fn recorded(&self) -> usize {
+        self.state().recording.as_ref().map_or(0, Vec::len)
+    }
+
+    /// Stops recording, and returns the changes.
+    pub fn take_recording(&self) -> Vec<Step> {
+        self.state().recording.take().unwrap_or_default()
+    }
+
+    fn plan(&self, target: Target, after: u64, tear: Tear, error: Error) {
+        self.state().faults.push(Fault { target, after, tear, error });
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn powered(&self) -> Result<MutexGuard<'_, State>> {
+        Some(self.state()).filter(|state| state.powered).ok_or(Error::Device)
+    }
+}
+
+impl State {
+    fn change(&mut self, kind: Target, peb: Peb, operation: Operation) -> Result<()> {
+        let mut failure =
+            self.worn_out.contains(&peb).then_some((Tear::Unreadable, Error::BlockFailed));
+        self.faults.retain_mut(|fault| {
+            if fault.target != kind && fault.target != Target::Both {
+                return true;
+            }
+            if fault.after > 0 {
+                fault.after -= 1;
+                return true;
+            }
+            self.powered &= fault.error != Error::Device;
+            failure = Some((fault.tear, fault.error));
+            false
+        });
+        self.apply(operation, failure.map_or(Tear::Whole, |(tear, _)| tear));
+        match failure {
+            None => Ok(()),
+            Some(_) if self.powered => Err(Error::BlockFailed),
+            Some(_) => Err(Error::Device),
+        }
+    }
+
+    fn apply(&mut self, operation: Operation, outcome: Tear) {
+        self.image.apply(&operation, outcome);
+        if let Some(steps) = &mut self.recording {
+            steps.push(Step { operation, outcome });
+        }
+    }
+}
+
+impl Mtd for Chip {
+    fn geometry(&self) -> Geometry {
+        self.state().image.geometry()
+    }
+
+    fn read(&self, peb: Peb, offset: u32, bytes: &mut [u8]) -> Result<Quality> {
+        let mut state = self.powered()?;
+        let (size, len) = (u64::from(state.image.geometry().page_size), bytes.len() as u64);
+        state.counts.reads += 1;
+        state.counts.pages_read += (u64::from(offset) % size + len).div_ceil(size);
+        state.counts.bytes_read += len;
+        let quality = state.image.read(peb, offset, bytes)?;
+        Ok(if state.always_fading { Quality::Fading } else { quality })
+    }
+
+    fn program(&self, peb: Peb, offset: u32, page: &[u8]) -> Result<()> {
+        let mut state = self.powered()?;
+        let size = state.image.geometry().page_size;
+        assert_eq!(offset % size, 0, "a program starts inside a page of block {peb}");
+        state.counts.programs += 1;
+        state.counts.bytes_programmed += page.len() as u64;
+        state.change(Target::Programs, peb, Operation::Program(peb, offset / size, page.into()))
+    }
+
+    fn erase(&self, peb: Peb) -> Result<()> {
+        let mut state = self.powered()?;
+        state.counts.erases += 1;
+        state.erases[peb.index()] += 1;
+        state.change(Target::Erases, peb, Operation::Erase(peb))
+    }
+
+    fn is_bad(&self, peb: Peb) -> Result<bool> {
+        Ok(self.powered()?.image.is_bad(peb))
+    }
+
+    fn mark_bad(&self, peb: Peb) -> Result<()> {
+        self.powered()?.apply(Operation::MarkBad(peb), Tear::Whole);
+        Ok(())
+    }
+
+    fn log(&self, message: fmt::Arguments<'_>) {
+        self.state().log.push(message.to_string());
+    }
+}

@@ -1,0 +1,107 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What Linux is to the Cache, on the host.
+//!
+//! - `pages`: [`MemoryStore`], one file's pages in a map.
+//! - [`Files`]: the Cache with its table of inodes in use, and stores through mappings.
+
+mod pages;
+
+pub use pages::{MemoryPage, MemoryStore};
+
+use glintfs_core::afs::Afs;
+use glintfs_core::cache::{Cache, CachedFile, Page, PageStore};
+use glintfs_core::units::{Ino, PageNo};
+use glintfs_core::{Error, Result};
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+
+/// What a store calls when its volume is short of space.
+pub trait WriteBack: Send + Sync {
+    /// Flushes every file in use.
+    fn write_back_all(&self) -> Result<()>;
+}
+
+/// An inode in use, with pages of `PAGE` bytes.
+pub type File<const PAGE: usize> = Arc<CachedFile<MemoryStore<PAGE>>>;
+
+/// A Cache above `A`, and the inodes that are in use.
+pub struct Files<A, const PAGE: usize> {
+    cache: Cache<A, MemoryStore<PAGE>>,
+    /// Never held across a call of the Cache, so shuttle need not know of it.
+    table: Mutex<BTreeMap<Ino, File<PAGE>>>,
+    this: Weak<Self>,
+}
+
+impl<A: Afs<File = Ino> + Send + Sync + 'static, const PAGE: usize> Files<A, PAGE> {
+    /// Puts a Cache above `lower`.
+    pub fn new(lower: A) -> Result<Arc<Self>> {
+        let cache = Cache::new(lower)?;
+        Ok(Arc::new_cyclic(|this| Self { cache, table: Mutex::default(), this: this.clone() }))
+    }
+
+    /// The Cache.
+    pub fn cache(&self) -> &Cache<A, MemoryStore<PAGE>> {
+        &self.cache
+    }
+
+    /// The one `File` of an inode. It stays in the table until [`Files::remove`].
+    pub fn get(&self, ino: Ino) -> Result<File<PAGE>> {
+        if let Some(file) = self.table().get(&ino) {
+            return Ok(file.clone());
+        }
+        let inode = self.cache.inode(ino)?;
+        let file = CachedFile::new(&inode, MemoryStore::new(&inode, self.this.clone()))?;
+        Ok(self.table().entry(ino).or_insert(Arc::new(file)).clone())
+    }
+
+    /// Takes an inode out of the table, and drops what it had not flushed.
+    pub fn remove(&self, ino: Ino) {
+        let file = self.table().remove(&ino);
+        file.inspect(|file| self.cache.forget(file));
+    }
+
+    /// Every inode in use.
+    pub fn all(&self) -> Vec<File<PAGE>> {
+        self.table().values().cloned().collect()
+    }
+
+    /// Stores bytes into one page through a shared mapping, taking the faults that Linux would.
+    /// `Error::Fault` stands for `SIGBUS` past the end of the file.
+    pub fn store_mapped(&self, file: &File<PAGE>, offset: u64, bytes: &[u8]) -> Result<()> {
+        let (number, start) = (PageNo(offset / PAGE as u64), offset as usize % PAGE);
+        let base = offset - start as u64;
+        while base < file.store().size() {
+            let mut page = match file.store().find(number).filter(MemoryPage::is_writable) {
+                Some(page) => page,
+                None => {
+                    self.cache.read(file, base..base + 1, &mut |_, _| {})?;
+                    let Some(page) = self.cache.map_for_write(file, number)? else { continue };
+                    page
+                }
+            };
+            page.make_writable();
+            page.write(start, bytes);
+            return Ok(());
+        }
+        Err(Error::Fault)
+    }
+
+    fn table(&self) -> MutexGuard<'_, BTreeMap<Ino, File<PAGE>>> {
+        self.table.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl<A: Afs<File = Ino> + Send + Sync + 'static, const PAGE: usize> WriteBack for Files<A, PAGE> {
+    fn write_back_all(&self) -> Result<()> {
+        let mut result = Ok(());
+        // Like Linux, it knows only of the files that have asked.
+        for file in self.all().iter().filter(|file| file.store().take_write_back_request()) {
+            if let Err(error) = self.cache.flush(file) {
+                file.store().request_write_back();
+                result = Err(error);
+            }
+        }
+        result
+    }
+}
