@@ -5,7 +5,7 @@ override CMD := $(value CMD)
 export CMD
 MAKEOVERRIDES :=
 
-RUN := cargo run --quiet --release --manifest-path
+RUN := cargo run --quiet --release --package
 
 .PHONY: help setup run test kunit lint soak clean
 
@@ -21,10 +21,10 @@ setup:
 	@qemu/setup.sh
 
 run: setup
-	@$(RUN) qemu/runner/Cargo.toml
+	@$(RUN) glintfs-runner
 
 test kunit lint soak: setup
-	@$(RUN) userspace-tests/Cargo.toml -- $@
+	@$(RUN) userspace-tests -- $@
 
 clean:
 	rm -rf build target

@@ -109,7 +109,12 @@ impl Chip {
         Self::erased(file, path.into(), geometry, None)
     }
 
-    fn erased(file: File, path: PathBuf, geometry: Geometry, temp: Option<TempPath>) -> Result<Self> {
+    fn erased(
+        file: File,
+        path: PathBuf,
+        geometry: Geometry,
+        temp: Option<TempPath>,
+    ) -> Result<Self> {
         let header = [
             u64::from_le_bytes(MAGIC),
             geometry.page_size,
@@ -152,7 +157,11 @@ impl Chip {
     pub fn bad_blocks(&self) -> Result<Vec<u64>> {
         let mut states = vec![0; usize::try_from(self.geometry.blocks)?];
         self.file.read_exact_at(&mut states, BLOCK_STATES_AT)?;
-        Ok((0..).zip(states).filter(|&(_, state)| state == BLOCK_BAD).map(|(block, _)| block).collect())
+        Ok((0..)
+            .zip(states)
+            .filter(|&(_, state)| state == BLOCK_BAD)
+            .map(|(block, _)| block)
+            .collect())
     }
 
     /// Also right while a guest runs.

@@ -100,7 +100,7 @@ impl Guest {
 
     /// Shares this directory as [`EXCHANGE`], in place of a temporary one. A write to it has
     /// reached the host when it returns. The runner keeps `settings`, `command`, `stdout`,
-    /// `stderr` and `status` there.
+    /// `stderr`, `status` and `console` there.
     pub fn exchange(self, directory: &Path) -> Self {
         Self { exchange: Some(directory.into()), ..self }
     }
@@ -197,7 +197,9 @@ impl Guest {
             steps.push("flash mount && cd \"$MNT\"".into());
         }
         let steps = steps.join(" && ");
-        format!("{steps} || {{ echo 'the set-up of the guest failed' >&2; exit 125; }}\n{command}\n")
+        format!(
+            "{steps} || {{ echo 'the set-up of the guest failed' >&2; exit 125; }}\n{command}\n"
+        )
     }
 
     fn qemu(&self, exchange: &Path) -> Command {
@@ -223,7 +225,8 @@ impl Guest {
         qemu.args(["-virtfs", &format!("{share},mount_tag=exchange,path={}", option(exchange))]);
         for (n, (path, geometry)) in self.chips.iter().enumerate() {
             let (path, size) = (option(path), geometry.file_size());
-            let memory = format!("memory-backend-file,id=chip{n},share=on,size={size},mem-path={path}");
+            let memory =
+                format!("memory-backend-file,id=chip{n},share=on,size={size},mem-path={path}");
             qemu.args(["-object", &memory, "-device", &format!("ivshmem-plain,memdev=chip{n}")]);
         }
         qemu.args(&self.qemu_args);

@@ -45,7 +45,11 @@ impl Outcome {
     /// Fails unless the guest ended so, and its kernel reported no trouble.
     pub fn expect(self, end: End) -> Result<Self> {
         if kernel_log::trouble(&self.kernel_log).is_some() {
-            bail!("the kernel reported trouble; the guest ended as {:?}\n{}", self.end, self.report());
+            bail!(
+                "the kernel reported trouble; the guest ended as {:?}\n{}",
+                self.end,
+                self.report()
+            );
         }
         if self.end != end {
             bail!("the guest ended as {:?}, not {end:?}\n{}", self.end, self.report());
@@ -99,12 +103,12 @@ impl Running {
         timeout: Duration,
         echo: bool,
     ) -> Result<Self> {
-        for name in ["stdout", "stderr", "status"] {
+        for name in ["console", "stdout", "stderr", "status"] {
             File::create(exchange.join(name))?;
         }
         let open = |name| File::open(exchange.join(name));
         let echo = if echo { Some((open("stdout")?, open("stderr")?)) } else { None };
-        let console = format!("file,id=console,path={}", option(&scratch.path().join("console")));
+        let console = format!("file,id=console,path={}", option(&exchange.join("console")));
         qemu.args(["-chardev", &console, "-serial", "chardev:console"]);
         qemu.stderr(File::create(scratch.path().join("qemu"))?);
         let deadline = Instant::now().checked_add(timeout.saturating_add(GRACE));
@@ -164,7 +168,10 @@ impl Running {
                     self.end = Some(status.trim().parse().map_or(End::Died, End::Exited));
                 }
                 Some(status) => {
-                    bail!("QEMU failed ({status}): {}", read_text(&self.scratch.path().join("qemu"))?)
+                    bail!(
+                        "QEMU failed ({status}): {}",
+                        read_text(&self.scratch.path().join("qemu"))?
+                    )
                 }
                 None if Instant::now() > self.deadline => self.stop(End::TimedOut)?,
                 None => {}
@@ -183,7 +190,7 @@ impl Running {
             end,
             stdout: read_text(&self.exchange.join("stdout"))?,
             stderr: read_text(&self.exchange.join("stderr"))?,
-            kernel_log: read_text(&self.scratch.path().join("console"))?.replace('\r', ""),
+            kernel_log: read_text(&self.exchange.join("console"))?.replace('\r', ""),
         })
     }
 }

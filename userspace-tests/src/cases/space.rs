@@ -1,0 +1,62 @@
+//! `statfs`, and a full volume.
+
+use std::fs::{self, File};
+use std::io::ErrorKind;
+
+use anyhow::{Context, Result, ensure};
+
+use crate::support::*;
+use crate::volume::Volume;
+
+pub fn cases() -> Vec<super::Case> {
+    named![statfs_follows_use, what_df_shows_can_be_written, deleting_works_when_full]
+}
+
+fn statfs_follows_use(volume: &Volume) -> Result<()> {
+    let space = rustix::fs::statvfs(".")?;
+    assert_eq!(space.f_namemax, 255);
+    assert!(space.f_bavail <= space.f_bfree && space.f_bfree <= space.f_blocks);
+    assert!((8 << 20..=16 << 20).contains(&(space.f_blocks * space.f_frsize)));
+
+    let empty = available()?;
+    write_synced("file", &noise(1, 4 * MIB))?;
+    volume.cycle()?;
+    let used = empty - available()?;
+    ensure!((7 * MIB / 2..5 * MIB).contains(&used), "4 MiB took {used} bytes");
+    assert_eq!(rustix::fs::statvfs(".")?.f_fsid, space.f_fsid);
+    Ok(())
+}
+
+fn what_df_shows_can_be_written(volume: &Volume) -> Result<()> {
+    let empty = available()?;
+    for seed in 0..2 {
+        let promised = available()?;
+        ensure!(promised + MIB > empty, "only {promised} of {empty} bytes came back");
+        let content = fill("file", seed)?;
+        ensure!(content.len() >= promised, "{} of {promised} bytes fit", content.len());
+        volume.cycle()?;
+        holds("file", &content)?;
+        fs::remove_file("file")?;
+        rustix::fs::sync();
+    }
+    Ok(())
+}
+
+fn deleting_works_when_full(volume: &Volume) -> Result<()> {
+    fs::create_dir("dir")?;
+    for n in 0..100 {
+        fs::write(format!("dir/{n}"), noise(n, 3000))?;
+    }
+    let content = fill("filler", 1)?;
+    // Names take what room is left.
+    let name = |n| format!("dir/{n:0>255}");
+    let error = (0..100_000).find_map(|n| File::create(name(n)).err()).context("never full")?;
+    assert_eq!(error.kind(), ErrorKind::StorageFull);
+    volume.cycle()?;
+
+    open("filler")?.set_len(content.len() as u64 - 1).context("truncating")?;
+    fs::remove_dir_all("dir").context("deleting")?;
+    open("filler")?.set_len(MIB as u64)?;
+    write_synced("new", &noise(2, MIB))?;
+    holds("filler", &content[..MIB])
+}

@@ -1,0 +1,131 @@
+//! Geometries at the extremes, and bad blocks.
+
+use std::fs;
+use std::io::Write;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use glintfs_runner::Chip;
+
+use super::{Bench, Scenario, Step};
+use crate::support::*;
+use crate::volume::Volume;
+
+const EIGHT_GIB: &str = "16K,2M,4096";
+
+pub fn scenarios() -> Vec<Scenario> {
+    named![
+        smallest_chip,
+        most_blocks_per_mib,
+        most_pages_per_block,
+        largest_pages,
+        eight_gib,
+        factory_bad_blocks,
+        failing_programs_and_erases,
+    ]
+}
+
+pub fn long_scenarios() -> Vec<Scenario> {
+    named![five_gib_in_one_file]
+}
+
+pub fn steps() -> Vec<Step> {
+    named![exercise, write_through_failures, write_five_gib]
+}
+
+fn exercise_chip(bench: &Bench, chip: &Chip) -> Result<()> {
+    let size = chip.geometry().size().to_string();
+    bench.guest().chip(chip).run(&bench.step(exercise, &[&size]))?.expect_success().map(drop)
+}
+
+fn smallest_chip(bench: &Bench) -> Result<()> {
+    exercise_chip(bench, &Chip::temporary("512,16K,64".parse()?)?)
+}
+
+fn most_blocks_per_mib(bench: &Bench) -> Result<()> {
+    exercise_chip(bench, &Chip::temporary("512,16K,8192".parse()?)?)
+}
+
+fn most_pages_per_block(bench: &Bench) -> Result<()> {
+    exercise_chip(bench, &Chip::temporary("512,2M,64".parse()?)?)
+}
+
+fn largest_pages(bench: &Bench) -> Result<()> {
+    exercise_chip(bench, &Chip::temporary("16K,256K,64".parse()?)?)
+}
+
+fn eight_gib(bench: &Bench) -> Result<()> {
+    exercise_chip(bench, &Chip::temporary(EIGHT_GIB.parse()?)?)
+}
+
+/// The test NAND warns if one of them is touched.
+fn factory_bad_blocks(bench: &Bench) -> Result<()> {
+    let (chip, bad) = (Chip::temporary("512,16K,256".parse()?)?, [0, 1, 100, 255]);
+    bad.into_iter().try_for_each(|block| chip.mark_bad(block))?;
+    exercise_chip(bench, &chip)?;
+    assert_eq!(chip.bad_blocks()?, bad);
+    Ok(())
+}
+
+/// Small files, and a large one that is rewritten: round a small chip several times.
+fn exercise(args: &[&str]) -> Result<()> {
+    let chip_size: usize = args[0].parse()?;
+    let volume = Volume::fresh(0)?;
+    let room = available()?;
+    ensure!(
+        (chip_size / 4..chip_size).contains(&room),
+        "{room} of {chip_size} bytes are available"
+    );
+    let (len, rounds) = ((room / 3).min(2 * MIB), if chip_size <= 4 * MIB { 16 } else { 3 });
+    for n in 0..20 {
+        write_synced(n.to_string(), &noise(n, 97 * n as usize))?;
+    }
+    for round in 1..=rounds {
+        write_synced("large", &noise(round, len))?;
+    }
+    volume.unmount_and_check()?;
+    volume.mount()?;
+    (0..20).try_for_each(|n: u64| holds(n.to_string(), &noise(n, 97 * n as usize)))?;
+    holds("large", &noise(rounds, len))?;
+    volume.unmount()
+}
+
+fn failing_programs_and_erases(bench: &Bench) -> Result<()> {
+    let chip = Chip::temporary("2K,32K,512".parse()?)?;
+    bench.guest().chip(&chip).run(&bench.step(write_through_failures, &[]))?.expect_success()?;
+    let bad = chip.bad_blocks()?;
+    ensure!((1..=4).contains(&bad.len()), "after 4 failures the bad blocks are {bad:?}");
+    Ok(())
+}
+
+fn write_through_failures(_: &[&str]) -> Result<()> {
+    const FAIL_AFTER: &str = "/sys/module/testnand/parameters/fail_after";
+    let (volume, countdowns) = (Volume::fresh(0)?, [1, 7, 40, 111]);
+    for after in countdowns {
+        fs::write(FAIL_AFTER, after.to_string())?;
+        write_synced(after.to_string(), &noise(after, 400 * KIB))
+            .with_context(|| format!("when operation {after} failed"))?;
+        assert_eq!(fs::read_to_string(FAIL_AFTER)?, "0\n");
+    }
+    volume.unmount_and_check()?;
+    volume.mount()?;
+    countdowns.into_iter().try_for_each(|n| holds(n.to_string(), &noise(n, 400 * KIB)))?;
+    volume.unmount()
+}
+
+/// Offsets beyond 32 bits, in the file and on the chip.
+fn five_gib_in_one_file(bench: &Bench) -> Result<()> {
+    let chip = Chip::temporary(EIGHT_GIB.parse()?)?;
+    let guest = bench.guest().chip(&chip).timeout(Duration::from_secs(3600));
+    guest.run(&bench.step(write_five_gib, &[]))?.expect_success().map(drop)
+}
+
+fn write_five_gib(_: &[&str]) -> Result<()> {
+    let (volume, mut file, mut pieces) = (Volume::fresh(0)?, open("file")?, 0..5 << 10);
+    pieces.clone().try_for_each(|n| file.write_all(&noise(n, MIB)))?;
+    drop(file);
+    volume.unmount_and_check()?;
+    volume.mount()?;
+    let file = open("file")?;
+    pieces.try_for_each(|n| same_bytes(&read_at(&file, n << 20, MIB)?, &noise(n, MIB)))
+}

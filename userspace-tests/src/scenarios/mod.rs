@@ -1,0 +1,128 @@
+//! Tests that the host drives, because they need several boots or a guest of their own.
+//!
+//! A scenario runs on the host. Its steps, kept beside it, run in the guest.
+
+mod chips;
+mod cuts;
+mod endurance;
+mod kills;
+mod leaks;
+mod rig;
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use glintfs_runner::{EXCHANGE, Guest, Kit, Outcome, Running, quote};
+
+pub type Scenario = (&'static str, fn(&Bench) -> Result<()>);
+pub type Step = (&'static str, fn(&[&str]) -> Result<()>);
+
+/// Those of `make test`, the slowest first.
+pub fn quick() -> Vec<Scenario> {
+    let modules = [
+        kills::scenarios(),
+        endurance::scenarios(),
+        cuts::scenarios(),
+        chips::scenarios(),
+        leaks::scenarios(),
+        rig::scenarios(),
+    ];
+    modules.concat()
+}
+
+/// Those of `make soak`.
+pub fn long() -> Vec<Scenario> {
+    [endurance::long_scenarios(), kills::long_scenarios(), chips::long_scenarios()].concat()
+}
+
+pub fn run_step(name: &str, args: &[&str]) -> Result<()> {
+    let modules = [
+        crate::cases::mapping::steps(),
+        chips::steps(),
+        cuts::steps(),
+        endurance::steps(),
+        kills::steps(),
+        leaks::steps(),
+    ];
+    let (_, step) = modules.concat().into_iter().find(|it| it.0 == name).context("no such step")?;
+    step(args)
+}
+
+pub fn step_name(step: impl Fn(&[&str]) -> Result<()>) -> &'static str {
+    crate::name_of(&step)
+}
+
+/// What a scenario has to work with.
+pub struct Bench<'a> {
+    pub kit: &'a Kit,
+    /// This program.
+    pub program: &'a Path,
+    /// The scenario's own directory, which each of its guests sees as `$EXCHANGE`.
+    pub exchange: &'a Path,
+}
+
+impl Bench<'_> {
+    pub fn guest(&self) -> Guest {
+        Guest::new(self.kit).exchange(self.exchange)
+    }
+
+    /// The shell command that runs `step` in a guest.
+    pub fn step(&self, step: impl Fn(&[&str]) -> Result<()>, args: &[&str]) -> String {
+        let program = self.program.to_string_lossy();
+        let words = [&[&program, "step", step_name(step)], args].concat();
+        words.into_iter().map(quote).collect::<Vec<_>>().join(" ")
+    }
+
+    /// Boots `guest`, and returns once its command has called [`announce_ready`] or has ended.
+    pub fn spawn_until_ready(&self, guest: &Guest, command: &str) -> Result<Running> {
+        let mut running = guest.spawn(command)?;
+        running.wait_until(|| fs::remove_file(self.exchange.join("ready")).is_ok())?;
+        Ok(running)
+    }
+
+    /// Runs a command up to its [`await_kill`], and kills the guest there.
+    pub fn run_and_kill(&self, guest: &Guest, command: &str) -> Result<Outcome> {
+        self.spawn_until_ready(guest, command)?.kill()?.expect(glintfs_runner::End::Killed)
+    }
+}
+
+/// In the guest: lets [`Bench::spawn_until_ready`] return.
+fn announce_ready() -> Result<()> {
+    // The host removes the file at once, which must not happen while it is being opened.
+    let exchange = Path::new(EXCHANGE);
+    fs::write(exchange.join("ready.part"), "")?;
+    Ok(fs::rename(exchange.join("ready.part"), exchange.join("ready"))?)
+}
+
+/// In the guest: keeps all as it is, open files too, until the host pulls the plug.
+fn await_kill() -> Result<()> {
+    announce_ready()?;
+    loop {
+        std::thread::park();
+    }
+}
+
+/// In the guest: keeps a number on the host, where a power cut cannot reach it.
+fn note(name: &str, number: u64) -> Result<()> {
+    use std::os::unix::fs::FileExt;
+    let file = crate::support::open(Path::new(EXCHANGE).join(name))?;
+    Ok(file.write_all_at(&number.to_le_bytes(), 0)?)
+}
+
+/// What was last noted under `name`, or zero.
+fn noted(name: &str) -> Result<u64> {
+    let bytes = match fs::read(Path::new(EXCHANGE).join(name)) {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => Vec::new(),
+        other => other?,
+    };
+    Ok(bytes.first_chunk().copied().map_or(0, u64::from_le_bytes))
+}
+
+/// In the guest, after a cut: fsck must pass on the volume as it is, and then it must mount.
+fn recover() -> Result<crate::volume::Volume> {
+    let volume = crate::volume::Volume::on(0)?;
+    volume.check().context("fsck of a volume that awaits replay")?;
+    volume.mount()?;
+    Ok(volume)
+}
