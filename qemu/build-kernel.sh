@@ -42,7 +42,8 @@ mkdir -p "$CACHE"
 exec 9>"$out.lock"
 flock 9
 if [ ! -e "$out/.complete" ]; then
-	[ -d "$source" ] || unpack
+	# The flavours share one source.
+	(flock 8 && { [ -d "$source" ] || unpack; }) 8>"$CACHE/unpack.lock"
 	build >&2
 fi
 # For modprobe in the guest.

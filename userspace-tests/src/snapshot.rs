@@ -9,7 +9,6 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use rustix::io::Errno;
 
 use crate::support::{KIB, MIB, read_at};
 
@@ -116,10 +115,7 @@ fn content_hash(path: &Path, size: u64) -> Result<u64> {
 /// The extended attributes of a file, and not of what it links to.
 pub fn xattrs(path: impl AsRef<Path>) -> Result<BTreeMap<String, Vec<u8>>> {
     let path = path.as_ref();
-    let mut names = match rustix::fs::llistxattr(path, &mut [0u8; 0][..]) {
-        Ok(0) | Err(Errno::OPNOTSUPP) => return Ok(BTreeMap::new()),
-        len => vec![0; len?],
-    };
+    let mut names = vec![0; 64 * KIB];
     let len = rustix::fs::llistxattr(path, &mut names[..])?;
     let attribute = |name: &[u8]| {
         let mut value = vec![0; 64 * KIB];

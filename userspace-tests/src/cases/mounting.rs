@@ -18,7 +18,7 @@ pub fn cases() -> Vec<super::Case> {
         several_volumes,
         one_volume_in_two_places,
         reading_does_not_wear,
-        relatime_keeps_access_times,
+        access_time_options,
         unload_and_load,
     ]
 }
@@ -101,31 +101,28 @@ fn one_volume_in_two_places(volume: &Volume) -> Result<()> {
 }
 
 fn reading_does_not_wear(volume: &Volume) -> Result<()> {
-    fs::create_dir("dir")?;
-    fs::write("dir/file", "content")?;
+    let files = || (0..200).map(|n| format!("file{n}"));
+    files().try_for_each(|name| fs::write(name, "content"))?;
     volume.cycle()?;
-    let accessed =
-        || ["dir", "dir/file"].map(|path| fs::metadata(path).and_then(|it| it.accessed()).ok());
-    let before = accessed();
-    holds("dir/file", b"content")?;
-    assert_eq!(names("dir")?, ["file"]);
-    volume.cycle()?;
-    assert!(before.iter().all(Option::is_some));
-    assert_eq!(accessed(), before, "an access time was stored");
+    rustix::fs::sync();
+    let before = volume.changes()?;
+    files().try_for_each(|name| holds(name, b"content"))?;
+    assert_eq!(names(".")?.len(), 200);
+    rustix::fs::sync();
+    assert_eq!(volume.changes()?, before, "reading wrote to flash");
     Ok(())
 }
 
-fn relatime_keeps_access_times(volume: &Volume) -> Result<()> {
-    fs::write("file", "content")?;
-    volume.unmount()?;
-    sh("mount -t glintfs -o relatime mtd0 \"$MNT\"")?;
+fn access_time_options(volume: &Volume) -> Result<()> {
     let file = volume.root.join("file");
-    let before = fs::metadata(&file)?.accessed()?;
-    holds(&file, b"content")?;
-    let after = fs::metadata(&file)?.accessed()?;
-    ensure!(after > before, "reading did not move the access time");
-    volume.cycle()?;
-    assert_eq!(fs::metadata(&file)?.accessed()?, after);
+    for (option, moves) in [("noatime", false), ("relatime", true), ("lazytime", true)] {
+        fs::write(&file, option)?;
+        volume.unmount()?;
+        sh(&format!("mount -t glintfs -o {option} mtd0 \"$MNT\""))?;
+        let before = fs::metadata(&file)?.accessed()?;
+        holds(&file, option.as_bytes())?;
+        assert_eq!(fs::metadata(&file)?.accessed()? > before, moves, "with {option}");
+    }
     Ok(())
 }
 

@@ -56,7 +56,8 @@ fn create_replace_and_remove(_: &Volume) -> Result<()> {
     lsetxattr("file", "user.a", &noise(1, 30 * KIB), XattrFlags::CREATE)?;
     fails_with(lsetxattr("file", "user.a", b"", XattrFlags::CREATE), Errno::EXIST);
     lsetxattr("file", "user.a", b"short", XattrFlags::REPLACE)?;
-    assert_eq!(getxattr("file", "user.a", &mut [0u8; 0][..])?, 5);
+    // getfattr first asks for the sizes of the list and of the value.
+    assert_eq!(sh("getfattr -d file")?, "# file: file\nuser.a=\"short\"");
     fails_with(getxattr("file", "user.a", &mut [0u8; 4][..]), Errno::RANGE);
     fails_with(rustix::fs::listxattr("file", &mut [0u8; 4][..]), Errno::RANGE);
     set("file", "user.b", b"removed")?;

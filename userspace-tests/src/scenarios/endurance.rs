@@ -16,11 +16,11 @@ pub fn scenarios() -> Vec<Scenario> {
 }
 
 pub fn long_scenarios() -> Vec<Scenario> {
-    named![ten_times_256_mib, tree_of_5000_files]
+    named![ten_times_256_mib, tree_of_5000_files, directory_of_100_000]
 }
 
 pub fn steps() -> Vec<Step> {
-    named![overwrite, copy_tree]
+    named![overwrite, copy_tree, crowd_a_directory]
 }
 
 fn on_nandsim(bench: &Bench) -> Guest {
@@ -101,5 +101,21 @@ fn copy_tree(args: &[&str]) -> Result<()> {
     ensure!(copy.files() >= at_least, "the tree has only {} files", copy.files());
     copy.is_copy_of(&Snapshot::of(source)?)?;
     std::fs::remove_dir_all("tree")?;
+    volume.unmount_and_check()
+}
+
+fn directory_of_100_000(bench: &Bench) -> Result<()> {
+    on_nandsim(bench).run(&bench.step(crowd_a_directory, &[]))?.expect_success().map(drop)
+}
+
+fn crowd_a_directory(_: &[&str]) -> Result<()> {
+    let volume = Volume::fresh(0)?;
+    let all: Vec<_> = (0..100_000).map(|n| format!("{n:06}")).collect();
+    all.iter().try_for_each(|name| std::fs::write(name, ""))?;
+    volume.unmount_and_check()?;
+    volume.mount()?;
+    ensure!(names(".")? == all, "the listing differs");
+    all.iter().try_for_each(std::fs::remove_file)?;
+    ensure!(names(".")?.is_empty(), "names outlived their removal");
     volume.unmount_and_check()
 }
