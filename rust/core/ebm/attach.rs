@@ -1,0 +1,236 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finding the map again: the checkpoint, then the used part of the pool.
+
+use super::checkpoint::{most_blocks, ANCHOR_ZONE, NO_BLOCK};
+use super::flash::{Flash, Found};
+use super::pool::End;
+use super::scan::{self, Placement};
+use super::scrub::Flips;
+use super::table::{Map, State, Table};
+use super::{probe, Ebm, Limits, Mapping};
+use crate::error::{Error, Result};
+use crate::format::checkpoint::{Class, PebRow};
+use crate::format::{Reader, Role};
+use crate::lock_order;
+use crate::mtd::Mtd;
+use crate::platform::{Mutex, RwLock, Vec};
+use crate::sort::sort_by_key;
+use crate::units::{Leb, Peb, Seq};
+
+/// The pool is followed until this many blocks in a row are surely unused. One would do, if a page
+/// that a power cut left unstable could never look erased later.
+const LOOK_AHEAD: usize = 3;
+
+impl<M: Mtd> Ebm<M> {
+    /// Finds the volume on a chip. It writes nothing.
+    pub fn attach(mtd: M, limits: Limits) -> Result<Self> {
+        let superblock = probe(&mtd)?;
+        let flash = Flash::new(mtd, superblock);
+        let (table, map) = match from_checkpoint(&flash)? {
+            Some(found) => found,
+            None => scan::whole_chip(&flash)?,
+        };
+        Self::new(flash, limits, table, map)
+    }
+
+    pub(super) fn new(flash: Flash<M>, limits: Limits, table: Table, map: Map) -> Result<Self> {
+        let flips = Flips::new(table.next_seq, flash.superblock.geometry.blocks);
+        Ok(Self {
+            flash,
+            limits,
+            table: Mutex::new(lock_order::CHIP, table)?,
+            map: RwLock::new(lock_order::MAP, map)?,
+            flips: Mutex::new(lock_order::FLIPS, flips)?,
+        })
+    }
+}
+
+/// Tables that know nothing yet.
+pub(super) fn empty_tables<M: Mtd>(flash: &Flash<M>) -> Result<(Table, Map)> {
+    let geometry = flash.superblock.geometry;
+    Ok((Table::new(geometry, most_blocks(geometry))?, Map::new(geometry.blocks)?))
+}
+
+fn from_checkpoint<M: Mtd>(flash: &Flash<M>) -> Result<Option<(Table, Map)>> {
+    let mut anchors = Vec::new();
+    for peb in flash.pebs().take(ANCHOR_ZONE as usize) {
+        if flash.mtd.is_bad(peb)? {
+            continue;
+        }
+        match flash.map_header(peb)? {
+            Found::Header(header) if header.role == Role::Anchor => anchors.push((header.placed, peb))?,
+            _ => {}
+        }
+    }
+    sort_by_key(&mut anchors, |anchor| *anchor);
+    for &(made, anchor) in anchors.iter().rev() {
+        let Some(bytes) = read_checkpoint(flash, anchor, made)? else { continue };
+        let (mut table, mut map) = empty_tables(flash)?;
+        if load(Reader(&bytes), anchor, made, &mut table, &mut map).is_none() {
+            continue;
+        }
+        table.refill_pool()?;
+        for &(other_made, other) in anchors.iter().filter(|(_, peb)| *peb != anchor) {
+            table.next_seq = table.next_seq.max(Seq(other_made.0 + 1));
+            if table.state(other).is_unused() {
+                table.strays.push(other)?;
+            }
+        }
+        catch_up(flash, made, &mut table, &mut map)?;
+        return Ok(Some((table, map)));
+    }
+    Ok(None)
+}
+
+/// A checkpoint's bytes without the checksum, if it is whole.
+fn read_checkpoint<M: Mtd>(flash: &Flash<M>, anchor: Peb, made: Seq) -> Result<Option<Vec<u8>>> {
+    let (geometry, block_bytes) = (flash.superblock.geometry, flash.layout.bytes() as usize);
+    let word = |bytes: &[u8], index: usize| Reader(bytes.get(4 * index..)?).u32();
+    let mut bytes = Vec::new();
+    let mut size = flash.layout.shortest_page() as usize;
+    while bytes.len() < size {
+        let (block, offset) = (bytes.len() / block_bytes, bytes.len() % block_bytes);
+        let peb = if block == 0 { Some(anchor) } else { word(&bytes, 1 + block).map(Peb) };
+        let Some(peb) = peb.filter(|peb| peb.0 < geometry.blocks) else { return Ok(None) };
+        if flash.mtd.is_bad(peb)? {
+            return Ok(None);
+        }
+        let start = bytes.len();
+        bytes.resize(size.min(start + block_bytes - offset), 0)?;
+        match flash.read(peb, offset as u32, &mut bytes[start..]) {
+            Err(Error::Unreadable) => return Ok(None),
+            read => read?,
+        };
+        size = word(&bytes, 0).unwrap_or(0) as usize;
+        if size > most_blocks(geometry) as usize * block_bytes {
+            return Ok(None);
+        }
+    }
+    bytes.truncate(size);
+    let content = flash.seed.with(made.0, 0).open(&bytes).map(<[u8]>::len);
+    Ok(content.map(|len| {
+        bytes.truncate(len);
+        bytes
+    }))
+}
+
+/// Fills the tables from a checkpoint, unless it contradicts itself.
+fn load(mut reader: Reader<'_>, anchor: Peb, made: Seq, table: &mut Table, map: &mut Map) -> Option<()> {
+    let blocks = table.states.len() as u32;
+    reader.u32()?;
+    let bodies = reader.u32()?;
+    reader.raw((bodies as usize).checked_mul(4)?)?;
+    table.successor = Some(reader.u32()?).filter(|peb| *peb != NO_BLOCK).map(Peb);
+    for peb in (0..blocks).map(Peb) {
+        let PebRow { class, erases } = PebRow::decode(&mut reader)?;
+        table.erases[peb.index()] = erases;
+        let state = match class {
+            Class::Free => State::Free,
+            Class::Dirty => State::Dirty,
+            // What no logical block claims below is a body.
+            Class::Used => State::Held,
+            Class::Bad => State::Bad,
+        };
+        table.set_state(peb, state);
+    }
+    let claim = |table: &mut Table, peb: Peb, state| {
+        (*table.states.get(peb.index())? == State::Held).then(|| table.set_state(peb, state))
+    };
+    claim(table, anchor, State::Anchor)?;
+    for leb in (0..blocks).map(Leb) {
+        if let Some(mapping) = Mapping::decode(&mut reader, made)? {
+            claim(table, mapping.peb, State::Closed)?;
+            map.replace(leb, Some(mapping));
+        }
+    }
+    if let Some(successor) = table.successor {
+        table.states.get(successor.index()).filter(|state| state.is_unused())?;
+    }
+    table.next_seq = Seq(made.0 + 1 + u64::from(bodies));
+    table.checkpointed = true;
+    table.released = false;
+    Some(())
+}
+
+/// Takes in what happened after the checkpoint made at `made`.
+fn catch_up<M: Mtd>(flash: &Flash<M>, made: Seq, table: &mut Table, map: &mut Map) -> Result<()> {
+    for peb in flash.pebs() {
+        if table.state(peb) != State::Bad && flash.mtd.is_bad(peb)? {
+            table.set_state(peb, State::Bad);
+        }
+    }
+    for leb in (0..flash.superblock.geometry.blocks).map(Leb) {
+        if map.get(leb).is_some_and(|mapping| table.state(mapping.peb) == State::Bad) {
+            map.replace(leb, None);
+        }
+    }
+
+    let mut found = Vec::new();
+    for end in [End::Fresh, End::Worn] {
+        follow(flash, made, end, table, &mut found)?;
+    }
+    if let Some(unfinished) = scan::apply(&mut found, table, map) {
+        // It was the last one taken, so it will be the next.
+        let end = if unfinished.header.worn_end { End::Worn } else { End::Fresh };
+        table.pool.put_back(end, unfinished.peb);
+        table.set_state(unfinished.peb, State::Suspect);
+    }
+
+    // A power cut may have hit the first page of whichever block was to be written next.
+    let next_good = |table: &Table, end| {
+        let mut next = (0..).map_while(|skip| table.pool.peek(end, skip));
+        next.find(|peb| table.state(*peb) != State::Bad)
+    };
+    let next = [next_good(table, End::Fresh), next_good(table, End::Worn), table.successor];
+    for peb in next.into_iter().flatten() {
+        if table.state(peb) == State::Bad {
+            continue;
+        }
+        table.set_state(peb, State::Suspect);
+        table.learn_erases(peb, flash.stored_erases(peb)?);
+        let misleading = match flash.map_header(peb)? {
+            Found::Blank => false,
+            Found::Header(header) => header.placed > made,
+            Found::Garbage => true,
+        };
+        if misleading && !table.strays.contains(&peb) {
+            table.strays.push(peb)?;
+        }
+    }
+    Ok(())
+}
+
+/// Takes from one end of the pool the blocks that were used after `made`.
+fn follow<M: Mtd>(
+    flash: &Flash<M>,
+    made: Seq,
+    end: End,
+    table: &mut Table,
+    found: &mut Vec<Placement>,
+) -> Result<()> {
+    let (mut skip, mut unused) = (0, 0);
+    while let Some(peb) = table.pool.peek(end, skip).filter(|_| unused < LOOK_AHEAD) {
+        skip += 1;
+        if table.state(peb) == State::Bad {
+            continue;
+        }
+        match flash.map_header(peb)? {
+            Found::Header(header) if header.placed > made => {
+                if header.worn_end != (end == End::Worn) {
+                    break;
+                }
+                for _ in 0..skip {
+                    let passed = table.pool.take(end).filter(|peb| table.state(*peb) != State::Bad);
+                    passed.into_iter().for_each(|peb| table.set_state(peb, State::Held));
+                }
+                table.learn_erases(peb, Some(header.erases));
+                found.push(Placement { peb, header })?;
+                (skip, unused) = (0, 0);
+            }
+            Found::Garbage => {}
+            Found::Header(_) | Found::Blank => unused += 1,
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,248 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Writing a checkpoint.
+//!
+//! It starts in the successor, which the last checkpoint kept out of the pool, and goes on in
+//! blocks from the pool. The old anchor is erased before the new pool is used, so a mount that
+//! finds both may believe either. A checkpoint only saves time: a mount that cannot read one scans.
+
+use super::pool::End;
+use super::table::{Map, State, Table};
+use super::{Ebm, Layout, Mapping};
+use crate::error::{Error, Result};
+use crate::format::checkpoint::{Class, PebRow, MAX_ROWS};
+use crate::format::{MapHeader, Role};
+use crate::mtd::{Geometry, Mtd};
+use crate::units::{Peb, Seq};
+
+/// A mount looks for the anchor among this many first blocks.
+pub(super) const ANCHOR_ZONE: u32 = 64;
+/// Stands for no successor.
+pub(super) const NO_BLOCK: u32 = u32::MAX;
+
+/// A mount after a power cut follows the pool this far at most.
+const POOL_BLOCKS: u32 = 512;
+/// A mount after an unmount follows it this far at most.
+const POOL_BLOCKS_WHEN_CLEAN: usize = 64;
+
+/// Bytes besides the rows and the body blocks' numbers, with room for rows that grow meanwhile.
+const FIXED_BYTES: usize = 64;
+/// The same for each block of the checkpoint.
+const BYTES_PER_BLOCK: usize = 8;
+
+fn blocks_for(rows: usize, layout: Layout) -> usize {
+    (rows + FIXED_BYTES).div_ceil(layout.bytes() as usize - BYTES_PER_BLOCK)
+}
+
+/// The most blocks that a checkpoint can take.
+pub(super) fn most_blocks(geometry: Geometry) -> u32 {
+    blocks_for(geometry.blocks as usize * MAX_ROWS, Layout::new(geometry)) as u32
+}
+
+fn peb_row(table: &Table, peb: Peb) -> PebRow {
+    let class = match table.state(peb) {
+        State::Erased | State::Free => Class::Free,
+        State::Dirty | State::Suspect | State::Held | State::Anchor => Class::Dirty,
+        State::Open | State::Closed | State::Writing => Class::Used,
+        State::Bad => Class::Bad,
+    };
+    PebRow { class, erases: table.erases(peb) }
+}
+
+impl<M: Mtd> Ebm<M> {
+    pub(super) fn checkpoint_is_due(&self, table: &Table) -> bool {
+        let low = table.pool.left.len() <= most_blocks(self.flash.superblock.geometry) as usize;
+        let far = table.pool.taken() >= self.limits.pool_blocks.unwrap_or(POOL_BLOCKS) as usize;
+        !table.checkpointed || far || (low && table.released)
+    }
+
+    pub(super) fn checkpoint_if_far(&self, table: &mut Table) -> Result<()> {
+        if !table.checkpointed || table.pool.taken() > POOL_BLOCKS_WHEN_CLEAN {
+            self.checkpoint(table)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn checkpoint(&self, table: &mut Table) -> Result<()> {
+        if !table.checkpointed {
+            self.improvise_pool(table)?;
+        }
+        loop {
+            let untouched = table.pool.left.clone();
+            match self.write_checkpoint(table) {
+                Err(Error::BlockFailed) => {}
+                written => return written.and_then(|()| self.switch_checkpoint(table)),
+            }
+            // Go back, so that the used part of the pool has no gap.
+            table.pool.left = untouched;
+            while let Some(peb) = table.writing.pop() {
+                if table.state(peb) != State::Bad {
+                    self.erase(table, peb)?;
+                }
+            }
+        }
+    }
+
+    /// After a scan, finds blocks for the first checkpoint.
+    fn improvise_pool(&self, table: &mut Table) -> Result<()> {
+        let unused = table.states.iter().filter(|state| state.is_unused()).count();
+        if unused <= most_blocks(self.flash.superblock.geometry) as usize {
+            // The scan brought back blocks that had been given up, and they were given up again.
+            table.states.iter_mut().filter(|state| **state == State::Held).for_each(|state| {
+                *state = State::Suspect;
+            });
+        }
+        table.successor = self.choose_successor(table, State::is_unused);
+        table.refill_pool()
+    }
+
+    /// The least worn block of the anchor zone, unless even that is too worn: mounts then scan
+    /// until the rest of the chip has caught up.
+    fn choose_successor(&self, table: &Table, eligible: fn(State) -> bool) -> Option<Peb> {
+        let least_worn = |limit: u32| {
+            let pebs = self.flash.pebs().take(limit as usize);
+            pebs.filter(|peb| eligible(table.state(*peb))).min_by_key(|peb| table.erases(*peb))
+        };
+        let too_worn = table.mean.saturating_add(self.wear_spread(table));
+        let in_zone = least_worn(ANCHOR_ZONE).filter(|peb| table.erases(*peb) <= too_worn);
+        in_zone.or_else(|| least_worn(u32::MAX))
+    }
+
+    fn write_checkpoint(&self, table: &mut Table) -> Result<()> {
+        let map = self.map.read();
+        let rows = self.rows_size(table, &map);
+        let count = blocks_for(rows, self.flash.layout);
+        let mut reserved = table.successor.take();
+        while table.writing.len() < count {
+            let peb = reserved.take().or_else(|| table.pool.take(End::Fresh));
+            let peb = peb.ok_or(Error::WornOut)?;
+            if self.make_ready(table, peb)? {
+                table.set_state(peb, State::Writing);
+                table.writing.push(peb)?;
+            }
+        }
+        let successor = self.choose_successor(table, |state| {
+            state.is_unused() || matches!(state, State::Held | State::Anchor)
+        });
+
+        let now = table.next_seq;
+        table.next_seq.0 += count as u64;
+        let size = rows + FIXED_BYTES + count * BYTES_PER_BLOCK;
+        let mut stream = Stream { ebm: self, now, written: 0, seed: self.flash.seed.with(now.0, 0) };
+        stream.word(table, size as u32)?;
+        stream.word(table, count as u32 - 1)?;
+        for body in 1..count {
+            let peb = table.writing[body];
+            stream.word(table, peb.0)?;
+        }
+        stream.word(table, successor.map_or(NO_BLOCK, |peb| peb.0))?;
+        for peb in self.flash.pebs() {
+            let row = peb_row(table, peb);
+            stream.put(table, &row.encode())?;
+        }
+        for (_, mapping) in map.rows() {
+            stream.put(table, &Mapping::encode(mapping, now))?;
+        }
+        stream.finish(table, size)?;
+        table.successor = successor;
+        Ok(())
+    }
+
+    fn rows_size(&self, table: &Table, map: &Map) -> usize {
+        let pebs: usize = self.flash.pebs().map(|peb| peb_row(table, peb).encode().len()).sum();
+        pebs + map.rows().map(|(_, row)| Mapping::encode(row, table.next_seq).len()).sum::<usize>()
+    }
+
+    /// Brings the table to the state that the new checkpoint describes, and erases the old anchor.
+    fn switch_checkpoint(&self, table: &mut Table) -> Result<()> {
+        // The pool's order must come from the erase counts in the checkpoint, so it is made first,
+        // with the old anchors marked as the only suspects.
+        for state in table.states.iter_mut() {
+            *state = match *state {
+                State::Held | State::Suspect => State::Dirty,
+                State::Anchor => State::Suspect,
+                other => other,
+            };
+        }
+        table.refill_pool()?;
+        for peb in self.flash.pebs() {
+            if table.state(peb) == State::Suspect {
+                self.erase(table, peb)?;
+            }
+        }
+        // A body is of no use without its anchor, so it can simply wait like any held block.
+        while let Some(peb) = table.writing.pop() {
+            table.set_state(peb, if table.writing.is_empty() { State::Anchor } else { State::Held });
+        }
+        table.checkpointed = true;
+        table.released = false;
+        table.work.checkpoints += 1;
+        Ok(())
+    }
+}
+
+/// Writes a checkpoint's bytes through the table's page buffer.
+struct Stream<'a, M> {
+    ebm: &'a Ebm<M>,
+    now: Seq,
+    written: usize,
+    /// Bound to the pages that are done.
+    seed: crate::format::Seed,
+}
+
+impl<M: Mtd> Stream<'_, M> {
+    fn word(&mut self, table: &mut Table, word: u32) -> Result<()> {
+        self.put(table, &word.to_le_bytes())
+    }
+
+    /// The block and the page of the next byte, and the buffer's used part.
+    fn position(&self) -> (usize, u32, core::ops::Range<usize>) {
+        let layout = self.ebm.flash.layout;
+        let offset = (self.written % layout.bytes() as usize) as u32;
+        let page = layout.page_of(offset);
+        let start = layout.page_size as usize - layout.page(page).len();
+        let used = start..start + (offset - layout.page(page).start) as usize;
+        (self.written / layout.bytes() as usize, page, used)
+    }
+
+    fn put(&mut self, table: &mut Table, mut bytes: &[u8]) -> Result<()> {
+        while !bytes.is_empty() {
+            let (block, page, used) = self.position();
+            let (now, later) = bytes.split_at(bytes.len().min(table.buffer.len() - used.end));
+            table.buffer[used.end..used.end + now.len()].copy_from_slice(now);
+            self.written += now.len();
+            bytes = later;
+            if used.end + now.len() == table.buffer.len() {
+                self.seed = self.seed.with_bytes(&table.buffer[used.start..]);
+                self.store(table, block, page)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn store(&self, table: &mut Table, block: usize, page: u32) -> Result<()> {
+        let peb = *table.writing.get(block).ok_or(Error::Invalid)?;
+        let role = if block == 0 { Role::Anchor } else { Role::Body };
+        let header: MapHeader = table.header(peb, role, Seq(self.now.0 + block as u64));
+        let stored = self.ebm.flash.store_page(table, peb, &header, page);
+        if stored == Err(Error::BlockFailed) {
+            self.ebm.retire(table, peb)?;
+        }
+        stored
+    }
+
+    /// Pads to `size` bytes with the checksum last, and writes out the last page.
+    fn finish(mut self, table: &mut Table, size: usize) -> Result<()> {
+        while self.written < size - 4 {
+            self.put(table, &[0])?;
+        }
+        let sum = self.seed.sum(&table.buffer[self.position().2]);
+        self.put(table, &sum)?;
+        let (block, page, used) = self.position();
+        if used.is_empty() {
+            return Ok(());
+        }
+        table.buffer[used.end..].fill(0);
+        self.store(table, block, page)
+    }
+}

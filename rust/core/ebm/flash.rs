@@ -1,0 +1,147 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The chip, seen as blocks with headers.
+
+use super::table::Table;
+use super::Layout;
+use crate::error::{Error, Result};
+use crate::format::{BlockHeader, MapHeader, Seed, Superblock};
+use crate::mtd::{Mtd, Quality};
+use crate::units::Peb;
+
+/// What the place of a map header holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Found {
+    Blank,
+    Header(MapHeader),
+    Garbage,
+}
+
+pub(super) struct Flash<M> {
+    pub(super) mtd: M,
+    pub(super) superblock: Superblock,
+    pub(super) layout: Layout,
+    pub(super) seed: Seed,
+}
+
+/// Whether bytes are erased, but for the odd flipped bit.
+pub(super) fn is_blank(bytes: &[u8]) -> bool {
+    bytes.iter().map(|byte| byte.count_zeros()).sum::<u32>() <= 4
+}
+
+/// Reads raw bytes, and says whether they were readable.
+pub(super) fn try_read(mtd: &impl Mtd, peb: Peb, offset: u32, bytes: &mut [u8]) -> Result<bool> {
+    match mtd.read(peb, offset, bytes) {
+        Err(Error::Unreadable) => Ok(false),
+        read => read.map(|_| true),
+    }
+}
+
+/// Erases a block and writes its header.
+pub(super) fn renew(mtd: &impl Mtd, peb: Peb, header: &BlockHeader, page: &mut [u8]) -> Result<()> {
+    mtd.erase(peb)?;
+    page.fill(0xff);
+    page[..BlockHeader::SIZE].copy_from_slice(&header.encode());
+    mtd.program(peb, 0, page)
+}
+
+/// Marks a block bad.
+pub(super) fn mark_bad(mtd: &impl Mtd, peb: Peb) -> Result<()> {
+    mtd.log(format_args!("block {peb} failed and is now marked bad"));
+    // Writing the mark into a failing block can fail while the driver's table still takes it.
+    match mtd.mark_bad(peb) {
+        Err(_) if !mtd.is_bad(peb)? => Err(Error::Device),
+        _ => Ok(()),
+    }
+}
+
+impl<M: Mtd> Flash<M> {
+    pub(super) fn new(mtd: M, superblock: Superblock) -> Self {
+        Self { mtd, superblock, layout: Layout::new(superblock.geometry), seed: superblock.seed() }
+    }
+
+    pub(super) fn pebs(&self) -> impl Iterator<Item = Peb> {
+        (0..self.superblock.geometry.blocks).map(Peb)
+    }
+
+    /// The erase count in a block's header, if that is one of this volume.
+    pub(super) fn stored_erases(&self, peb: Peb) -> Result<Option<u32>> {
+        let mut bytes = [0; BlockHeader::SIZE];
+        if !try_read(&self.mtd, peb, 0, &mut bytes)? {
+            return Ok(None);
+        }
+        let header = BlockHeader::decode(&bytes).ok().flatten();
+        Ok(header.filter(|header| header.superblock == self.superblock).map(|header| header.erases))
+    }
+
+    /// A block's map header, from its second copy if need be.
+    pub(super) fn map_header(&self, peb: Peb) -> Result<Found> {
+        for page in 0..Layout::HEADED_PAGES {
+            let mut bytes = [0; MapHeader::SIZE];
+            if !try_read(&self.mtd, peb, self.layout.physical_page(page), &mut bytes)? {
+                continue;
+            }
+            if page == 0 && is_blank(&bytes) {
+                return Ok(Found::Blank);
+            }
+            if let Some(header) = MapHeader::decode(&bytes, self.seed) {
+                return Ok(Found::Header(header));
+            }
+        }
+        Ok(Found::Garbage)
+    }
+
+    /// Reads a range of the logical block in `peb`.
+    pub(super) fn read(&self, peb: Peb, offset: u32, bytes: &mut [u8]) -> Result<Quality> {
+        let before_gap = (self.layout.shortest_page().saturating_sub(offset)).min(bytes.len() as u32);
+        let (first, second) = bytes.split_at_mut(before_gap as usize);
+        let mut worst = Quality::Good;
+        for (offset, part) in [(offset, first), (offset + before_gap, second)] {
+            let at = self.layout.physical(offset);
+            if !part.is_empty() && self.mtd.read(peb, at, part)? == Quality::Fading {
+                worst = Quality::Fading;
+            }
+        }
+        Ok(worst)
+    }
+
+    /// Reads a whole physical page into the table's buffer, and says whether it was readable.
+    pub(super) fn load_page(&self, table: &mut Table, peb: Peb, page: u32) -> Result<bool> {
+        try_read(&self.mtd, peb, self.layout.physical_page(page), &mut table.buffer)
+    }
+
+    /// Programs a logical page.
+    pub(super) fn write_page(
+        &self,
+        table: &mut Table,
+        peb: Peb,
+        header: &MapHeader,
+        page: u32,
+        bytes: &[u8],
+    ) -> Result<()> {
+        if page >= self.layout.pages || bytes.len() != self.layout.page(page).len() {
+            return Err(Error::Invalid);
+        }
+        if page >= Layout::HEADED_PAGES {
+            table.work.programs += 1;
+            return self.mtd.program(peb, self.layout.physical_page(page), bytes);
+        }
+        table.buffer[MapHeader::SIZE..].copy_from_slice(bytes);
+        self.store_page(table, peb, header, page)
+    }
+
+    /// Programs the table's buffer, with the map header put in where the page has one.
+    pub(super) fn store_page(
+        &self,
+        table: &mut Table,
+        peb: Peb,
+        header: &MapHeader,
+        page: u32,
+    ) -> Result<()> {
+        if page < Layout::HEADED_PAGES {
+            table.buffer[..MapHeader::SIZE].copy_from_slice(&header.encode(self.seed));
+        }
+        table.work.programs += 1;
+        self.mtd.program(peb, self.layout.physical_page(page), &table.buffer)
+    }
+}

@@ -1,0 +1,249 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Erase block management: logical blocks that are never bad and wear evenly.
+//!
+//! Each physical block in use says in a map header what it holds, so the map can always be found
+//! by reading every block. A *checkpoint* of the map spares a mount that. It also fixes the *pool*:
+//! the order in which unused blocks will be taken. A mount reads the checkpoint and follows the
+//! pool only as far as it was used.
+//!
+//! A block that is given up is *held*, neither erased nor reused, until the next checkpoint. So a
+//! checkpoint never names an erased block, the used part of the pool has no gaps, and the source of
+//! a copy outlives the moment at which a power cut could leave the copy unstable.
+//!
+//! - `layout`: a logical block's pages.
+//! - `flash`: reading and writing headers.
+//! - `table`, `pool`: the state of the physical blocks.
+//! - `supply`: erasing, taking and retiring them.
+//! - `checkpoint`, `attach`, `scan`: writing that state, and finding it again.
+//! - `moves`: copying a block, and wear levelling.
+//! - `scrub`: moving blocks that fade.
+//! - `prepare`: recognising and formatting a chip.
+//!
+//! Lock order: `table`, `map`, `flips`.
+
+mod attach;
+mod checkpoint;
+mod flash;
+mod layout;
+mod moves;
+mod pool;
+mod prepare;
+mod scan;
+mod scrub;
+mod supply;
+mod table;
+
+pub use crate::format::checkpoint::Mapping;
+pub use layout::Layout;
+pub use prepare::{format, probe};
+pub use table::Wear;
+
+use crate::error::{Error, Place, Result};
+use crate::format::{Role, Superblock, Tag};
+use crate::mtd::Mtd;
+use crate::platform::{Mutex, RwLock};
+use crate::units::{Address, Leb, Seq};
+use core::fmt;
+use flash::Flash;
+use pool::End;
+use scrub::Flips;
+use table::{Map, State, Table};
+
+/// Logical blocks, numbered up to the geometry's block count.
+///
+/// A page is durable once its write returns. A block that was unmapped may be back, with its old
+/// content, after the next attach, unless it was written again. No method allocates.
+pub trait Blocks {
+    /// The volume's constants.
+    fn superblock(&self) -> &Superblock;
+
+    /// How many blocks may be mapped at once. It falls when the reserve for bad blocks runs out.
+    fn capacity(&self) -> u32;
+
+    /// What a block is, if it is mapped.
+    fn mapping(&self, leb: Leb) -> Option<Mapping>;
+
+    /// When the next block will be born.
+    fn now(&self) -> Seq;
+
+    /// Reads from a mapped block.
+    fn read(&self, at: Address, bytes: &mut [u8]) -> Result<()>;
+
+    /// Clears away what a power cut left. It must come before any other change.
+    fn start_writing(&self) -> Result<()>;
+
+    /// Writes the next page of an open block. Page 0 opens the block afresh, with `tag`.
+    fn write_page(&self, leb: Leb, tag: Tag, page: u32, bytes: &[u8]) -> Result<()>;
+
+    /// Promises that a block gets no more pages, so that it may be moved.
+    fn close(&self, leb: Leb);
+
+    /// Makes `bytes` the last page of a closed block, on fresh flash. It lasts once another block
+    /// has been opened.
+    fn rewrite(&self, leb: Leb, last_page: u32, bytes: &[u8]) -> Result<()>;
+
+    /// Gives up a block.
+    fn unmap(&self, leb: Leb);
+
+    /// Does one step of scrubbing or levelling or, if the volume is `idle`, of erasing ahead or
+    /// patrolling. Says whether there was any to do.
+    fn maintain(&self, idle: bool) -> Result<bool>;
+
+    /// Makes the next attach quick.
+    fn stop_writing(&self) -> Result<()>;
+
+    /// Tells the administrator one line.
+    fn log(&self, message: fmt::Arguments<'_>);
+
+    /// The pages of a block.
+    fn layout(&self) -> Layout {
+        Layout::new(self.superblock().geometry)
+    }
+}
+
+/// Limits that are normally derived from the chip.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Limits {
+    /// Level when erase counts differ by more than this.
+    pub wear_spread: Option<u32>,
+    /// Write a checkpoint when this many blocks were taken from the pool.
+    pub pool_blocks: Option<u32>,
+}
+
+/// Erase block management on the chip `M`.
+pub struct Ebm<M> {
+    flash: Flash<M>,
+    limits: Limits,
+    table: Mutex<Table>,
+    map: RwLock<Map>,
+    flips: Mutex<Flips>,
+}
+
+impl<M: Mtd> Ebm<M> {
+    /// The chip's wear, and what was done since the attach.
+    pub fn wear(&self) -> Wear {
+        let wear = self.table.lock().wear(self.flash.superblock.bad_reserve);
+        self.flips.lock().add_to(wear)
+    }
+
+    /// Shows `visit` the erase count of each good block.
+    pub fn erase_counts(&self, visit: impl FnMut(u32)) {
+        self.table.lock().good_counts().for_each(visit);
+    }
+
+    fn mapped(&self, leb: Leb) -> Result<Mapping> {
+        self.mapping(leb).ok_or(Error::Corrupt("an unmapped block", Place::At(Address { leb, offset: 0 })))
+    }
+
+    /// Points a logical block somewhere else, and holds the block that it was in.
+    fn remap(&self, table: &mut Table, leb: Leb, new: Option<Mapping>) {
+        if let Some(old) = self.map.write().replace(leb, new) {
+            table.release(old.peb);
+        }
+    }
+
+    fn open(&self, table: &mut Table, leb: Leb, tag: Tag, bytes: &[u8]) -> Result<()> {
+        self.level_in_turn(table)?;
+        loop {
+            let peb = self.take(table, End::Fresh)?;
+            let header = table.place(peb, Role::Logical(leb, tag), None, End::Fresh);
+            match self.flash.write_page(table, peb, &header, 0, bytes) {
+                Err(Error::BlockFailed) => self.retire(table, peb)?,
+                written => {
+                    written?;
+                    table.set_state(peb, State::Open);
+                    self.remap(table, leb, Some(Mapping { peb, tag, born: header.born }));
+                    return Ok(());
+                }
+            }
+        }
+    }
+}
+
+impl<M: Mtd> Blocks for Ebm<M> {
+    fn superblock(&self) -> &Superblock {
+        &self.flash.superblock
+    }
+
+    fn capacity(&self) -> u32 {
+        usable_blocks(&self.flash.superblock, self.table.lock().bad)
+    }
+
+    fn mapping(&self, leb: Leb) -> Option<Mapping> {
+        self.map.read().get(leb)
+    }
+
+    fn now(&self) -> Seq {
+        self.table.lock().next_seq
+    }
+
+    fn read(&self, at: Address, bytes: &mut [u8]) -> Result<()> {
+        if u64::from(at.offset) + bytes.len() as u64 > self.flash.layout.bytes().into() {
+            return Err(Error::Corrupt("an address past the end of a block", Place::At(at)));
+        }
+        let map = self.map.read();
+        let mapping = map.get(at.leb).ok_or(Error::Unreadable)?;
+        let read = self.flash.read(mapping.peb, at.offset, bytes);
+        self.note_read(at.leb, read)
+    }
+
+    fn start_writing(&self) -> Result<()> {
+        self.erase_strays(&mut self.table.lock())
+    }
+
+    fn write_page(&self, leb: Leb, tag: Tag, page: u32, bytes: &[u8]) -> Result<()> {
+        let table = &mut *self.table.lock();
+        if page == 0 {
+            return self.open(table, leb, tag, bytes);
+        }
+        let Mapping { peb, tag, born } = self.mapped(leb)?;
+        let header = table.header(peb, Role::Logical(leb, tag), born);
+        match self.flash.write_page(table, peb, &header, page, bytes) {
+            Err(Error::BlockFailed) => {
+                self.copy(table, leb, End::Fresh, page, Some(bytes), State::Open)?;
+                self.retire(table, peb)
+            }
+            written => written,
+        }
+    }
+
+    fn close(&self, leb: Leb) {
+        let mut table = self.table.lock();
+        if let Some(mapping) = self.mapping(leb) {
+            table.set_state(mapping.peb, State::Closed);
+        }
+    }
+
+    fn rewrite(&self, leb: Leb, last_page: u32, bytes: &[u8]) -> Result<()> {
+        let table = &mut *self.table.lock();
+        self.copy(table, leb, End::Fresh, last_page, Some(bytes), State::Closed)
+    }
+
+    fn unmap(&self, leb: Leb) {
+        self.remap(&mut self.table.lock(), leb, None);
+    }
+
+    fn maintain(&self, idle: bool) -> Result<bool> {
+        let table = &mut *self.table.lock();
+        Ok(self.scrub(table)?
+            || self.level(table)?
+            || (idle && self.erase_ahead(table)?)
+            || self.patrol(table, idle)?)
+    }
+
+    fn stop_writing(&self) -> Result<()> {
+        self.checkpoint_if_far(&mut self.table.lock())
+    }
+
+    fn log(&self, message: fmt::Arguments<'_>) {
+        self.flash.mtd.log(message);
+    }
+}
+
+/// How many logical blocks a volume can map while `bad` blocks are bad.
+pub fn usable_blocks(superblock: &Superblock, bad: u32) -> u32 {
+    // Two checkpoints, the target of a copy, and one to replace a block that fails.
+    let own = 2 * checkpoint::most_blocks(superblock.geometry) + 2;
+    superblock.geometry.blocks.saturating_sub(bad.max(superblock.bad_reserve).saturating_add(own))
+}

@@ -1,0 +1,138 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Moving blocks whose bits fade, and reading all blocks now and then to find them.
+
+use super::pool::End;
+use super::table::{State, Table};
+use super::{Blocks, Ebm, Wear};
+use crate::error::{Error, Result};
+use crate::mtd::{Mtd, Quality};
+use crate::platform::monotonic_ms;
+use crate::units::{Leb, Peb, Seq};
+
+const HOUR_MS: u64 = 60 * 60 * 1000;
+/// The patrol reads the whole volume once in this time.
+const PATROL_MS: u64 = 14 * 24 * HOUR_MS;
+/// Scrubbing pauses for an hour, and then twice as long each time, up to this.
+const LONGEST_PAUSE_MS: u64 = 7 * 24 * HOUR_MS;
+
+pub(super) struct Flips {
+    /// Blocks to move. One that finds no room here is noted by a later read.
+    fading: [Option<Leb>; 16],
+    paused_until: u64,
+    pause_ms: u64,
+    fading_reads: u64,
+    failed_reads: u64,
+    next_patrolled: u32,
+    patrol_due: u64,
+    /// Blocks left of a patrol that was asked for.
+    hurried: u32,
+}
+
+impl Flips {
+    pub(super) fn new(now: Seq, blocks: u32) -> Self {
+        Self {
+            fading: [None; 16],
+            paused_until: 0,
+            pause_ms: HOUR_MS,
+            fading_reads: 0,
+            failed_reads: 0,
+            // A device that restarts often should not patrol the same few blocks each time.
+            next_patrolled: (now.0.wrapping_mul(0x9e37_79b9) % u64::from(blocks)) as u32,
+            patrol_due: monotonic_ms() + PATROL_MS / u64::from(blocks),
+            hurried: 0,
+        }
+    }
+
+    pub(super) fn add_to(&self, wear: Wear) -> Wear {
+        Wear { fading_reads: self.fading_reads, failed_reads: self.failed_reads, ..wear }
+    }
+}
+
+impl<M: Mtd> Ebm<M> {
+    /// Has the background read every block now, rather than over the next weeks.
+    pub fn start_patrol(&self) {
+        self.flips.lock().hurried = self.flash.superblock.geometry.blocks;
+    }
+
+    /// How many blocks that patrol has yet to read.
+    pub fn patrol_left(&self) -> u32 {
+        self.flips.lock().hurried
+    }
+
+    pub(super) fn note_read(&self, leb: Leb, read: Result<Quality>) -> Result<()> {
+        match read {
+            Ok(Quality::Fading) => {
+                let flips = &mut *self.flips.lock();
+                flips.fading_reads += 1;
+                if monotonic_ms() >= flips.paused_until && !flips.fading.contains(&Some(leb)) {
+                    let free = flips.fading.iter_mut().find(|slot| slot.is_none());
+                    free.into_iter().for_each(|slot| *slot = Some(leb));
+                }
+            }
+            Err(Error::Unreadable) => self.flips.lock().failed_reads += 1,
+            _ => {}
+        }
+        read.map(drop)
+    }
+
+    /// Moves one fading block, if there is one.
+    pub(super) fn scrub(&self, table: &mut Table) -> Result<bool> {
+        let fading = self.flips.lock().fading;
+        let is_open = |leb| self.mapping(leb).is_some_and(|at| table.state(at.peb) == State::Open);
+        let mut ready = fading.iter().enumerate().filter_map(|(slot, leb)| Some((slot, (*leb)?)));
+        let Some((slot, leb)) = ready.find(|(_, leb)| !is_open(*leb)) else { return Ok(false) };
+        self.flips.lock().fading[slot] = None;
+        if self.mapping(leb).is_none() {
+            return Ok(true);
+        }
+        self.relocate(table, leb, End::Fresh)?;
+        table.work.scrubs += 1;
+
+        // If even the new copy fades, it is the chip, and moving blocks would only wear it.
+        let futile = self.read_block(table, self.mapped(leb)?.peb) == Ok(Quality::Fading);
+        let flips = &mut *self.flips.lock();
+        if futile {
+            let hours = flips.pause_ms / HOUR_MS;
+            self.log(format_args!("fresh blocks fade too; scrubbing pauses for {hours} h"));
+            flips.fading.fill(None);
+            flips.paused_until = monotonic_ms() + flips.pause_ms;
+            flips.pause_ms = (flips.pause_ms * 2).min(LONGEST_PAUSE_MS);
+        }
+        Ok(true)
+    }
+
+    /// Reads one block, if that is due.
+    pub(super) fn patrol(&self, table: &mut Table, idle: bool) -> Result<bool> {
+        let blocks = self.flash.superblock.geometry.blocks;
+        let mut flips = self.flips.lock();
+        if flips.hurried == 0 && !(idle && monotonic_ms() >= flips.patrol_due) {
+            return Ok(false);
+        }
+        let leb = Leb(flips.next_patrolled);
+        flips.next_patrolled = (leb.0 + 1) % blocks;
+        flips.patrol_due = monotonic_ms() + PATROL_MS / u64::from(blocks);
+        flips.hurried = flips.hurried.saturating_sub(1);
+        drop(flips);
+        if let Some(mapping) = self.mapping(leb) {
+            match self.note_read(leb, self.read_block(table, mapping.peb)) {
+                Err(Error::Unreadable) => {}
+                read => read?,
+            }
+        }
+        Ok(true)
+    }
+
+    /// Reads every page. Fading counts for more than unreadable, since only that can be helped.
+    fn read_block(&self, table: &mut Table, peb: Peb) -> Result<Quality> {
+        let mut worst = Ok(Quality::Good);
+        for page in 0..self.flash.layout.pages {
+            match self.flash.mtd.read(peb, self.flash.layout.physical_page(page), &mut table.buffer) {
+                Ok(Quality::Good) => {}
+                Err(Error::Unreadable) => worst = Err(Error::Unreadable),
+                other => return other,
+            }
+        }
+        worst
+    }
+}

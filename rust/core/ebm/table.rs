@@ -1,0 +1,213 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What EBM keeps in memory for each block.
+
+use super::pool::{End, Pool};
+use super::Mapping;
+use crate::error::Result;
+use crate::format::{MapHeader, Role, Tag};
+use crate::mtd::Geometry;
+use crate::platform::Vec;
+use crate::units::{Leb, Peb, Seq};
+
+/// The state of a physical block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum State {
+    /// Erased since the attach.
+    Erased,
+    /// Erased, says the checkpoint.
+    Free,
+    /// To be erased, unless its header shows that it has been.
+    Dirty,
+    /// To be erased whatever it looks like: a power cut may have hit its first page.
+    Suspect,
+    /// Given up since the last checkpoint.
+    Held,
+    /// A logical block that may get more pages.
+    Open,
+    /// A logical block that gets no more.
+    Closed,
+    /// The start of a checkpoint.
+    Anchor,
+    /// Part of the checkpoint that is being written.
+    Writing,
+    Bad,
+}
+
+impl State {
+    /// Whether it can be in the pool.
+    pub(super) fn is_unused(self) -> bool {
+        matches!(self, Self::Erased | Self::Free | Self::Dirty | Self::Suspect)
+    }
+}
+
+/// The chip's wear, and counts of what was done since the attach.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Wear {
+    /// The lowest erase count of a good block.
+    pub least: u32,
+    /// The mean.
+    pub mean: u32,
+    /// The highest.
+    pub most: u32,
+    /// Bad blocks.
+    pub bad: u32,
+    /// How many more can go bad before the volume shrinks.
+    pub spare: u32,
+    /// Blocks erased.
+    pub erases: u64,
+    /// Pages programmed.
+    pub programs: u64,
+    /// Reads that needed so much correction that the block should move.
+    pub fading_reads: u64,
+    /// Reads that were past correction.
+    pub failed_reads: u64,
+    /// Blocks moved because they faded.
+    pub scrubs: u64,
+    /// Blocks moved to level wear.
+    pub moves: u64,
+    /// Checkpoints written.
+    pub checkpoints: u64,
+}
+
+/// The physical blocks. A [`Peb`] from flash is checked before it gets here.
+pub(super) struct Table {
+    pub(super) states: Vec<State>,
+    pub(super) erases: Vec<u32>,
+    pub(super) pool: Pool,
+    /// Where the next checkpoint starts. It is not in the pool.
+    pub(super) successor: Option<Peb>,
+    /// Whether the chip has a checkpoint that describes the pool.
+    pub(super) checkpointed: bool,
+    /// What a power cut left that a later mount might take for something.
+    pub(super) strays: Vec<Peb>,
+    /// The blocks of the checkpoint that is being written.
+    pub(super) writing: Vec<Peb>,
+    pub(super) next_seq: Seq,
+    pub(super) bad: u32,
+    /// Whether a checkpoint would add blocks to the pool.
+    pub(super) released: bool,
+    /// The erase counts at the last checkpoint.
+    pub(super) least: u32,
+    pub(super) mean: u32,
+    /// One physical page.
+    pub(super) buffer: Vec<u8>,
+    pub(super) work: Wear,
+}
+
+impl Table {
+    pub(super) fn new(geometry: Geometry, checkpoint_blocks: u32) -> Result<Self> {
+        let blocks = geometry.blocks as usize;
+        Ok(Self {
+            states: Vec::filled(blocks, State::Suspect)?,
+            erases: Vec::filled(blocks, 0)?,
+            pool: Pool::new(blocks)?,
+            successor: None,
+            checkpointed: false,
+            strays: Vec::new(),
+            writing: Vec::with_capacity(checkpoint_blocks as usize)?,
+            next_seq: Seq(1),
+            bad: 0,
+            released: false,
+            least: 0,
+            mean: 0,
+            buffer: Vec::filled(geometry.page_size as usize, 0)?,
+            work: Wear::default(),
+        })
+    }
+
+    pub(super) fn state(&self, peb: Peb) -> State {
+        self.states[peb.index()]
+    }
+
+    pub(super) fn set_state(&mut self, peb: Peb, state: State) {
+        let old = core::mem::replace(&mut self.states[peb.index()], state);
+        self.bad = self.bad + u32::from(state == State::Bad) - u32::from(old == State::Bad);
+        self.released |= state == State::Held;
+    }
+
+    pub(super) fn erases(&self, peb: Peb) -> u32 {
+        self.erases[peb.index()]
+    }
+
+    /// Takes in an erase count from flash. Counts only rise.
+    pub(super) fn learn_erases(&mut self, peb: Peb, erases: Option<u32>) {
+        self.erases[peb.index()] = self.erases(peb).max(erases.unwrap_or(0));
+    }
+
+    /// Gives up a block that held a logical one.
+    pub(super) fn release(&mut self, peb: Peb) {
+        self.set_state(peb, State::Held);
+    }
+
+    /// The header for a block that is taken now. `born` is given for a copy.
+    pub(super) fn place(&mut self, peb: Peb, role: Role, born: Option<Seq>, end: End) -> MapHeader {
+        let placed = self.next_seq;
+        self.next_seq.0 += 1;
+        self.set_state(peb, State::Suspect);
+        let header = self.header(peb, role, born.unwrap_or(placed));
+        MapHeader { placed, worn_end: end == End::Worn, ..header }
+    }
+
+    /// The header of a block that is no copy.
+    pub(super) fn header(&self, peb: Peb, role: Role, born: Seq) -> MapHeader {
+        MapHeader { role, placed: born, born, erases: self.erases(peb), worn_end: false }
+    }
+
+    /// Makes the pool from the unused blocks.
+    pub(super) fn refill_pool(&mut self) -> Result<()> {
+        let Wear { least, mean, .. } = self.wear(0);
+        (self.least, self.mean) = (least, mean);
+        let pebs = (0..).map(Peb).zip(self.states.iter());
+        let unused = pebs.filter(|(peb, state)| state.is_unused() && Some(*peb) != self.successor);
+        self.pool.refill(unused.map(|(peb, _)| peb), &self.erases)
+    }
+
+    pub(super) fn good_counts(&self) -> impl Iterator<Item = u32> + '_ {
+        let blocks = self.states.iter().zip(self.erases.iter());
+        blocks.filter(|(state, _)| **state != State::Bad).map(|(_, erases)| *erases)
+    }
+
+    pub(super) fn wear(&self, bad_reserve: u32) -> Wear {
+        let good = (self.states.len() as u64 - u64::from(self.bad)).max(1);
+        Wear {
+            least: self.good_counts().min().unwrap_or(0),
+            mean: (self.good_counts().map(u64::from).sum::<u64>() / good) as u32,
+            most: self.good_counts().max().unwrap_or(0),
+            bad: self.bad,
+            spare: bad_reserve.saturating_sub(self.bad),
+            ..self.work
+        }
+    }
+}
+
+/// The logical blocks, at 12 bytes each.
+pub(super) struct Map {
+    pebs: Vec<Peb>,
+    /// The birth, shifted left by two, and the tag; 0 for a block that is not mapped.
+    stamps: Vec<u64>,
+}
+
+impl Map {
+    pub(super) fn new(blocks: u32) -> Result<Self> {
+        let blocks = blocks as usize;
+        Ok(Self { pebs: Vec::filled(blocks, Peb(0))?, stamps: Vec::filled(blocks, 0)? })
+    }
+
+    pub(super) fn get(&self, leb: Leb) -> Option<Mapping> {
+        let stamp = *self.stamps.get(leb.index())?;
+        let tag = Tag::from_code(stamp as u8 & 3)?;
+        Some(Mapping { peb: self.pebs[leb.index()], tag, born: Seq(stamp >> 2) })
+    }
+
+    pub(super) fn replace(&mut self, leb: Leb, new: Option<Mapping>) -> Option<Mapping> {
+        let old = self.get(leb);
+        *self.stamps.get_mut(leb.index())? = new.map_or(0, |new| new.born.0 << 2 | new.tag as u64);
+        self.pebs[leb.index()] = new.map_or(Peb(0), |new| new.peb);
+        old
+    }
+
+    pub(super) fn rows(&self) -> impl Iterator<Item = (Leb, Option<Mapping>)> + '_ {
+        (0..self.stamps.len() as u32).map(|leb| (Leb(leb), self.get(Leb(leb))))
+    }
+}

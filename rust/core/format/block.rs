@@ -1,0 +1,188 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The headers of a physical block.
+
+use super::{Bytes, Reader, Seed};
+use crate::error::{Refusal, Result};
+use crate::mtd::Geometry;
+use crate::units::{Leb, Seq};
+
+/// The format version that this code reads and writes.
+pub const VERSION: u16 = 1;
+
+const MAGIC: [u8; 8] = *b"glintfs\0";
+
+/// Far above any real count, and low enough that sums and increments cannot overflow.
+pub(super) const MAX_ERASES: u32 = 1 << 25;
+pub(super) const MAX_SEQ: u64 = 1 << 47;
+
+/// Optional parts of the format. None is defined yet.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Features {
+    /// Code that does not know one may still write.
+    pub compatible: u32,
+    /// Code that does not know one may only read.
+    pub read_only: u32,
+    /// Code that does not know one must not mount.
+    pub incompatible: u32,
+}
+
+/// What is fixed when a volume is formatted. Every block has a copy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Superblock {
+    /// The chip it was made for.
+    pub geometry: Geometry,
+    /// Its optional parts.
+    pub features: Features,
+    /// Its public name.
+    pub uuid: [u8; 16],
+    /// Seeds hashes and checksums, so that a file's content cannot pass for metadata.
+    pub secret: [u8; 16],
+    /// How many blocks can be bad before the volume shrinks.
+    pub bad_reserve: u32,
+}
+
+impl Superblock {
+    /// The start of every checksum but the block header's.
+    pub fn seed(&self) -> Seed {
+        Seed::PLAIN.with_bytes(&self.uuid).with_bytes(&self.secret)
+    }
+}
+
+/// The first page of a block, written right after the erase.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct BlockHeader {
+    /// The volume.
+    pub superblock: Superblock,
+    /// How often the block was erased.
+    pub erases: u32,
+}
+
+impl BlockHeader {
+    /// Its size in bytes.
+    pub const SIZE: usize = 80;
+
+    /// Its bytes.
+    pub fn encode(&self) -> Bytes<{ Self::SIZE }> {
+        let Superblock { geometry, features, uuid, secret, bad_reserve } = self.superblock;
+        let mut bytes = Bytes::default();
+        bytes.raw(&MAGIC).raw(&VERSION.to_le_bytes()).raw(&[0; 2]);
+        let Features { compatible, read_only, incompatible } = features;
+        let Geometry { page_size, block_size, blocks } = geometry;
+        for word in [compatible, read_only, incompatible, page_size, block_size, blocks] {
+            bytes.raw(&word.to_le_bytes());
+        }
+        bytes.raw(&uuid).raw(&secret).raw(&bad_reserve.to_le_bytes());
+        bytes.raw(&self.erases.min(MAX_ERASES).to_le_bytes()).seal(Seed::PLAIN);
+        bytes
+    }
+
+    /// The header that starts `bytes`, if one does. One of another version is refused.
+    pub fn decode(bytes: &[u8]) -> Result<Option<Self>> {
+        let content = bytes.get(..Self::SIZE).and_then(|bytes| Seed::PLAIN.open(bytes));
+        let Some(mut reader) = content.and_then(|bytes| bytes.strip_prefix(&MAGIC)).map(Reader)
+        else {
+            return Ok(None);
+        };
+        match reader.u16() {
+            Some(version) if version != VERSION => Err(Refusal::Version(version).into()),
+            _ => Ok(Self::decode_fields(reader)),
+        }
+    }
+
+    fn decode_fields(mut reader: Reader<'_>) -> Option<Self> {
+        reader.u16()?;
+        let (compatible, read_only, incompatible) = (reader.u32()?, reader.u32()?, reader.u32()?);
+        let (page_size, block_size, blocks) = (reader.u32()?, reader.u32()?, reader.u32()?);
+        let superblock = Superblock {
+            features: Features { compatible, read_only, incompatible },
+            geometry: Geometry { page_size, block_size, blocks },
+            uuid: reader.array()?,
+            secret: reader.array()?,
+            bad_reserve: reader.u32()?,
+        };
+        Some(Self { superblock, erases: reader.u32()?.min(MAX_ERASES) })
+    }
+}
+
+/// What a logical block is for. EBM stores it, and gives it no meaning.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tag {
+    /// Journal entries and new data.
+    Journal = 1,
+    /// Data that garbage collection moved.
+    Cold = 2,
+    /// Index nodes.
+    Index = 3,
+}
+
+impl Tag {
+    /// The tag with this value.
+    pub fn from_code(code: u8) -> Option<Self> {
+        [Self::Journal, Self::Cold, Self::Index].into_iter().find(|tag| *tag as u8 == code)
+    }
+}
+
+/// What a physical block holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// A logical block.
+    Logical(Leb, Tag),
+    /// The start of a checkpoint.
+    Anchor,
+    /// More of a checkpoint.
+    Body,
+}
+
+/// Starts the second page of a block that is in use, and again the third.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MapHeader {
+    /// What the block holds.
+    pub role: Role,
+    /// When this physical block was taken.
+    pub placed: Seq,
+    /// When its content was first placed: earlier than `placed` in a copy.
+    pub born: Seq,
+    /// A second copy of the erase count.
+    pub erases: u32,
+    /// It was taken from the worn end of the pool.
+    pub worn_end: bool,
+}
+
+impl MapHeader {
+    /// Its size in bytes.
+    pub const SIZE: usize = 32;
+    const ANCHOR: u8 = 0x40;
+    const BODY: u8 = 0x41;
+
+    /// Its bytes.
+    pub fn encode(&self, seed: Seed) -> Bytes<{ Self::SIZE }> {
+        let (code, leb) = match self.role {
+            Role::Logical(leb, tag) => (tag as u8, leb.0),
+            Role::Anchor => (Self::ANCHOR, 0),
+            Role::Body => (Self::BODY, 0),
+        };
+        let mut bytes = Bytes::default();
+        bytes.byte(code).byte(self.worn_end.into()).raw(&[0; 2]).raw(&leb.to_le_bytes());
+        bytes.raw(&self.placed.0.to_le_bytes()).raw(&self.born.0.to_le_bytes());
+        bytes.raw(&self.erases.to_le_bytes()).seal(seed);
+        bytes
+    }
+
+    /// The header in `bytes`, if it is one of this volume.
+    pub fn decode(bytes: &[u8; Self::SIZE], seed: Seed) -> Option<Self> {
+        let mut reader = Reader(seed.open(bytes)?);
+        let (code, worn_end) = (reader.byte()?, reader.byte()? != 0);
+        reader.u16()?;
+        let leb = Leb(reader.u32()?);
+        let role = match code {
+            Self::ANCHOR => Role::Anchor,
+            Self::BODY => Role::Body,
+            code => Role::Logical(leb, Tag::from_code(code)?),
+        };
+        let (placed, born) = (Seq(reader.u64()?), Seq(reader.u64()?));
+        let erases = reader.u32()?.min(MAX_ERASES);
+        let sound = born <= placed && placed.0 < MAX_SEQ;
+        sound.then_some(Self { role, placed, born, erases, worn_end })
+    }
+}

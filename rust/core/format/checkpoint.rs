@@ -1,0 +1,87 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The rows of EBM's checkpoint.
+//!
+//! A checkpoint is its length, the number of its body blocks, those blocks and the successor, as
+//! 32-bit words; a [`PebRow`] for each physical block; a [`Mapping`] or its absence for each
+//! logical block; zeros; and a checksum.
+
+use super::block::{MAX_ERASES, MAX_SEQ};
+use super::{Bytes, Reader, Tag};
+use crate::units::{Peb, Seq};
+
+/// The most that a block's two rows take.
+pub const MAX_ROWS: usize = 16;
+
+/// What a checkpoint knows of a physical block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Class {
+    /// Erased, with its header.
+    Free = 0,
+    /// To be erased.
+    Dirty = 1,
+    /// Holds a logical block or this checkpoint.
+    Used = 2,
+    /// Bad.
+    Bad = 3,
+}
+
+/// A physical block's row.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PebRow {
+    /// Its state.
+    pub class: Class,
+    /// How often it was erased.
+    pub erases: u32,
+}
+
+impl PebRow {
+    /// Its bytes.
+    pub fn encode(self) -> Bytes<MAX_ROWS> {
+        let mut bytes = Bytes::default();
+        bytes.var(self.erases.min(MAX_ERASES) << 2 | self.class as u32);
+        bytes
+    }
+
+    /// Reads one.
+    pub fn decode(reader: &mut Reader<'_>) -> Option<Self> {
+        let word: u32 = reader.var()?;
+        let class = [Class::Free, Class::Dirty, Class::Used, Class::Bad][word as usize & 3];
+        Some(Self { class, erases: (word >> 2).min(MAX_ERASES) })
+    }
+}
+
+/// Where a logical block is, and what it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Mapping {
+    /// Where.
+    pub peb: Peb,
+    /// What for.
+    pub tag: Tag,
+    /// When its first page was written. Moving it does not change this.
+    pub born: Seq,
+}
+
+impl Mapping {
+    /// The row of a logical block in the checkpoint made at `now`.
+    pub fn encode(mapping: Option<Self>, now: Seq) -> Bytes<MAX_ROWS> {
+        let mut bytes = Bytes::default();
+        match mapping {
+            None => bytes.byte(0),
+            Some(Self { peb, tag, born }) => {
+                bytes.var(now.0.saturating_sub(born.0) << 2 | tag as u64).var(peb.0)
+            }
+        };
+        bytes
+    }
+
+    /// Reads a row.
+    pub fn decode(reader: &mut Reader<'_>, now: Seq) -> Option<Option<Self>> {
+        let word = reader.var_up_to(MAX_SEQ << 2)?;
+        if word == 0 {
+            return Some(None);
+        }
+        let (tag, born) = (Tag::from_code(word as u8 & 3)?, Seq(now.0.checked_sub(word >> 2)?));
+        Some(Some(Self { peb: Peb(reader.var()?), tag, born }))
+    }
+}

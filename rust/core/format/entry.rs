@@ -1,0 +1,127 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The journal's entries. The first byte has the operation in its high half, and a key's kind in
+//! its low half.
+
+use super::block::MAX_SEQ;
+use super::{Bytes, Key, Kind, NodeAddress, Reader, MAX_VALUE};
+use crate::units::{Ino, Leb, Seq};
+use core::ops::Range;
+
+const END: u8 = 0x00;
+const ABORT: u8 = 0x10;
+const PUT: u8 = 0x20;
+const REMOVE: u8 = 0x30;
+const PUNCH: u8 = 0x40;
+const COMMIT: u8 = 0x50;
+const USES: u8 = 0x60;
+
+/// Sums over the whole index.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Totals {
+    /// The highest inode number ever used.
+    pub last_ino: Ino,
+    /// Inodes in use.
+    pub inodes: u64,
+    /// Bytes in reserved extents.
+    pub reserved: u64,
+}
+
+/// The state from which replay starts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CommitRecord {
+    /// Counts the volume's commits.
+    pub number: u64,
+    /// The root of the index.
+    pub root: NodeAddress,
+    /// Index blocks born from now on belong to a later commit.
+    pub made: Seq,
+    /// Sums over that index.
+    pub totals: Totals,
+}
+
+/// How much of a logical block the index refers to.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct BlockUse {
+    /// The bytes that it would take to move all that.
+    pub live: u32,
+    /// The size of its largest compressed unit, which cannot be split when it moves.
+    pub largest: u16,
+}
+
+/// One step of a group, or the end of one.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Entry<'a> {
+    /// The entries since the last end or abort take effect.
+    End,
+    /// They do not.
+    Abort,
+    /// Adds or replaces an item. An extent replaces all that it overlaps.
+    Put(Key, &'a [u8]),
+    /// Removes an item.
+    Remove(Key),
+    /// Makes a hole in a file.
+    Punch(Ino, Range<u64>),
+    /// Starts a commit's group.
+    Commit(CommitRecord),
+    /// In a commit's group: the use of this many blocks from the given one on. Others have none.
+    Uses(Leb, u32, BlockUse),
+}
+
+impl<'a> Entry<'a> {
+    /// The most bytes in an entry.
+    pub const MAX_SIZE: usize = MAX_VALUE + 24;
+    /// The most bytes in an [`Entry::Uses`].
+    pub const MAX_USES: usize = 16;
+
+    /// Its bytes.
+    pub fn encode(&self) -> Bytes<{ Entry::MAX_SIZE }> {
+        let mut bytes = Bytes::default();
+        match self {
+            Self::End => bytes.byte(END),
+            Self::Abort => bytes.byte(ABORT),
+            Self::Put(key, value) => {
+                bytes.byte(PUT | key.kind as u8).var(key.object.0).var(key.offset);
+                bytes.var(value.len() as u64).raw(value)
+            }
+            Self::Remove(key) => bytes.byte(REMOVE | key.kind as u8).var(key.object.0).var(key.offset),
+            Self::Punch(ino, range) => bytes.byte(PUNCH).var(ino.0).var(range.start).var(!range.end),
+            Self::Commit(CommitRecord { number, root, made, totals }) => {
+                bytes.byte(COMMIT).var(*number).raw(&root.encode()).var(made.0);
+                bytes.var(totals.last_ino.0).var(totals.inodes).var(totals.reserved)
+            }
+            Self::Uses(first, count, BlockUse { live, largest }) => {
+                bytes.byte(USES).var(first.0).var(*count).var(*live).var(*largest)
+            }
+        };
+        bytes
+    }
+
+    /// Reads one.
+    pub fn decode(reader: &mut Reader<'a>) -> Option<Self> {
+        let code = reader.byte()?;
+        let mut key = || Some(Key::new(Ino(reader.var()?), Kind::from_code(code & 0xf)?, reader.var()?));
+        Some(match code & 0xf0 {
+            END => Self::End,
+            ABORT => Self::Abort,
+            PUT => Self::Put(key()?, reader.counted(MAX_VALUE)?),
+            REMOVE => Self::Remove(key()?),
+            PUNCH => Self::Punch(Ino(reader.var()?), reader.var()?..!reader.var::<u64>()?),
+            COMMIT => Self::Commit(CommitRecord {
+                number: reader.var_up_to(1 << 60)?,
+                root: NodeAddress::decode(reader)?,
+                made: Seq(reader.var_up_to(MAX_SEQ)?),
+                totals: Totals {
+                    last_ino: Ino(reader.var()?),
+                    inodes: reader.var_up_to(1 << 60)?,
+                    reserved: reader.var_up_to(1 << 60)?,
+                },
+            }),
+            USES => {
+                let (first, count) = (Leb(reader.var()?), reader.var()?);
+                Self::Uses(first, count, BlockUse { live: reader.var()?, largest: reader.var()? })
+            }
+            _ => return None,
+        })
+    }
+}

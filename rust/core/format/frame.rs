@@ -1,0 +1,115 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Frames: the pieces in which journal entries reach flash.
+//!
+//! ```text
+//! | echo header | echo body | data ... | zeros | body | footer |
+//! ```
+//!
+//! A frame ends its page, so it can be found without reading the data. The next page of the same
+//! log starts with its echo, a second copy. Each seed must be bound to the page's place.
+
+use super::{Bytes, Reader, Seed};
+
+/// Bytes in a footer.
+pub const FOOTER: usize = 20;
+/// Bytes in an echo's header.
+pub const ECHO_HEADER: usize = 14;
+
+/// The frame ends with a group, and nothing was left waiting. Replay stops at the last such frame.
+pub const SETTLED: u8 = 1;
+/// The frame starts with a commit record.
+pub const COMMIT: u8 = 2;
+/// The volume was unmounted cleanly. Nothing depends on this page.
+pub const SEAL: u8 = 4;
+
+const NO_PAGE: u16 = u16::MAX;
+
+/// What a frame and its echo have in common besides the body.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Label {
+    /// One more than the frame before it in the log; below 2^56.
+    pub number: u64,
+    /// [`SETTLED`], [`COMMIT`] and [`SEAL`].
+    pub flags: u8,
+}
+
+impl Label {
+    /// Whether it has a flag.
+    pub fn has(self, flag: u8) -> bool {
+        self.flags & flag != 0
+    }
+
+    fn encode(self) -> [u8; 8] {
+        (self.number << 8 | u64::from(self.flags)).to_le_bytes()
+    }
+
+    fn decode(word: u64) -> Self {
+        Self { number: word >> 8, flags: word as u8 }
+    }
+}
+
+/// A frame at the end of a page.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Frame<'a> {
+    /// Its number and flags.
+    pub label: Label,
+    /// The page of the frame before it in this block.
+    pub previous: Option<u32>,
+    /// The next bytes of the stream of entries.
+    pub body: &'a [u8],
+}
+
+impl<'a> Frame<'a> {
+    /// Puts the frame at the end of a page that has room for it.
+    pub fn encode(&self, page: &mut [u8], seed: Seed) {
+        let mut fields = Bytes::<12>::default();
+        fields.raw(&self.label.encode());
+        fields.raw(&self.previous.map_or(NO_PAGE, |page| page as u16).to_le_bytes());
+        fields.raw(&(self.body.len() as u16).to_le_bytes());
+        let (end, footer) = (page.len(), page.len() - FOOTER);
+        let start = footer - self.body.len();
+        page[start..footer].copy_from_slice(self.body);
+        page[footer..end - 8].copy_from_slice(&fields);
+        let frame_sum = seed.sum(&page[start..end - 8]);
+        page[end - 8..end - 4].copy_from_slice(&frame_sum);
+        let page_sum = seed.sum(&page[..end - 4]);
+        page[end - 4..].copy_from_slice(&page_sum);
+    }
+
+    /// How many bytes the frame takes, if `tail` is the end of a page that has one.
+    pub fn size(tail: &[u8]) -> Option<usize> {
+        Some(usize::from(Reader(&tail.last_chunk::<10>()?[..]).u16()?) + FOOTER)
+    }
+
+    /// The frame that ends `tail`, if there is a sound one.
+    pub fn decode(tail: &'a [u8], seed: Seed) -> Option<Self> {
+        let size = Self::size(tail)?;
+        let mut reader = Reader(seed.open(tail.get(tail.len().checked_sub(size)?..tail.len() - 4)?)?);
+        let body = reader.raw(size - FOOTER)?;
+        let label = Label::decode(reader.u64()?);
+        let previous = Some(reader.u16()?).filter(|page| *page != NO_PAGE).map(u32::from);
+        Some(Self { label, previous, body })
+    }
+
+    /// The frame of a page, if the whole page is as it was written.
+    pub fn decode_whole(page: &'a [u8], seed: Seed) -> Option<Self> {
+        Self::decode(page, seed).filter(|_| seed.open(page).is_some())
+    }
+}
+
+/// The header that goes before `body` to make an echo.
+pub fn echo_header(label: Label, body: &[u8], seed: Seed) -> Bytes<ECHO_HEADER> {
+    let mut bytes = Bytes::default();
+    bytes.raw(&label.encode()).raw(&(body.len() as u16).to_le_bytes()).seal(seed.with_bytes(body));
+    bytes
+}
+
+/// The echo that starts a page, if there is a sound one.
+pub fn decode_echo(page: &[u8], seed: Seed) -> Option<(Label, &[u8])> {
+    let (header, rest) = page.split_at_checked(ECHO_HEADER)?;
+    let mut reader = Reader(header);
+    let label = Label::decode(reader.u64()?);
+    let body = rest.get(..usize::from(reader.u16()?))?;
+    seed.with_bytes(body).open(header).map(|_| (label, body))
+}

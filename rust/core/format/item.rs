@@ -1,0 +1,163 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The values of the index, extents aside.
+
+use super::{Bytes, Reader};
+use crate::afs::{self, Device, FileType, Inode, Time, Times};
+use crate::platform::Algorithm;
+use crate::units::Ino;
+
+/// The most bytes in a value.
+pub const MAX_VALUE: usize = 272;
+/// Bytes in each piece but the last of a link target or an extended attribute. An attribute's
+/// pieces hold the length of its name in one byte, its name and its value.
+pub const PIECE: usize = 256;
+/// The most bytes in a volume's label.
+pub const MAX_LABEL: usize = 64;
+
+/// An inode's item.
+pub fn encode_inode(inode: &Inode) -> Bytes<128> {
+    let mut bytes = Bytes::default();
+    bytes.raw(&((inode.file_type as u16) << 12 | inode.permissions & 0o7777).to_le_bytes());
+    bytes.var(inode.links).var(inode.uid).var(inode.gid).var(inode.flags);
+    match inode.file_type {
+        FileType::Regular => bytes.var(inode.size).var(inode.allocated),
+        FileType::Symlink => bytes.var(inode.size),
+        FileType::Directory => bytes.var(inode.parent.0),
+        FileType::CharDevice | FileType::BlockDevice => {
+            bytes.var(inode.device.major).var(inode.device.minor)
+        }
+        FileType::Fifo | FileType::Socket => &mut bytes,
+    };
+    // Times are often equal, so a mask says which repeat the one before.
+    let times = [inode.birth, inode.times.access, inode.times.modify, inode.times.change];
+    let repeats = |i: usize| i > 0 && times[i] == times[i - 1];
+    bytes.byte((0..4).map(|i| u8::from(repeats(i)) << i).sum());
+    let mut seconds = 0i64;
+    for time in (0..4).filter(|i| !repeats(*i)).map(|i| times[i]) {
+        bytes.signed(time.seconds.wrapping_sub(seconds)).raw(&time.nanos.to_le_bytes());
+        seconds = time.seconds;
+    }
+    bytes
+}
+
+/// The inode in an item.
+pub fn decode_inode(ino: Ino, value: &[u8]) -> Option<Inode> {
+    let mut reader = Reader(value);
+    let mode = reader.u16()?;
+    let mut inode = Inode {
+        ino,
+        file_type: FileType::from_code((mode >> 12) as u8)?,
+        permissions: mode & 0o7777,
+        links: reader.var_up_to(afs::MAX_LINKS.into())? as u32,
+        uid: reader.var()?,
+        gid: reader.var()?,
+        flags: reader.var()?,
+        size: 0,
+        allocated: 0,
+        device: Device::default(),
+        parent: Ino(0),
+        times: Times::default(),
+        birth: Time::default(),
+    };
+    match inode.file_type {
+        FileType::Regular => {
+            inode.size = reader.var_up_to(afs::MAX_SIZE)?;
+            inode.allocated = reader.var_up_to(afs::MAX_SIZE)?;
+        }
+        FileType::Symlink => inode.size = reader.var_up_to(afs::MAX_TARGET as u64)?,
+        FileType::Directory => inode.parent = Ino(reader.var()?),
+        FileType::CharDevice | FileType::BlockDevice => {
+            inode.device = Device { major: reader.var()?, minor: reader.var()? };
+        }
+        FileType::Fifo | FileType::Socket => {}
+    }
+    let repeats = reader.byte()?;
+    let mut time = Time::default();
+    let Times { access, modify, change } = &mut inode.times;
+    for (i, field) in [&mut inode.birth, access, modify, change].into_iter().enumerate() {
+        if repeats >> i & 1 == 0 {
+            time.seconds = time.seconds.wrapping_add(reader.signed()?);
+            time.nanos = reader.u32().filter(|nanos| *nanos < 1_000_000_000)?;
+        }
+        *field = time;
+    }
+    Some(inode)
+}
+
+/// A directory entry's item.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Link<'a> {
+    /// What it names.
+    pub ino: Ino,
+    /// The type of that inode.
+    pub file_type: FileType,
+    /// The name.
+    pub name: &'a [u8],
+}
+
+impl<'a> Link<'a> {
+    /// Whether a directory can hold this name.
+    pub fn is_name(name: &[u8]) -> bool {
+        (1..=afs::MAX_NAME).contains(&name.len())
+            && !name.iter().any(|byte| matches!(byte, 0 | b'/'))
+            && !matches!(name, b"." | b"..")
+    }
+
+    /// Its bytes.
+    pub fn encode(&self) -> Bytes<MAX_VALUE> {
+        let mut bytes = Bytes::default();
+        bytes.var(self.ino.0).byte(self.file_type as u8).raw(self.name);
+        bytes
+    }
+
+    /// The entry in an item.
+    pub fn decode(value: &'a [u8]) -> Option<Self> {
+        let mut reader = Reader(value);
+        let (ino, file_type) = (Ino(reader.var()?), FileType::from_code(reader.byte()?)?);
+        (ino > Ino::ROOT && Self::is_name(reader.0)).then_some(Self { ino, file_type, name: reader.0 })
+    }
+}
+
+/// What can be changed about a volume.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Settings<'a> {
+    /// How new data is compressed unless a mount option or a file's flags say otherwise.
+    pub compression: Option<Algorithm>,
+    /// Bytes that only root may use.
+    pub root_reserve: u64,
+    /// The label.
+    pub label: &'a [u8],
+}
+
+impl<'a> Settings<'a> {
+    /// Their bytes.
+    pub fn encode(&self) -> Bytes<MAX_VALUE> {
+        let mut bytes = Bytes::default();
+        bytes.byte(self.compression.map_or(0, algorithm_code)).var(self.root_reserve);
+        bytes.var(self.label.len() as u64).raw(self.label);
+        bytes
+    }
+
+    /// The settings in an item.
+    pub fn decode(value: &'a [u8]) -> Option<Self> {
+        let mut reader = Reader(value);
+        let compression = match reader.byte()? {
+            0 => None,
+            code => Some(algorithm_from_code(code)?),
+        };
+        let root_reserve = reader.var_up_to(1 << 60)?;
+        Some(Self { compression, root_reserve, label: reader.counted(MAX_LABEL)? })
+    }
+}
+
+pub(super) fn algorithm_code(algorithm: Algorithm) -> u8 {
+    match algorithm {
+        Algorithm::Lz4 => 1,
+        Algorithm::Zstd => 2,
+    }
+}
+
+pub(super) fn algorithm_from_code(code: u8) -> Option<Algorithm> {
+    [Algorithm::Lz4, Algorithm::Zstd].into_iter().find(|known| algorithm_code(*known) == code)
+}

@@ -1,0 +1,32 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Every structure on flash, and nothing about when it is written. `docs/format.md` describes the
+//! same bytes.
+//!
+//! A decoder takes any input: it returns `None` or an error rather than a value out of range.
+//!
+//! - `codec`: integers.
+//! - `block`: the two headers of a physical block.
+//! - `checkpoint`: EBM's tables.
+//! - `frame`: how journal entries are packed into pages.
+//! - `entry`: the journal's entries.
+//! - `key`, `item`, `extent`: what the index holds.
+//! - `node`: the index's nodes.
+
+mod block;
+pub mod checkpoint;
+mod codec;
+mod entry;
+mod extent;
+pub mod frame;
+mod item;
+mod key;
+pub mod node;
+
+pub use block::{BlockHeader, Features, MapHeader, Role, Superblock, Tag, VERSION};
+pub use codec::{Bytes, Reader, Seed};
+pub use entry::{BlockUse, CommitRecord, Entry, Totals};
+pub use extent::{chunks, raw_size, Extent, Payload, CHECKSUM, MAX_RAW, MAX_UNIT};
+pub use item::{decode_inode, encode_inode, Link, Settings, MAX_LABEL, MAX_VALUE, PIECE};
+pub use key::{Key, Kind};
+pub use node::NodeAddress;

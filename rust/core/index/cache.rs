@@ -1,0 +1,81 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Clean nodes in memory, replaced by the clock algorithm.
+
+use super::Node;
+use crate::format::NodeAddress;
+use crate::platform::{Shared, Vec};
+use crate::units::{Address, Leb};
+
+/// The most nodes to keep even when memory is plentiful.
+const CAPACITY: usize = 4096;
+
+struct Slot {
+    at: Address,
+    node: Shared<Node>,
+    used: bool,
+}
+
+/// Nodes by the address of their first copy.
+#[derive(Default)]
+pub struct NodeCache {
+    slots: Vec<Slot>,
+    hand: usize,
+}
+
+impl NodeCache {
+    /// How many nodes it has.
+    pub fn count(&self) -> usize {
+        self.slots.len()
+    }
+
+    /// The node at an address, if it has it.
+    pub fn get(&mut self, at: NodeAddress) -> Option<Shared<Node>> {
+        let index = self.find(at).ok()?;
+        self.slots[index].used = true;
+        Some(self.slots[index].node.clone())
+    }
+
+    /// Keeps a node, if there is memory for it.
+    pub fn insert(&mut self, at: NodeAddress, node: &Shared<Node>) {
+        self.shrink((self.count() + 1).saturating_sub(CAPACITY));
+        if let Err(index) = self.find(at) {
+            let slot = Slot { at: at.copies()[0], node: node.clone(), used: false };
+            let _ = self.slots.insert(index, slot);
+        }
+    }
+
+    /// Drops a node.
+    pub fn remove(&mut self, at: NodeAddress) {
+        if let Ok(index) = self.find(at) {
+            self.slots.remove(index);
+        }
+    }
+
+    /// Drops the nodes of a block, before its addresses get a new meaning.
+    pub fn forget_block(&mut self, leb: Leb) {
+        let first = self.slots.partition_point(|slot| slot.at.leb < leb);
+        while self.slots.get(first).is_some_and(|slot| slot.at.leb == leb) {
+            self.slots.remove(first);
+        }
+    }
+
+    /// Drops up to `count` nodes that were not used lately, and says how many.
+    pub fn shrink(&mut self, count: usize) -> usize {
+        let count = count.min(self.count());
+        let target = self.count() - count;
+        while self.count() > target {
+            self.hand %= self.count();
+            if core::mem::take(&mut self.slots[self.hand].used) {
+                self.hand += 1;
+            } else {
+                self.slots.remove(self.hand);
+            }
+        }
+        count
+    }
+
+    fn find(&self, at: NodeAddress) -> Result<usize, usize> {
+        self.slots.binary_search_by_key(&at.copies()[0], |slot| slot.at)
+    }
+}

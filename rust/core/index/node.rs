@@ -1,0 +1,202 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A node in memory.
+
+use super::{Child, MISSHAPEN};
+use crate::error::Result;
+use crate::format::node::{decode_item, item_header, MAX_LEVEL, OVERHEAD};
+use crate::format::{Key, NodeAddress, Reader, Seed};
+use crate::platform::Vec;
+use core::ops::Range;
+
+/// Bytes for the length of a value.
+const LENGTH: usize = 2;
+
+/// A leaf, with a value for each key, or a branch, with a child for each.
+///
+/// # Invariants
+///
+/// The keys rise. A branch has at least one. Its child `i` holds the keys from key `i` up to key
+/// `i + 1`, except that the first child also holds any below the first key.
+pub struct Node {
+    level: u8,
+    /// The most that it takes on flash.
+    weight: usize,
+    pub(super) keys: Vec<Key>,
+    /// Where each value ends in `values`.
+    ends: Vec<u16>,
+    values: Vec<u8>,
+    pub(super) children: Vec<Child>,
+}
+
+/// What a key adds to the weight of a branch.
+pub(super) fn link_weight(key: &Key) -> usize {
+    key.weight() + LENGTH + NodeAddress::MAX_SIZE
+}
+
+fn item_weight(key: &Key, value: &[u8]) -> usize {
+    key.weight() + LENGTH + value.len()
+}
+
+impl Node {
+    pub(super) fn empty(level: u8) -> Self {
+        let (keys, ends, values, children) = Default::default();
+        Self { level, weight: OVERHEAD, keys, ends, values, children }
+    }
+
+    pub(super) fn level(&self) -> u8 {
+        self.level
+    }
+
+    pub(super) fn weight(&self) -> usize {
+        self.weight
+    }
+
+    /// The child of a branch that holds `key`.
+    pub(super) fn child_for(&self, key: &Key) -> usize {
+        self.keys.partition_point(|bound| bound <= key).saturating_sub(1)
+    }
+
+    fn start(&self, index: usize) -> usize {
+        index.checked_sub(1).map_or(0, |before| self.ends[before].into())
+    }
+
+    /// The value of a leaf's item.
+    pub(super) fn value(&self, index: usize) -> &[u8] {
+        &self.values[self.start(index)..self.ends[index].into()]
+    }
+
+    pub(super) fn weight_of(&self, index: usize) -> usize {
+        match self.level {
+            0 => item_weight(&self.keys[index], self.value(index)),
+            _ => link_weight(&self.keys[index]),
+        }
+    }
+
+    /// Adds an item to a leaf. If it fails, the node must be dropped.
+    pub(super) fn insert_item(&mut self, index: usize, key: Key, value: &[u8]) -> Result<()> {
+        let (start, old_len) = (self.start(index), self.values.len());
+        self.values.extend_from_slice(value)?;
+        self.values.copy_within(start..old_len, start + value.len());
+        self.values[start..start + value.len()].copy_from_slice(value);
+        self.keys.insert(index, key)?;
+        self.ends.insert(index, start as u16)?;
+        self.ends[index..].iter_mut().for_each(|end| *end += value.len() as u16);
+        self.weight += item_weight(&key, value);
+        Ok(())
+    }
+
+    /// Adds a child to a branch. If it fails, the node must be dropped.
+    pub(super) fn insert_child(&mut self, index: usize, key: Key, child: Child) -> Result<()> {
+        self.keys.insert(index, key)?;
+        self.children.insert(index, child)?;
+        self.weight += link_weight(&key);
+        Ok(())
+    }
+
+    /// Gives an item a value as long as its old one.
+    pub(super) fn overwrite(&mut self, index: usize, value: &[u8]) {
+        let start = self.start(index);
+        self.values[start..start + value.len()].copy_from_slice(value);
+    }
+
+    /// Takes out an item or a child.
+    pub(super) fn remove(&mut self, index: usize) {
+        self.weight -= self.weight_of(index);
+        self.keys.remove(index);
+        if self.level > 0 {
+            self.children.remove(index);
+            return;
+        }
+        let (start, len) = (self.start(index), self.value(index).len());
+        self.values.copy_within(start + len.., start);
+        self.values.truncate(self.values.len() - len);
+        self.ends.remove(index);
+        self.ends[index..].iter_mut().for_each(|end| *end -= len as u16);
+    }
+
+    /// Lowers a branch's first key to `bound`, below which the branch holds nothing.
+    pub(super) fn set_first_key(&mut self, bound: Key) {
+        if let Some(first) = self.keys.first_mut().filter(|_| self.level > 0) {
+            self.weight = self.weight + bound.weight() - first.weight();
+            *first = bound;
+        }
+    }
+
+    /// Adds some of the items or children of another node, all with higher keys.
+    pub(super) fn append(&mut self, other: &Node, part: Range<usize>) -> Result<()> {
+        // One more, since a node is copied in order to be changed.
+        self.keys.reserve(part.len() + 1)?;
+        self.keys.extend_from_slice(&other.keys[part.clone()])?;
+        if self.level > 0 {
+            self.children.extend_from_slice(&other.children[part.clone()])?;
+        } else {
+            let bytes = other.start(part.start)..other.start(part.end);
+            let shift = (self.values.len() as u16).wrapping_sub(bytes.start as u16);
+            let first = self.ends.len();
+            self.values.reserve(bytes.len() + 64)?;
+            self.values.extend_from_slice(&other.values[bytes])?;
+            self.ends.reserve(part.len() + 1)?;
+            self.ends.extend_from_slice(&other.ends[part.clone()])?;
+            self.ends[first..].iter_mut().for_each(|end| *end = end.wrapping_add(shift));
+        }
+        self.weight += match part.len() == other.keys.len() {
+            true => other.weight - OVERHEAD,
+            false => part.map(|index| other.weight_of(index)).sum(),
+        };
+        Ok(())
+    }
+
+    /// A node with some of this one's items or children.
+    pub(super) fn part(&self, part: Range<usize>) -> Result<Node> {
+        let mut node = Node::empty(self.level);
+        node.append(self, part)?;
+        Ok(node)
+    }
+
+    /// Puts the node's stored form in `bytes`. A branch's children are at `addresses`.
+    pub(super) fn encode(&self, addresses: &[NodeAddress], seed: Seed, bytes: &mut Vec<u8>) -> Result<()> {
+        bytes.clear();
+        bytes.push(self.level)?;
+        let mut previous = None;
+        for (index, &key) in self.keys.iter().enumerate() {
+            let address = addresses.get(index).map(NodeAddress::encode);
+            let value = match &address {
+                Some(address) => address,
+                None if self.level == 0 => self.value(index),
+                None => return Err(MISSHAPEN),
+            };
+            bytes.extend_from_slice(&item_header(previous, key, value.len()))?;
+            bytes.extend_from_slice(value)?;
+            previous = Some(key);
+        }
+        let sum = seed.sum(bytes);
+        Ok(bytes.extend_from_slice(&sum)?)
+    }
+
+    /// The node in `content`, which is its stored form without the checksum.
+    pub fn decode(content: &[u8]) -> Result<Node> {
+        let mut reader = Reader(content);
+        let level = reader.byte().filter(|level| *level <= MAX_LEVEL).ok_or(MISSHAPEN)?;
+        let mut node = Node::empty(level);
+        node.keys.reserve(content.len() / 16)?;
+        if level == 0 {
+            node.ends.reserve(content.len() / 16)?;
+            node.values.reserve(content.len())?;
+        }
+        while !reader.is_empty() {
+            let (key, value) = decode_item(&mut reader, node.keys.last().copied()).ok_or(MISSHAPEN)?;
+            if level == 0 {
+                node.insert_item(node.keys.len(), key, value)?;
+            } else {
+                let at = NodeAddress::decode(&mut Reader(value)).ok_or(MISSHAPEN)?;
+                node.insert_child(node.keys.len(), key, Child::Stored(at))?;
+            }
+        }
+        // A heavier node than any that is written could outgrow its block once it is changed.
+        if (level > 0 && node.keys.is_empty()) || node.weight > crate::format::node::MAX_SIZE {
+            return Err(MISSHAPEN);
+        }
+        Ok(node)
+    }
+}

@@ -1,0 +1,44 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Heapsort, since the library's sort recurses and kernel stacks are small.
+
+/// Sorts by a key, in place.
+pub(crate) fn sort_by_key<T, K: Ord>(items: &mut [T], key: impl Fn(&T) -> K) {
+    if items.is_sorted_by(|a, b| key(a) <= key(b)) {
+        return;
+    }
+    for root in (0..items.len() / 2).rev() {
+        sift_down(items, root, &key);
+    }
+    for end in (1..items.len()).rev() {
+        items.swap(0, end);
+        sift_down(&mut items[..end], 0, &key);
+    }
+}
+
+fn sift_down<T, K: Ord>(heap: &mut [T], mut parent: usize, key: &impl Fn(&T) -> K) {
+    loop {
+        let children = 2 * parent + 1..heap.len().min(2 * parent + 3);
+        match children.max_by_key(|&child| key(&heap[child])) {
+            Some(child) if key(&heap[child]) > key(&heap[parent]) => {
+                heap.swap(parent, child);
+                parent = child;
+            }
+            _ => return,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn agrees_with_the_library() {
+        for len in 0..70u32 {
+            let mut ours: std::vec::Vec<u32> = (0..len).map(|i| i * 7919 % 31).collect();
+            let mut theirs = ours.clone();
+            super::sort_by_key(&mut ours, |item| *item);
+            theirs.sort();
+            assert_eq!(ours, theirs);
+        }
+    }
+}

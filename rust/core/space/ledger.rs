@@ -1,0 +1,183 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What each logical block holds, and sums over them.
+//!
+//! A data block *costs* what is live in it plus what moving that could waste: the ends of two
+//! pages, and one compressed unit that does not fit. The rest, its *gain*, is sure to come back
+//! when the block is collected.
+
+use crate::ebm::Layout;
+use crate::error::{Error, Result};
+use crate::format::BlockUse;
+use crate::platform::Vec;
+use crate::units::Leb;
+
+/// What a block holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Holds {
+    /// Nothing.
+    Nothing,
+    /// Entries that a replay needs, and data.
+    Journal,
+    /// Data that is still being added, or that the index does not know yet.
+    NewData,
+    /// Data, and may be collected.
+    Data,
+    /// Index nodes, and gets more.
+    NewNodes,
+    /// Index nodes.
+    Nodes,
+}
+
+impl Holds {
+    const COUNT: usize = 6;
+}
+
+/// A change in what is live in one block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Delta {
+    /// The block.
+    pub leb: Leb,
+    /// Bytes gained or lost.
+    pub live: i32,
+    /// The size of a compressed unit that it gains, or 0.
+    pub unit: u16,
+}
+
+#[derive(Clone, Copy)]
+struct Row {
+    live: u32,
+    largest: u16,
+    holds: Holds,
+}
+
+/// A row for each logical block.
+pub struct Ledger {
+    layout: Layout,
+    rows: Vec<Row>,
+    counts: [u32; Holds::COUNT],
+    data_cost: u64,
+    node_bytes: u64,
+    emptied: u32,
+    /// No block below this one is free.
+    first_free: usize,
+}
+
+impl Ledger {
+    /// A ledger in which all `blocks` hold nothing.
+    pub fn new(layout: Layout, blocks: u32) -> Result<Self> {
+        let rows = Vec::filled(blocks as usize, Row { live: 0, largest: 0, holds: Holds::Nothing })?;
+        let counts = [blocks, 0, 0, 0, 0, 0];
+        Ok(Self { layout, rows, counts, data_cost: 0, node_bytes: 0, emptied: 0, first_free: 0 })
+    }
+
+    /// Every block.
+    pub fn lebs(&self) -> impl Iterator<Item = Leb> {
+        (0..self.rows.len() as u32).map(Leb)
+    }
+
+    /// The blocks that hold one kind of thing.
+    pub fn holding(&self, holds: Holds) -> impl Iterator<Item = Leb> + '_ {
+        self.lebs().filter(move |leb| self.holds(*leb) == holds)
+    }
+
+    /// What a block holds.
+    pub fn holds(&self, leb: Leb) -> Holds {
+        self.rows.get(leb.index()).map_or(Holds::Nothing, |row| row.holds)
+    }
+
+    /// What is live in a block.
+    pub fn used(&self, leb: Leb) -> BlockUse {
+        let row = self.rows.get(leb.index());
+        row.map_or_else(BlockUse::default, |row| BlockUse { live: row.live, largest: row.largest })
+    }
+
+    /// The bytes that collecting a data block is sure to free.
+    pub fn gain(&self, leb: Leb) -> u32 {
+        self.rows.get(leb.index()).map_or(0, |row| self.layout.bytes() - self.cost(row))
+    }
+
+    /// How many blocks hold one kind of thing.
+    pub fn count(&self, holds: Holds) -> u32 {
+        self.counts[holds as usize]
+    }
+
+    /// How many blocks hold anything.
+    pub fn in_use(&self) -> u32 {
+        self.rows.len() as u32 - self.count(Holds::Nothing)
+    }
+
+    /// How many blocks of [`Holds::Data`] have nothing live.
+    pub fn emptied(&self) -> u32 {
+        self.emptied
+    }
+
+    /// The cost of all data blocks.
+    pub fn data_cost(&self) -> u64 {
+        self.data_cost
+    }
+
+    /// The bytes of all stored nodes, counting both copies.
+    pub fn node_bytes(&self) -> u64 {
+        self.node_bytes
+    }
+
+    /// Gives out the lowest block that holds nothing, if fewer than `capacity` are in use.
+    pub fn allocate(&mut self, holds: Holds, capacity: u32) -> Result<Leb> {
+        let free = self.rows[self.first_free..].iter().position(|row| row.holds == Holds::Nothing);
+        self.first_free += free.filter(|_| self.in_use() < capacity).ok_or(Error::NoSpace)?;
+        let leb = Leb(self.first_free as u32);
+        self.set_holds(leb, holds);
+        Ok(leb)
+    }
+
+    /// Says what a block holds from now on.
+    pub fn set_holds(&mut self, leb: Leb, holds: Holds) {
+        if holds == Holds::Nothing {
+            self.first_free = self.first_free.min(leb.index());
+        }
+        self.update(leb, |row| row.holds = holds);
+    }
+
+    /// Sets what is live in a block.
+    pub fn set_used(&mut self, leb: Leb, used: BlockUse) {
+        self.update(leb, |row| (row.live, row.largest) = (used.live, used.largest));
+    }
+
+    /// Changes what is live in a block.
+    pub fn apply(&mut self, delta: Delta) {
+        self.update(delta.leb, |row| {
+            row.live = row.live.saturating_add_signed(delta.live);
+            row.largest = if row.live == 0 { 0 } else { row.largest.max(delta.unit) };
+        });
+    }
+
+    fn cost(&self, row: &Row) -> u32 {
+        let waste = 2 * self.layout.page_size + u32::from(row.largest);
+        if row.live == 0 {
+            return 0;
+        }
+        row.live.saturating_add(waste).min(self.layout.bytes())
+    }
+
+    /// What a row adds to `data_cost`, `node_bytes` and `emptied`.
+    fn share(&self, row: &Row) -> (u64, u64, u32) {
+        match row.holds {
+            Holds::NewNodes | Holds::Nodes => (0, row.live.into(), 0),
+            holds => (self.cost(row).into(), 0, (holds == Holds::Data && row.live == 0).into()),
+        }
+    }
+
+    fn update(&mut self, leb: Leb, change: impl FnOnce(&mut Row)) {
+        let Some(row) = self.rows.get_mut(leb.index()) else { return };
+        let before = *row;
+        change(row);
+        let after = *row;
+        let (old, new) = (self.share(&before), self.share(&after));
+        self.data_cost = self.data_cost + new.0 - old.0;
+        self.node_bytes = self.node_bytes + new.1 - old.1;
+        self.emptied = self.emptied + new.2 - old.2;
+        self.counts[before.holds as usize] -= 1;
+        self.counts[after.holds as usize] += 1;
+    }
+}
