@@ -1,0 +1,111 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The calls of an MTD character device, from Linux's `<mtd/mtd-abi.h>`.
+
+use nix::errno::Errno;
+use nix::Result;
+use std::fs::File;
+use std::os::fd::AsRawFd;
+
+/// `MTD_MLCNANDFLASH`, a value of [`Info::kind`].
+pub const MLC_NAND: u8 = 8;
+/// `MTD_SLC_ON_MLC_EMULATION`, one of [`Info::flags`].
+pub const SLC_MODE: u32 = 0x4000;
+
+/// `struct mtd_info_user`.
+#[derive(Default)]
+#[repr(C)]
+pub struct Info {
+    pub kind: u8,
+    pub flags: u32,
+    /// Cut to 32 bits.
+    pub size: u32,
+    pub erase_size: u32,
+    pub write_size: u32,
+    pub oob_size: u32,
+    pub padding: u64,
+}
+
+/// `struct erase_info_user64`.
+#[repr(C)]
+struct EraseRequest {
+    start: u64,
+    length: u64,
+}
+
+/// `struct mtd_read_req`.
+#[derive(Default)]
+#[repr(C)]
+struct ReadRequest {
+    start: u64,
+    length: u64,
+    oob_length: u64,
+    data: u64,
+    oob: u64,
+    mode: u8,
+    padding: [u8; 7],
+    uncorrectable: u32,
+    corrected: u32,
+    most_flips: u32,
+}
+
+/// `struct mtd_ecc_stats`.
+#[derive(Default)]
+#[repr(C)]
+struct EccStats {
+    corrected: u32,
+    failed: u32,
+    bad_blocks: u32,
+    table_blocks: u32,
+}
+
+mod raw {
+    nix::ioctl_read!(memgetinfo, b'M', 1, super::Info);
+    nix::ioctl_write_ptr!(memgetbadblock, b'M', 11, u64);
+    nix::ioctl_write_ptr!(memsetbadblock, b'M', 12, u64);
+    nix::ioctl_read!(eccgetstats, b'M', 18, super::EccStats);
+    nix::ioctl_write_ptr!(memerase64, b'M', 20, super::EraseRequest);
+    nix::ioctl_readwrite!(memread, b'M', 26, super::ReadRequest);
+}
+
+pub fn info(device: &File) -> Result<Info> {
+    let mut info = Info::default();
+    // SAFETY: the kernel writes one `Info`, for which any bits are valid.
+    unsafe { raw::memgetinfo(device.as_raw_fd(), &mut info) }?;
+    Ok(info)
+}
+
+pub fn is_bad(device: &File, at: u64) -> Result<bool> {
+    // SAFETY: the kernel reads one 64-bit offset.
+    Ok(unsafe { raw::memgetbadblock(device.as_raw_fd(), &at) }? > 0)
+}
+
+pub fn mark_bad(device: &File, at: u64) -> Result<()> {
+    // SAFETY: the kernel reads one 64-bit offset.
+    unsafe { raw::memsetbadblock(device.as_raw_fd(), &at) }.map(drop)
+}
+
+pub fn erase(device: &File, start: u64, length: u64) -> Result<()> {
+    // SAFETY: the kernel reads one `EraseRequest`.
+    unsafe { raw::memerase64(device.as_raw_fd(), &EraseRequest { start, length }) }.map(drop)
+}
+
+/// How many reads have been past error correction since the device appeared.
+pub fn failed_reads(device: &File) -> Result<u32> {
+    let mut stats = EccStats::default();
+    // SAFETY: the kernel writes one `EccStats`, for which any bits are valid.
+    unsafe { raw::eccgetstats(device.as_raw_fd(), &mut stats) }?;
+    Ok(stats.failed)
+}
+
+/// Reads, and returns the most bits corrected in one ECC step. `EBADMSG` if correction failed.
+pub fn read(device: &File, start: u64, bytes: &mut [u8]) -> Result<u32> {
+    let (length, data) = (bytes.len() as u64, bytes.as_mut_ptr() as usize as u64);
+    let mut request = ReadRequest { start, length, data, ..ReadRequest::default() };
+    // SAFETY: the kernel updates one `ReadRequest`, and writes at most `length` bytes at `data`,
+    // which is `bytes`. No out-of-band bytes are asked for.
+    match unsafe { raw::memread(device.as_raw_fd(), &mut request) } {
+        Ok(_) | Err(Errno::EUCLEAN) => Ok(request.most_flips),
+        Err(errno) => Err(errno),
+    }
+}

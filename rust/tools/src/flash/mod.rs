@@ -1,0 +1,105 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the user can name as a volume's flash.
+//!
+//! - [`chip`]: an MTD character device, through the calls in [`ioctl`].
+//! - [`image`]: a file that holds the pages of a chip, with no out-of-band bytes.
+//! - [`users`]: who else is using either.
+
+mod chip;
+mod image;
+#[allow(unsafe_code)]
+mod ioctl;
+mod users;
+
+pub use chip::Chip;
+pub use image::{find_geometry, Image};
+pub use users::User;
+
+use anyhow::{bail, Context, Result};
+use nix::errno::Errno;
+use nix::fcntl::{Flock, FlockArg};
+use nix::sys::stat::{major, minor};
+use std::fs::{self, File};
+use std::io::ErrorKind;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+const MTD_CHAR_MAJOR: u64 = 90;
+const MTD_BLOCK_MAJOR: u64 = 31;
+
+/// The value of every byte of an erased block.
+pub const ERASED: u8 = 0xff;
+
+/// What a path stands for.
+pub enum Target {
+    /// MTD number `index`, and its character device.
+    Chip { index: u32, path: PathBuf },
+    /// A regular file, with links resolved.
+    Image(PathBuf),
+    /// Nothing yet.
+    Absent,
+}
+
+impl Target {
+    /// Goes by device numbers, so any name or link will do.
+    pub fn of(path: &Path) -> Result<Self> {
+        let metadata = match fs::metadata(path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Self::Absent),
+            metadata => metadata?,
+        };
+        if metadata.is_file() {
+            return Ok(Self::Image(path.canonicalize()?));
+        }
+        if let Some(index) = char_index(&metadata) {
+            return Ok(Self::Chip { index, path: path.into() });
+        }
+        let Some(index) = block_index(&metadata) else {
+            bail!("this is neither raw flash (/dev/mtdN or /dev/mtdblockN) nor an image file");
+        };
+        let path = PathBuf::from(format!("/dev/mtd{index}"));
+        if fs::metadata(&path).ok().as_ref().and_then(char_index) != Some(index) {
+            bail!("its character device, {}, is missing", path.display());
+        }
+        Ok(Self::Chip { index, path })
+    }
+
+    /// Those who have it mounted or attached.
+    pub fn users(&self) -> Result<Vec<User>> {
+        let users = match self {
+            Self::Chip { index, .. } => users::of_chip(Path::new("/"), *index),
+            Self::Image(path) => users::of_image(Path::new("/"), path),
+            Self::Absent => Ok(Vec::new()),
+        };
+        users.context("cannot tell whether it is in use")
+    }
+}
+
+fn char_index(metadata: &fs::Metadata) -> Option<u32> {
+    let ours = metadata.file_type().is_char_device() && major(metadata.rdev()) == MTD_CHAR_MAJOR;
+    // Each odd minor number is the read-only twin of the one before.
+    ours.then(|| minor(metadata.rdev()) as u32 / 2)
+}
+
+fn block_index(metadata: &fs::Metadata) -> Option<u32> {
+    let ours = metadata.file_type().is_block_device() && major(metadata.rdev()) == MTD_BLOCK_MAJOR;
+    ours.then(|| minor(metadata.rdev()) as u32)
+}
+
+/// Opens a device or a file, and keeps out other runs of this tool that would conflict.
+pub fn open(path: &Path, writable: bool) -> Result<Flock<File>> {
+    let file = File::options().read(true).write(writable).open(path).context("cannot open it")?;
+    let lock =
+        if writable { FlockArg::LockExclusiveNonblock } else { FlockArg::LockSharedNonblock };
+    match Flock::lock(file, lock) {
+        Ok(file) => Ok(file),
+        Err((_, Errno::EWOULDBLOCK)) => bail!("another program has locked it"),
+        Err((_, errno)) => Err(errno).context("cannot lock it"),
+    }
+}
+
+/// The core's errors carry no `errno`, so the cause is shown here.
+fn device_failed(doing: &str, at: u64, cause: impl std::fmt::Display) -> glintfs_core::Error {
+    eprintln!("glintfs: cannot {doing} at byte {at}: {cause}");
+    glintfs_core::Error::Device
+}

@@ -1,0 +1,182 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finds who is using a chip or an image. Linux lets anyone open an MTD device that is mounted.
+//!
+//! `root` is where `proc` and `sys` are found.
+
+use super::{block_index, MTD_BLOCK_MAJOR};
+use anyhow::{Context, Result};
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+/// One use.
+#[derive(Debug, PartialEq, Eq)]
+pub struct User {
+    /// As in "mtd0 is mounted on /data".
+    pub what: String,
+    /// Whether it may change the flash.
+    pub writes: bool,
+}
+
+/// The users of MTD number `index`, of its partitions, and of what it is a partition of.
+pub fn of_chip(root: &Path, index: u32) -> Result<Vec<User>> {
+    let table = root.join("proc/self/mountinfo");
+    let table = fs::read(&table).with_context(|| format!("cannot read {}", table.display()))?;
+    let table = String::from_utf8_lossy(&table);
+    let mut users = Vec::new();
+    for index in overlapping(root, index) {
+        let name = attribute(&root.join(format!("sys/class/mtd/mtd{index}/name")));
+        let mounts = table.lines().filter_map(Mount::parse);
+        let mut mounts = mounts.filter(|it| it.is_of(index, name.as_deref())).peekable();
+        if mounts.peek().is_none() && root.join(format!("sys/fs/glintfs/mtd{index}")).exists() {
+            let what = format!("mtd{index} is mounted, in another name space or lazily unmounted");
+            users.push(User { what, writes: true });
+        }
+        users.extend(mounts.map(|mount| User {
+            what: format!("mtd{index} is mounted on {}", mount.point),
+            writes: mount.writable,
+        }));
+        for (ubi, path) in entries(&root.join("sys/class/ubi")) {
+            if attribute(&path.join("mtd_num")) == Some(index.to_string()) {
+                users.push(User { what: format!("mtd{index} is attached as {ubi}"), writes: true });
+            }
+        }
+    }
+    Ok(users)
+}
+
+/// The loop devices on an image, which is how block2mtd gets at one.
+pub fn of_image(root: &Path, image: &Path) -> Result<Vec<User>> {
+    let is_on_image = |device: &Path| {
+        let backing = fs::read(device.join("loop/backing_file")).unwrap_or_default();
+        backing.strip_suffix(b"\n") == Some(image.as_os_str().as_bytes())
+    };
+    let devices = entries(&root.join("sys/block")).filter(|(_, path)| is_on_image(path));
+    let user = |(name, path): (String, PathBuf)| User {
+        what: format!("it is attached as /dev/{name}"),
+        writes: attribute(&path.join("ro")).as_deref() != Some("1"),
+    };
+    Ok(devices.map(user).collect())
+}
+
+/// `index` and the devices that share flash with it. sysfs keeps a partition inside its parent.
+fn overlapping(root: &Path, index: u32) -> Vec<u32> {
+    let class = root.join("sys/class/mtd");
+    let Ok(ours) = class.join(format!("mtd{index}")).canonicalize() else { return vec![index] };
+    let overlaps = |(name, path): (String, PathBuf)| {
+        let theirs = path.canonicalize().ok()?;
+        let number = name.strip_prefix("mtd")?.parse().ok()?;
+        (theirs.starts_with(&ours) || ours.starts_with(&theirs)).then_some(number)
+    };
+    entries(&class).filter_map(overlaps).collect()
+}
+
+/// A directory of sysfs is absent when its driver is, and then has no entries.
+fn entries(directory: &Path) -> impl Iterator<Item = (String, PathBuf)> {
+    let entries = fs::read_dir(directory).into_iter().flatten().flatten();
+    entries.map(|entry| (entry.file_name().to_string_lossy().into_owned(), entry.path()))
+}
+
+fn attribute(path: &Path) -> Option<String> {
+    Some(fs::read_to_string(path).ok()?.trim_end_matches('\n').into())
+}
+
+/// A line of `mountinfo`; see proc(5).
+struct Mount<'a> {
+    device: &'a str,
+    /// With its escapes, which keep a message on one line.
+    point: &'a str,
+    source: String,
+    /// Of the superblock: a read-only bind mount does not stop other writers.
+    writable: bool,
+}
+
+impl<'a> Mount<'a> {
+    fn parse(line: &'a str) -> Option<Self> {
+        let (mount, superblock) = line.split_once(" - ")?;
+        let (mut mount, mut superblock) = (mount.split(' '), superblock.split(' '));
+        let (device, point) = (mount.nth(2)?, mount.nth(1)?);
+        let escapes = [("\\040", " "), ("\\011", "\t"), ("\\043", "#"), ("\\134", "\\")];
+        let source = superblock.nth(1)?.to_owned();
+        let source = escapes.iter().fold(source, |text, (escape, it)| text.replace(escape, it));
+        Some(Self { device, point, source, writable: !superblock.next()?.starts_with("ro") })
+    }
+
+    fn is_of(&self, index: u32, name: Option<&str>) -> bool {
+        let node = || fs::metadata(&self.source).ok().as_ref().and_then(block_index);
+        self.device == format!("{MTD_BLOCK_MAJOR}:{index}")
+            || self.source == format!("mtd{index}")
+            || name.is_some_and(|name| self.source.strip_prefix("mtd:") == Some(name))
+            || self.source.starts_with("/dev/") && node() == Some(index)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn system(mounts: &str, files: &[(&str, &str)]) -> tempfile::TempDir {
+        let root = tempfile::tempdir().unwrap();
+        for (path, text) in files.iter().chain([&("proc/self/mountinfo", mounts)]) {
+            let path = root.path().join(path);
+            fs::create_dir_all(path.parent().unwrap()).unwrap();
+            fs::write(path, text).unwrap();
+        }
+        root
+    }
+
+    fn user(what: &str, writes: bool) -> Vec<User> {
+        vec![User { what: what.into(), writes }]
+    }
+
+    #[test]
+    fn finds_a_mount_by_any_spelling() {
+        for (device, source) in [("31:1", "/dev/root"), ("0:9", "mtd1"), ("0:9", "mtd:my\\040data")]
+        {
+            let line = format!("20 1 {device} / /data ro shared:1 - jffs2 {source} rw\n");
+            let root = system(&line, &[("sys/class/mtd/mtd1/name", "my data\n")]);
+            assert_eq!(of_chip(root.path(), 1).unwrap(), user("mtd1 is mounted on /data", true));
+            assert_eq!(of_chip(root.path(), 10).unwrap(), []);
+        }
+    }
+
+    #[test]
+    fn a_read_only_superblock_does_not_write() {
+        let root = system("20 1 31:0 / / ro - glintfs mtd0 ro\n", &[("sys/fs/glintfs/mtd0/a", "")]);
+        assert_eq!(of_chip(root.path(), 0).unwrap(), user("mtd0 is mounted on /", false));
+    }
+
+    #[test]
+    fn finds_users_that_the_mount_table_lacks() {
+        let root =
+            system("", &[("sys/fs/glintfs/mtd0/a", ""), ("sys/class/ubi/ubi3/mtd_num", "1\n")]);
+        assert!(of_chip(root.path(), 0).unwrap()[0].writes);
+        assert_eq!(of_chip(root.path(), 1).unwrap(), user("mtd1 is attached as ubi3", true));
+    }
+
+    #[test]
+    fn a_mounted_partition_holds_its_parent_but_not_its_sibling() {
+        let root = system("20 1 31:1 / /data rw - glintfs mtd1 rw\n", &[("sys/class/mtd/a", "")]);
+        for (name, path) in [("mtd0", "mtd0"), ("mtd1", "mtd0/mtd1"), ("mtd2", "mtd0/mtd2")] {
+            let path = root.path().join("sys/devices").join(path);
+            fs::create_dir_all(&path).unwrap();
+            std::os::unix::fs::symlink(path, root.path().join("sys/class/mtd").join(name)).unwrap();
+        }
+        assert_eq!(of_chip(root.path(), 0).unwrap(), user("mtd1 is mounted on /data", true));
+        assert_eq!(of_chip(root.path(), 2).unwrap(), []);
+    }
+
+    #[test]
+    fn finds_a_loop_device() {
+        let root = system("", &[("sys/block/loop2/loop/backing_file", "/a.img\n")]);
+        let users = |path| of_image(root.path(), Path::new(path)).unwrap();
+        assert_eq!(users("/a.img"), user("it is attached as /dev/loop2", true));
+        assert_eq!(users("/b.img"), []);
+    }
+
+    #[test]
+    fn does_not_guess_without_a_mount_table() {
+        assert!(of_chip(tempfile::tempdir().unwrap().path(), 0).is_err());
+    }
+}

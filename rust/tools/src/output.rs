@@ -1,0 +1,38 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the user sees.
+
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use std::fmt::Arguments;
+use std::io::Write;
+
+/// Prints a line. A reader that has gone away changes neither the work nor the exit status.
+pub fn say(line: Arguments<'_>) {
+    let _ = writeln!(std::io::stdout(), "{line}");
+}
+
+/// A bar on standard error, if that is a terminal. It is wiped when it is dropped.
+pub fn progress(doing: &'static str, blocks: u32, quiet: bool) -> ProgressBar {
+    if quiet {
+        return ProgressBar::hidden();
+    }
+    styled(
+        ProgressBar::new(blocks.into()),
+        "{msg} {wide_bar} {pos}/{len} blocks, {eta} left",
+        doing,
+    )
+}
+
+/// The same for work of unknown length.
+pub fn spinner(doing: &'static str) -> ProgressBar {
+    let spinner = styled(ProgressBar::no_length(), "{msg} {spinner} {elapsed}", doing);
+    if !spinner.is_hidden() {
+        spinner.enable_steady_tick(std::time::Duration::from_millis(200));
+    }
+    spinner
+}
+
+fn styled(bar: ProgressBar, template: &str, doing: &'static str) -> ProgressBar {
+    let style = ProgressStyle::with_template(template).expect("the templates are well formed");
+    bar.with_style(style).with_message(doing).with_finish(ProgressFinish::AndClear)
+}
