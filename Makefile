@@ -7,7 +7,7 @@ MAKEOVERRIDES :=
 
 RUN := cargo run --quiet --release --package
 
-.PHONY: help setup run test kunit lint soak clean
+.PHONY: help setup run test kunit lint soak xfstests pjdfstest fsx stress bench clean
 
 help:
 	@echo 'make run      a shell on a new volume in QEMU; CMD=... runs a command there instead'
@@ -15,6 +15,8 @@ help:
 	@echo 'make kunit    the KUnit suites alone'
 	@echo 'make lint     the lints alone'
 	@echo 'make soak     the long guest tests, on the fast kernel'
+	@echo 'make xfstests XFSTESTS=<a built tree>; also make pjdfstest, make fsx, make stress'
+	@echo 'make bench    flash time, CPU time and space, beside UBIFS and JFFS2'
 	@echo 'make clean    remove what was built, but for the cached kernels'
 
 setup:
@@ -23,7 +25,7 @@ setup:
 run: setup
 	@$(RUN) glintfs-runner
 
-test kunit lint soak: setup
+test kunit lint soak xfstests pjdfstest fsx stress bench: setup
 	@$(RUN) userspace-tests -- $@
 
 clean:

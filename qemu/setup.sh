@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs what the guest and the tests need and is missing: Debian packages, and bindgen in the cache.
+# Installs what the guest and the tests need and is missing: Debian packages, and a few crates in the cache.
 set -euo pipefail
 # shellcheck source=qemu/env.sh
 . "$(dirname "$0")/env.sh"
@@ -11,7 +11,7 @@ packages=(
 	# The lints.
 	rust-web-clippy rustfmt-web shellcheck
 	# The guest, and the programs that the tests run in it.
-	qemu-system-x86 busybox-static mtd-utils xfsprogs sqlite3 attr acl
+	qemu-system-x86 busybox-static mtd-utils xfsprogs sqlite3 attr acl stress-ng libacl1-dev
 )
 command -v cargo >/dev/null || packages+=(cargo-web)
 
@@ -43,6 +43,15 @@ install_bindgen() {
 	cargo install --locked --root "$BINDGEN_ROOT" "bindgen-cli@$BINDGEN_VERSION"
 }
 
+install_suites() {
+	local crate
+	for crate in pjdfstest@0.2.2 fsx@0.3.2; do
+		grep -qs "^\"${crate/@/ } " "$CACHE/suites/.crates.toml" && continue
+		step "building $crate in $CACHE/suites (once; about a minute)"
+		cargo install --locked --root "$CACHE/suites" "$crate"
+	done
+}
+
 if ! command -v dpkg-query >/dev/null; then
 	echo "setup.sh: the guest is built from Debian's packages, and this is not Debian" >&2
 	exit 1
@@ -52,3 +61,4 @@ exec 9>"$CACHE/setup.lock"
 flock 9
 install_packages >&2
 install_bindgen >&2
+install_suites >&2

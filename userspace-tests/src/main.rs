@@ -12,12 +12,15 @@ macro_rules! named {
     };
 }
 
+mod bench;
 mod cases;
+mod outside;
 mod scenarios;
 mod snapshot;
 mod suite;
 mod support;
 mod volume;
+mod xfstests;
 
 use std::process::ExitCode;
 
@@ -34,11 +37,15 @@ fn main() -> Result<ExitCode> {
     let args: Vec<&str> = args.iter().map(String::as_str).collect();
     match args[..] {
         [target @ ("test" | "lint" | "kunit" | "soak")] => return suite::run(target),
+        [target @ ("pjdfstest" | "fsx" | "stress")] => return suite::run(target),
+        ["xfstests"] => return xfstests::run(),
+        ["bench"] => return bench::run(),
         // These erase whatever is on mtd0.
-        ["case" | "step", ..] if !support::in_guest() => bail!("that runs only in a test guest"),
+        ["case" | "step" | "measure", ..] if !support::in_guest() => bail!("that runs only in a test guest"),
         ["case", name] => cases::run(name)?,
         ["step", name, ref args @ ..] => scenarios::run_step(name, args)?,
-        _ => bail!("usage: userspace-tests test|lint|kunit|soak"),
+        ["measure", row, options] => bench::measure(row, options)?,
+        _ => bail!("usage: userspace-tests TARGET; `make help` lists the targets"),
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -116,7 +116,8 @@ impl Kit {
     }
 }
 
-fn build_module(flavour: Flavour, variant: &str) -> Result<PathBuf> {
+/// Builds one of the variants that `qemu/build-module.sh` lists.
+pub fn build_module(flavour: Flavour, variant: &str) -> Result<PathBuf> {
     built_by("build-module.sh", &[flavour.name(), variant])
 }
 

@@ -27,8 +27,10 @@ mod guest;
 pub mod kernel_log;
 mod kit;
 mod running;
+mod setting;
 
 pub use chip::{Chip, Counters, Cut, Geometry, Leaves};
 pub use guest::{EXCHANGE, Guest, NANDSIM_256M, Setup, quote};
-pub use kit::{Flavour, Fs, Kit, repo};
+pub use kit::{Flavour, Fs, Kit, build_module, repo};
 pub use running::{End, Outcome, Running};
+pub use setting::setting;

@@ -5,16 +5,15 @@
 
 mod demo;
 
-use std::fmt::Display;
 use std::io::IsTerminal;
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::str::FromStr;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use glintfs_runner::{
     Chip, End, Flavour, Fs, Geometry, Guest, Kit, NANDSIM_256M, Outcome, Setup, kernel_log, repo,
+    setting,
 };
 
 /// The status when the fault is not the command's.
@@ -25,11 +24,6 @@ fn main() -> ExitCode {
         eprintln!("make run: {error:#}");
         FAILED
     }))
-}
-
-fn setting<T: FromStr<Err: Display>>(name: &str) -> Result<Option<T>> {
-    let value = std::env::var(name).ok().filter(|value| !value.is_empty());
-    value.map(|value| value.parse().map_err(|error| anyhow!("{name}={value}: {error}"))).transpose()
 }
 
 fn run() -> Result<u8> {

@@ -23,6 +23,7 @@ pub fn quick() -> Vec<Scenario> {
     let modules = [
         kills::scenarios(),
         endurance::scenarios(),
+        crate::outside::quick(),
         cuts::scenarios(),
         chips::scenarios(),
         leaks::scenarios(),

@@ -1,0 +1,121 @@
+//! The figures of all runs so far, and the tables made from them.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+
+use super::cost::Cost;
+use super::{SUBJECTS, Subject, workloads};
+
+/// A clone costs next to nothing, which would swamp a mean.
+const LEFT_OUT_OF_THE_MEAN: &str = "copy-64M";
+
+/// A figure is a [`Cost`], a number of bytes, or a few words on why there is none.
+pub struct Figures {
+    path: PathBuf,
+    by_row: BTreeMap<(String, String), String>,
+}
+
+impl Figures {
+    /// A narrow run keeps what earlier runs found for the other rows and subjects.
+    pub fn open(path: &Path) -> Result<Self> {
+        let text = if path.exists() { fs::read_to_string(path)? } else { String::new() };
+        let parse = |line: &str| {
+            let mut words = line.splitn(3, ' ').map(String::from);
+            Some(((words.next()?, words.next()?), words.next()?))
+        };
+        Ok(Self { path: path.into(), by_row: text.lines().filter_map(parse).collect() })
+    }
+
+    pub fn record(&mut self, row: &str, subject: &Subject, figure: &str) -> Result<()> {
+        self.by_row.insert((row.into(), subject.name.into()), figure.into());
+        let lines = self.by_row.iter().map(|((row, name), it)| format!("{row} {name} {it}\n"));
+        Ok(fs::write(&self.path, lines.collect::<String>())?)
+    }
+
+    fn get(&self, row: &str, subject: &Subject) -> Option<&str> {
+        self.by_row.get(&(row.into(), subject.name.into())).map(String::as_str)
+    }
+
+    pub fn cost(&self, row: &str, subject: &Subject) -> Option<Cost> {
+        self.get(row, subject)?.parse().ok()
+    }
+
+    /// The rows that have a figure: those of space, or the others.
+    pub fn rows(&self, of_space: bool) -> impl Iterator<Item = &'static str> {
+        let rows = workloads::ALL.iter().flat_map(|series| series.rows.iter().copied());
+        rows.filter(move |row| row.starts_with("bytes-") == of_space)
+            .filter(|row| SUBJECTS.iter().any(|subject| self.get(row, subject).is_some()))
+    }
+
+    fn table(&self, title: &str, of_space: bool, show: impl Fn(Cost) -> String) -> String {
+        let heads = SUBJECTS.map(|it| it.title).join(" | ");
+        let mut text = format!("| {title} | {heads} |\n|---|{}\n", "--:|".repeat(SUBJECTS.len()));
+        for row in self.rows(of_space) {
+            let cells = SUBJECTS.map(|subject| match self.cost(row, &subject) {
+                Some(cost) => show(cost),
+                None => self.get(row, &subject).unwrap_or_default().into(),
+            });
+            text += &format!("| `{row}` | {} |\n", cells.join(" | "));
+        }
+        text
+    }
+
+    /// The geometric mean of our instructions over the peer's, and over how many rows.
+    fn cpu_ratio(&self, peer: &Subject) -> Option<(f64, usize)> {
+        let ratio = |row| {
+            let (ours, theirs) = (self.cost(row, &SUBJECTS[0])?, self.cost(row, peer)?);
+            Some((ours.instructions as f64 / theirs.instructions as f64).ln())
+        };
+        let rows = self.rows(false).filter(|&row| row != LEFT_OUT_OF_THE_MEAN);
+        let logs: Vec<f64> = rows.filter_map(ratio).collect();
+        let mean = logs.iter().sum::<f64>() / logs.len() as f64;
+        (!logs.is_empty()).then(|| (mean.exp(), logs.len()))
+    }
+
+    pub fn markdown(&self) -> String {
+        let counts = |it: Cost| format!("{} / {} / {}", it.reads, it.programs, it.erases);
+        let millions = |it: Cost| format!("{:.0}", it.instructions as f64 / 1e6);
+        let mut parts = vec![
+            self.table("Flash time, ms", false, |it| format!("{:.0}", it.flash_ms())),
+            self.table("Reads / programs / erases", false, counts),
+            self.table("Instructions, millions", false, millions),
+            self.table("Space", true, counts),
+        ];
+        let peer = &SUBJECTS[1];
+        parts.extend(self.cpu_ratio(peer).map(|(ratio, rows)| {
+            let title = peer.title;
+            format!("Instructions against {title}, geometric mean of {rows} rows: {ratio:.2}.\n")
+        }));
+        parts.join("\n")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keeps_figures_across_runs_and_shows_losses_and_gaps() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        for (row, subject, figure) in [
+            ("write-64M", 0, "0 0 9 0 1"),
+            ("write-64M", 0, "0 0 2 0 800"),
+            ("write-64M", 1, "0 0 1 0 100"),
+            ("write-64M", 3, "fails"),
+            ("read-64M", 0, "0 0 0 0 100"),
+            ("read-64M", 1, "0 0 0 0 200"),
+            ("copy-64M", 0, "0 0 0 0 1"),
+            ("copy-64M", 1, "0 0 0 0 999"),
+            ("bytes-in-one-file", 0, "4096"),
+        ] {
+            Figures::open(file.path()).unwrap().record(row, &SUBJECTS[subject], figure).unwrap();
+        }
+        let text = Figures::open(file.path()).unwrap().markdown();
+        for line in ["`write-64M` | 4 | 2 |  | fails |", "file` | 4096 |", "of 2 rows: 2.00."] {
+            assert!(text.contains(line), "no {line:?} in\n{text}");
+        }
+    }
+}

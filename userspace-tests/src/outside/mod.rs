@@ -1,0 +1,97 @@
+//! Suites that others wrote: pjdfstest, fsx and stress-ng. `qemu/setup.sh` installs them.
+//!
+//! Each runs on a new volume, and fsck must pass afterwards. `make test` has a short run of each,
+//! and each has a make target for its long run.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use glintfs_runner::{Chip, Guest, Setup, setting};
+
+use crate::scenarios::{Bench, Scenario};
+
+/// stress-ng's class `filesystem`, less those that never touch the volume (bind-mount, binderfs,
+/// dup, eventfd, procfs) or need what the kernel lacks (dnotify, fanotify, verity); and those of
+/// other classes that read, write or map files.
+const STRESSORS: &str = "access chattr chdir chmod chown copy-file dentry dir dirdeep dirmany \
+    fallocate fcntl fiemap file-ioctl filename flock fpunch fsize fstat getdent handle hdd \
+    inode-flags inotify io iomix ioprio lease link locka lockf lockofd mknod open rename symlink \
+    sync-file touch utime xattr aiol msync readahead seek sendfile";
+
+pub fn quick() -> Vec<Scenario> {
+    named![pjdfstest, fsx_briefly, stress_briefly]
+}
+
+/// What the make target of this name runs.
+pub fn long(target: &str) -> Vec<Scenario> {
+    let all: Vec<Scenario> = named![pjdfstest, fsx, stress];
+    all.into_iter().filter(|it| it.0.rsplit("::").next() == Some(target)).collect()
+}
+
+/// Runs a suite's command in the root of a new volume, and gives its output.
+fn on_new_volume(guest: Guest, geometry: &str, command: &str) -> Result<String> {
+    let chip = Chip::temporary(geometry.parse()?)?;
+    let outcome = guest.chip(&chip).setup(Setup::Formatted).run(&format!(
+        "set -e; PATH=$KERNEL_DIR/../suites/bin:$PATH; CONFIGS=$REPO/userspace-tests/src/outside
+        {command}
+        cd /; flash umount; flash check"
+    ))?;
+    Ok(outcome.expect_success()?.stdout)
+}
+
+fn pjdfstest(bench: &Bench) -> Result<()> {
+    let command = "pjdfstest -c $CONFIGS/pjdfstest.toml -p $MNT -s /dev/shm >$EXCHANGE/report ||
+        { grep -A2 -e FAILED -e Summary $EXCHANGE/report >&2; exit 1; }
+        tail -n 1 $EXCHANGE/report";
+    let output = on_new_volume(bench.guest(), "2K,128K,512", command)?;
+    let summary = output.lines().find(|it| it.starts_with("Summary: ")).context("no summary")?;
+    ensure!(!summary.contains(" 0 passed"), "nothing ran: {summary}");
+    println!("        pjdfstest {summary}");
+    Ok(())
+}
+
+fn fsx_briefly(bench: &Bench) -> Result<()> {
+    run_fsx(bench.guest(), 3_000, 1)
+}
+
+fn fsx(bench: &Bench) -> Result<()> {
+    let seed = setting("SEED")?.unwrap_or_else(|| fastrand::u64(..));
+    println!("fsx runs with SEED={seed}");
+    let guest = bench.guest().timeout(Duration::from_secs(4 * 3600));
+    run_fsx(guest, setting("OPS")?.unwrap_or(1_000_000), seed)
+}
+
+/// The chip is small, so that garbage collection runs beside it.
+fn run_fsx(guest: Guest, operations: u64, seed: u64) -> Result<()> {
+    let command = format!("fsx -f $CONFIGS/fsx.toml -N {operations} -S {seed} -P $EXCHANGE file");
+    on_new_volume(guest, "2K,128K,128", &command).map(drop)
+}
+
+fn stress_briefly(bench: &Bench) -> Result<()> {
+    run_stress(bench, &["dentry iomix rename fpunch xattr msync"], 5)
+}
+
+fn stress(bench: &Bench) -> Result<()> {
+    let stressors: Vec<_> = STRESSORS.split(' ').collect();
+    // All at once would not fit in memory. Each round takes its share from all over the list.
+    let rounds = 10;
+    let round = |first| stressors[first..].iter().step_by(rounds).copied().collect::<Vec<_>>();
+    let rounds: Vec<_> = (0..rounds).map(|first| round(first).join(" ")).collect();
+    let seconds = setting::<u32>("DURATION")?.unwrap_or(600).div_ceil(rounds.len() as u32);
+    run_stress(bench, &rounds.iter().map(String::as_str).collect::<Vec<_>>(), seconds)
+}
+
+/// Runs the stressors of each round side by side, for `seconds` a round.
+fn run_stress(bench: &Bench, rounds: &[&str], seconds: u32) -> Result<()> {
+    // The default sizes are far over the volume's, and those of mappings over the memory's.
+    let sizes = "--copy-file-bytes 128M --fallocate-bytes 16M --fiemap-bytes 16M --hdd-bytes 48M \
+        --iomix-bytes 16M --msync-bytes 4M --readahead-bytes 16M --seek-size 16M \
+        --sync-file-bytes 16M --dirmany-bytes 1K";
+    let round = |stressors: &&str| {
+        let workers: String = stressors.split(' ').map(|it| format!(" --{it} 1")).collect();
+        format!("stress-ng --verify --metrics-brief -t {seconds} {sizes}{workers} 2>&1\n")
+    };
+    let timeout = Duration::from_secs((u64::from(seconds) + 300) * rounds.len() as u64);
+    let guest = bench.guest().cpus(4).memory_mib(128).timeout(timeout);
+    on_new_volume(guest, "2K,128K,2048", &rounds.iter().map(round).collect::<String>()).map(drop)
+}

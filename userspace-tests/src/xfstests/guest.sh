@@ -1,0 +1,47 @@
+#!/bin/bash
+# In the guest: prepares users and devices for xfstests, and runs its `check` on mtd0 and mtd1.
+# usage: guest.sh TREE ARGUMENTS...
+set -eu
+
+# The tests run programs of the tree as other users, who may have no way to it.
+mkdir -p /run/xfstests /run/test /run/scratch /home/fsgqa
+mount --bind "$1" /run/xfstests
+shift
+cd /run/xfstests
+
+id=2000
+for user in fsgqa fsgqa2 123456-fsgqa; do
+	id=$((id + 1))
+	grep -q "^$user:" /etc/passwd && continue
+	echo "$user:*:$id:$id::/home/fsgqa:/bin/bash" >>/etc/passwd
+	echo "$user:x:$id:" >>/etc/group
+done
+chown fsgqa: /home/fsgqa
+echo '127.0.0.1 localhost guest' >/etc/hosts
+
+case $FS in
+glintfs)
+	flash format 0
+	devices=(/dev/mtdblock0 /dev/mtdblock1)
+	;;
+ubifs)
+	for n in 0 1; do
+		ubiattach -m $n -d $n >/dev/null
+		ubimkvol /dev/ubi$n -N volume -m >/dev/null
+	done
+	devices=(/dev/ubi0_0 /dev/ubi1_0)
+	;;
+esac
+
+# Every test reads this file, after the suite has looked for its programs.
+export HOST_OPTIONS=/run/xfstests.config
+cat >$HOST_OPTIONS <<END
+export FSTYP=$FS TEST_DEV=${devices[0]} SCRATCH_DEV=${devices[1]}
+export TEST_DIR=/run/test SCRATCH_MNT=/run/scratch RESULT_BASE=$EXCHANGE
+# There is no syslog and no udev, and wipefs would rewrite NAND through mtdblock.
+export LOGGER_PROG=: UDEV_SETTLE_PROG=: WIPEFS_PROG=
+END
+[ "$FS" != glintfs ] || export MKFS_OPTIONS=--force
+
+# Every test looks for a hundred programs, so each directory here costs time.
+PATH=/usr/sbin:/usr/bin:/sbin:/bin exec ./check "$@" 2>&1
