@@ -7,4 +7,5 @@
 
 pub mod chip;
 pub mod random;
+pub mod spec;
 pub mod store;

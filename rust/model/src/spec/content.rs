@@ -1,0 +1,102 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One file's content, and all that has happened to it since it was last synced.
+
+use super::prefix::{explains, Change};
+use super::{Clock, PAGE};
+use std::sync::Arc;
+
+/// The largest rewrite that is atomic.
+const SMALL_REWRITE: usize = 32 << 10;
+
+/// Shared bytes.
+pub type Bytes = Arc<Vec<u8>>;
+
+#[derive(Clone)]
+struct Step {
+    clock: Clock,
+    after: Bytes,
+    /// What a crash may leave a part of. Without it the step is atomic: it survives whole, and
+    /// only with all that came before; and nothing later survives without it.
+    change: Option<Arc<Change>>,
+}
+
+#[derive(Clone)]
+pub(super) struct Content {
+    /// The first is durable.
+    steps: Vec<Step>,
+    /// A rewrite that is still open and was never flushed. A crash leaves nothing of it.
+    rewrite: Vec<Step>,
+}
+
+impl Content {
+    pub(super) fn new(bytes: Bytes) -> Self {
+        Self { steps: vec![Step { clock: 0, after: bytes, change: None }], rewrite: Vec::new() }
+    }
+
+    pub(super) fn now(&self) -> &Bytes {
+        &self.rewrite.last().unwrap_or(&self.steps[self.steps.len() - 1]).after
+    }
+
+    pub(super) fn at(&self, clock: Clock) -> &Bytes {
+        &self.steps[self.index_at(clock)].after
+    }
+
+    pub(super) fn change(&mut self, change: Change, clock: Clock) {
+        let is_write = matches!(change, Change::Write(..));
+        let step = self.step(change, clock);
+        if is_write && !self.rewrite.is_empty() && step.after.len() <= SMALL_REWRITE {
+            self.rewrite.push(step);
+        } else {
+            self.expose();
+            self.steps.push(step);
+        }
+    }
+
+    /// Changes the content atomically, as `fallocate` does.
+    pub(super) fn replace(&mut self, bytes: Vec<u8>, clock: Clock) {
+        self.expose();
+        self.steps.push(Step { clock, after: bytes.into(), change: None });
+    }
+
+    pub(super) fn begin_rewrite(&mut self, clock: Clock) {
+        let step = self.step(Change::Truncate(0), clock);
+        self.rewrite.push(step);
+    }
+
+    /// At the last close, a rewrite becomes one atomic step.
+    pub(super) fn end_rewrite(&mut self) {
+        self.steps.extend(self.rewrite.pop().map(|last| Step { change: None, ..last }));
+        self.rewrite.clear();
+    }
+
+    /// The file may be flushed, which makes an open rewrite a truncation and writes like any other.
+    pub(super) fn expose(&mut self) {
+        self.steps.append(&mut self.rewrite);
+    }
+
+    pub(super) fn make_durable(&mut self, clock: Clock) {
+        self.steps.drain(..self.index_at(clock));
+    }
+
+    /// Whether a crash may leave `seen`, if all changes up to `settled` survive.
+    pub(super) fn allows(&self, seen: &[u8], settled: Clock) -> bool {
+        let steps = &self.steps[self.index_at(settled)..];
+        let is_whole = |step: &Step| **step.after == *seen;
+        steps.iter().any(is_whole)
+            || steps.chunk_by(|_, next| next.change.is_some()).any(|run| {
+                let changes: Vec<_> = run[1..].iter().flat_map(|it| it.change.as_deref()).collect();
+                explains(&run[0].after, &changes, seen, PAGE)
+            })
+    }
+
+    fn step(&self, change: Change, clock: Clock) -> Step {
+        let mut after = self.now().to_vec();
+        change.apply(&mut after);
+        Step { clock, after: after.into(), change: Some(change.into()) }
+    }
+
+    fn index_at(&self, clock: Clock) -> usize {
+        self.steps.iter().rposition(|step| step.clock <= clock).unwrap_or(0)
+    }
+}

@@ -1,0 +1,174 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What each call does, while the power stays on.
+
+use super::content::Content;
+use super::prefix::Change;
+use super::tree::require;
+use super::{Call, Contract, Errno, Fallocate, How, Id, Kind, Spec, Tree, PAGE};
+use std::sync::Arc;
+
+impl Spec {
+    /// Makes a call. After an error the state is to be thrown away.
+    pub(super) fn run(&mut self, call: &Call) -> Result<(), Errno> {
+        let now = self.clock;
+        match call {
+            Call::Make(path, kind) => {
+                let id = self.edit().make(path, kind.clone(), now)?;
+                if *kind == Kind::File {
+                    self.contents.insert(id, Content::new(Arc::default()));
+                }
+            }
+            Call::Open(handle, path) => self.open(handle, self.file(path)?)?,
+            Call::Rewrite(handle, path) => {
+                let id = self.file(path)?;
+                self.open(handle, id)?;
+                match self.contract {
+                    Contract::Cached => self.content(id).begin_rewrite(now),
+                    Contract::Ordered => self.change(id, Change::Truncate(0)),
+                }
+            }
+            Call::OpenUnnamed(handle, dir) => {
+                let dir = self.find(dir)?;
+                require(*self.tree().kind(dir) == Kind::Directory, Errno::Unfit)?;
+                let id = self.edit().add(dir, Kind::File, now);
+                self.contents.insert(id, Content::new(Arc::default()));
+                self.unnamed.insert(id);
+                self.open(handle, id)?;
+            }
+            Call::Close(handle) => {
+                let id = self.handles.remove(handle).ok_or(Errno::Unfit)?;
+                if !self.handles.values().any(|&other| other == id) {
+                    self.content(id).end_rewrite();
+                }
+            }
+            Call::Link(file, path) => {
+                let id = self.find(file)?;
+                let is_first = self.unnamed.remove(&id);
+                let may_link = is_first || self.tree().is_named(id);
+                require(may_link && *self.tree().kind(id) != Kind::Directory, Errno::Unfit)?;
+                self.edit().link(id, path, now)?;
+                if is_first {
+                    self.settle(id);
+                }
+            }
+            Call::Unlink(path) => self.edit().remove(path, false, now)?,
+            Call::Rmdir(path) => self.edit().remove(path, true, now)?,
+            Call::Rename(from, to, how) => {
+                self.edit().rename(from, to, *how, now)?.into_iter().for_each(|id| self.settle(id));
+            }
+            Call::Set(path, attribute) => {
+                let id = self.find(path)?;
+                self.edit().set(id, attribute)?;
+            }
+            Call::Write(path, offset, data) => {
+                let (id, bytes) = (self.file(path)?, data.bytes());
+                require(!bytes.is_empty(), Errno::Unfit)?;
+                self.change(id, Change::Write(*offset as usize, bytes));
+            }
+            Call::Store(path, offset, data) => {
+                let (id, offset, mut bytes) = (self.file(path)?, *offset as usize, data.bytes());
+                let size = self.content(id).now().len();
+                let is_mapped = offset - offset % PAGE < size;
+                require(is_mapped && offset % PAGE + bytes.len() <= PAGE, Errno::Unfit)?;
+                bytes.truncate(size.saturating_sub(offset));
+                self.change(id, Change::Store(offset, bytes));
+            }
+            Call::Truncate(path, size) => {
+                self.change(self.file(path)?, Change::Truncate(*size as usize));
+            }
+            Call::Allocate(path, mode, offset, len) => {
+                require(*len > 0, Errno::Unfit)?;
+                self.allocate(self.file(path)?, *mode, *offset as usize, (offset + len) as usize);
+            }
+            Call::Fsync(path) => {
+                let kind = self.tree().kind(self.find(path)?);
+                require(matches!(kind, Kind::File | Kind::Directory), Errno::Unfit)?;
+            }
+            Call::Msync(path) => {
+                require(!self.contents[&self.file(path)?].now().is_empty(), Errno::Unfit)?;
+            }
+            Call::Read(path) | Call::WriteBack(path) => _ = self.file(path)?,
+            Call::Sync => {}
+        }
+        Ok(())
+    }
+
+    /// A call that may flush a file exposes its open rewrite, even if the call then fails.
+    pub(super) fn expose_for(&mut self, call: &Call) {
+        let paths = match call {
+            Call::Sync => return self.expose_all(),
+            Call::Rename(from, to, How::Exchange) => vec![from, to],
+            Call::Rename(from, to, _) if self.find(to).is_ok() => vec![from],
+            Call::Link(path, _) if self.find(path).is_ok_and(|id| self.unnamed.contains(&id)) => {
+                vec![path]
+            }
+            Call::Store(path, ..)
+            | Call::Allocate(path, ..)
+            | Call::Fsync(path)
+            | Call::Msync(path)
+            | Call::WriteBack(path) => vec![path],
+            _ => vec![],
+        };
+        for path in paths {
+            if let Ok(id) = self.file(path) {
+                self.content(id).expose();
+            }
+        }
+    }
+
+    pub(super) fn find(&self, path: &str) -> Result<Id, Errno> {
+        if path.starts_with('#') {
+            return self.handles.get(path).copied().ok_or(Errno::Unfit);
+        }
+        self.tree().find(path)
+    }
+
+    pub(super) fn file(&self, path: &str) -> Result<Id, Errno> {
+        Some(self.find(path)?).filter(|id| self.contents.contains_key(id)).ok_or(Errno::Unfit)
+    }
+
+    pub(super) fn content(&mut self, id: Id) -> &mut Content {
+        self.contents.get_mut(&id).expect("it is a regular file")
+    }
+
+    /// The version of the tree that this call makes.
+    fn edit(&mut self) -> &mut Tree {
+        let last = self.trees.len() - 1;
+        if self.trees[last].0 != self.clock {
+            self.trees.push((self.clock, self.trees[last].1.clone()));
+        }
+        Arc::make_mut(&mut self.trees.last_mut().expect("there is always a tree").1)
+    }
+
+    /// If this call survives a crash, so does all that the file holds now.
+    fn settle(&mut self, id: Id) {
+        self.edit().node(id).settled = self.clock;
+    }
+
+    fn open(&mut self, handle: &str, id: Id) -> Result<(), Errno> {
+        require(self.handles.insert(handle.into(), id).is_none(), Errno::Unfit)
+    }
+
+    fn change(&mut self, id: Id, change: Change) {
+        let now = self.clock;
+        self.content(id).change(change, now);
+        if self.contract == Contract::Ordered {
+            self.settle(id);
+        }
+    }
+
+    fn allocate(&mut self, id: Id, mode: Fallocate, start: usize, end: usize) {
+        let (now, mut bytes) = (self.clock, self.content(id).now().to_vec());
+        if mode.grows() {
+            bytes.resize(end.max(bytes.len()), 0);
+        }
+        if !matches!(mode, Fallocate::Reserve | Fallocate::ReserveInside) {
+            bytes.iter_mut().take(end).skip(start).for_each(|byte| *byte = 0);
+        }
+        self.content(id).replace(bytes, now);
+        if self.contract == Contract::Ordered {
+            self.settle(id);
+        }
+    }
+}
