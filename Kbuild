@@ -1,0 +1,74 @@
+# SPDX-License-Identifier: GPL-2.0
+#
+#   make -C $KDIR M=$PWD modules                   builds glintfs.ko
+#   make -C $KDIR M=$PWD GLINTFS_KUNIT=y modules   with KUnit suites, which erase mtd0 and mtd1
+
+needed := RUST 64BIT MMU SYSFS MTD FS_POSIX_ACL LIBCRC32C \
+	LZ4_COMPRESS LZ4_DECOMPRESS ZSTD_COMPRESS ZSTD_DECOMPRESS
+ifeq ($(GLINTFS_KUNIT),y)
+needed += KUNIT
+rustflags-y += --cfg GLINTFS_KUNIT
+ccflags-y += -DGLINTFS_KUNIT
+endif
+
+# `make clean` reads this file with no configuration.
+ifdef CONFIG_CC_VERSION_TEXT
+missing := $(strip $(foreach option,$(needed),$(if $(CONFIG_$(option)),,CONFIG_$(option))))
+$(if $(missing),$(error glintfs needs a kernel with $(missing); see docs/mounting.md))
+endif
+
+sys := rust/module/sys
+
+obj-m := glintfs.o
+glintfs-y := glintfs_module.o glintfs_core.o glintfs_sys.o $(sys)/helpers.o
+targets += $(sys)/bindings_generated.rs
+clean-files := libglintfs_sys.rmeta libglintfs_core.rmeta
+
+# Only Rust calls the helpers, and bindgen reads their definitions.
+CFLAGS_REMOVE_$(sys)/helpers.o := -Wmissing-prototypes -Wmissing-declarations
+
+# Three crates, each named after its object.
+provides = --emit=metadata=$(obj)/lib$(1).rmeta
+uses = --extern $(1)=$(obj)/lib$(1).rmeta
+RUSTFLAGS_glintfs_sys.o := $(call provides,glintfs_sys)
+RUSTFLAGS_glintfs_core.o := $(call provides,glintfs_core) $(call uses,glintfs_sys)
+RUSTFLAGS_glintfs_module.o := $(call uses,glintfs_core) $(call uses,glintfs_sys)
+
+$(obj)/glintfs_sys.o: export GLINTFS_BINDINGS := $(abspath $(obj)/$(sys)/bindings_generated.rs)
+$(obj)/glintfs_sys.o: $(src)/$(sys)/lib.rs $(obj)/$(sys)/bindings_generated.rs FORCE
+	+$(call if_changed_rule,rustc_o_rs)
+
+$(obj)/glintfs_core.o: $(src)/rust/core/lib.rs $(obj)/glintfs_sys.o FORCE
+	+$(call if_changed_rule,rustc_o_rs)
+
+$(obj)/glintfs_module.o: $(src)/rust/module/lib.rs $(obj)/glintfs_core.o FORCE
+	+$(call if_changed_rule,rustc_o_rs)
+
+# The bindings hold what the wrappers name as `c::name`: the helper `glintfs_name` if there is one,
+# and otherwise the kernel's own item. Constants all come from constants.h, which gives them types.
+named = $(shell grep -RhoE --include='*.rs' '\bc::[a-z_][a-zA-Z0-9_]*|\bc::LZ4_[a-z_]+' $(src)/$(sys))
+helped = $(shell grep -oE '\bglintfs_[a-z0-9_]+' $(src)/$(sys)/helpers.c)
+wanted = $(sort $(filter-out $(helped:glintfs_%=%),$(named:c::%=%)))
+allowed = 'glintfs_.*|$(subst $(space),|,$(wanted))'
+
+# bindgen parses with libclang, which knows few of GCC's options. These are all that shape a type.
+bindgen_target-$(CONFIG_X86_64) := x86_64-linux-gnu
+bindgen_target-$(CONFIG_ARM64) := aarch64-linux-gnu
+bindgen_target-$(CONFIG_RISCV) := riscv64-linux-gnu
+bindgen_target-$(CONFIG_LOONGARCH) := loongarch64-linux-gnusf
+gcc_only = $(filter-out -fshort-wchar -funsigned-char -fms-extensions -mlittle-endian, \
+	$(filter -f% -m% -g% --param% asan-%,$(c_flags)))
+bindgen_c_flags = $(filter-out $(gcc_only),$(c_flags)) \
+	-w --target=$(bindgen_target-y) -fno-builtin -D__BINDGEN__ -DMODULE
+
+quiet_cmd_glintfs_bindgen = BINDGEN $@
+      cmd_glintfs_bindgen = \
+	$(BINDGEN) $< $(shell grep -Ev '^$(pound)|^$$' $(srctree)/rust/bindgen_parameters) \
+		$(foreach kind,function type var,--allowlist-$(kind) $(allowed)) \
+		--opaque-type task_struct --rust-target 1.68 --use-core --ctypes-prefix kernel::ffi \
+		--no-layout-tests --no-derive-debug -o $@ -- $(bindgen_c_flags); \
+	sed -Ei -e 's/pub const glintfs_/pub const /' \
+		-e 's/pub fn glintfs_([a-z0-9_]*)/$(pound)[link_name = "glintfs_\1"] pub fn \1/' $@
+
+$(obj)/$(sys)/bindings_generated.rs: $(src)/$(sys)/helpers.c FORCE
+	$(call if_changed_dep,glintfs_bindgen)

@@ -1,0 +1,32 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The glintfs kernel module: the core, between Linux's VFS and an MTD.
+//!
+//! `vfs` is the adapter. It reaches the kernel only through the `glintfs_sys` crate in `sys/`.
+
+#[cfg(GLINTFS_KUNIT)]
+#[deny(unsafe_code)]
+mod kunit;
+#[forbid(unsafe_code)]
+mod vfs;
+
+use glintfs_sys::vfs::Registration;
+use kernel::prelude::{module, Result, ThisModule};
+
+module! {
+    type: Module,
+    name: "glintfs",
+    description: "A file system for raw flash",
+    license: "GPL",
+    alias: ["fs-glintfs"],
+}
+
+struct Module {
+    _registration: Registration,
+}
+
+impl kernel::Module for Module {
+    fn init(module: &'static ThisModule) -> Result<Self> {
+        Ok(Self { _registration: Registration::new::<vfs::Glintfs>(module)? })
+    }
+}

@@ -1,0 +1,147 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * The inline functions, macros and anonymous union members that Rust cannot reach.
+ * glintfs_name() is c::name() there.
+ */
+
+#include <kunit/test.h>
+#include <linux/backing-dev.h>
+#include <linux/crc32c.h>
+#include <linux/dma-mapping.h>
+#include <linux/exportfs.h>
+#include <linux/falloc.h>
+#include <linux/fiemap.h>
+#include <linux/file.h>
+#include <linux/fileattr.h>
+#include <linux/freezer.h>
+#include <linux/fs_context.h>
+#include <linux/highmem.h>
+#include <linux/kthread.h>
+#include <linux/lz4.h>
+#include <linux/migrate.h>
+#include <linux/mount.h>
+#include <linux/mtd/mtd.h>
+#include <linux/mtd/super.h>
+#include <linux/pagemap.h>
+#include <linux/posix_acl_xattr.h>
+#include <linux/rmap.h>
+#include <linux/sched/mm.h>
+#include <linux/sched/signal.h>
+#include <linux/sched/task_stack.h>
+#include <linux/security.h>
+#include <linux/seq_file.h>
+#include <linux/statfs.h>
+#include <linux/uio.h>
+#include <linux/writeback.h>
+#include <linux/xattr.h>
+#include <linux/zstd.h>
+
+#include "constants.h"
+
+/* Memory. */
+void *glintfs_kvmalloc(size_t size, gfp_t flags) { return kvmalloc(size, flags); }
+unsigned int glintfs_memalloc_nofs_save(void) { return memalloc_nofs_save(); }
+void glintfs_memalloc_nofs_restore(unsigned int flags) { memalloc_nofs_restore(flags); }
+void glintfs_memalloc_retry_wait(gfp_t flags) { memalloc_retry_wait(flags); }
+bool glintfs_virt_addr_valid(const void *address) { return virt_addr_valid(address); }
+bool glintfs_object_is_on_stack(const void *address) { return object_is_on_stack(address); }
+size_t glintfs_dma_get_cache_alignment(void) { return dma_get_cache_alignment(); }
+u32 glintfs_crc32c(u32 seed, const void *bytes, unsigned int len) { return crc32c(seed, bytes, len); }
+
+/* Locks. */
+void glintfs_mutex_init(struct mutex *lock, const char *name, struct lock_class_key *key) { __mutex_init(lock, name, key); }
+void glintfs_mutex_lock(struct mutex *lock) { mutex_lock(lock); }
+void glintfs_init_rwsem(struct rw_semaphore *lock, const char *name, struct lock_class_key *key) { __init_rwsem(lock, name, key); }
+void glintfs_spin_lock(spinlock_t *lock) { spin_lock(lock); }
+void glintfs_spin_unlock(spinlock_t *lock) { spin_unlock(lock); }
+
+/* Tasks. */
+void glintfs_cond_resched(void) { cond_resched(); }
+void glintfs_set_current_state(unsigned int state) { set_current_state(state); }
+void glintfs_set_freezable(void) { set_freezable(); }
+bool glintfs_fatal_signal_pending(void) { return fatal_signal_pending(current); }
+bool glintfs_fsuid_is_root(void) { return uid_eq(current_fsuid(), GLOBAL_ROOT_UID); }
+bool glintfs_capable(int capability) { return capable(capability); }
+bool glintfs_capable_noaudit(int capability) { return ns_capable_noaudit(&init_user_ns, capability); }
+u64 glintfs_ktime_get_coarse_ns(void) { return ktime_get_coarse_ns(); }
+bool glintfs_printk_ratelimit(void) { return printk_ratelimit(); }
+
+/* MTD and sysfs. */
+void glintfs_mtd_sync(struct mtd_info *mtd) { mtd_sync(mtd); }
+void glintfs_sysfs_attr_init(struct attribute *attr) { sysfs_attr_init(attr); }
+int glintfs_sysfs_create_file(struct kobject *dir, const struct attribute *attr) { return sysfs_create_file(dir, attr); }
+
+/* Super blocks. */
+const char *glintfs_fs_parameter_string(const struct fs_parameter *param) { return param->type == fs_value_is_string ? param->string : NULL; }
+void glintfs_super_set_uuid(struct super_block *sb, const u8 *uuid, unsigned int len) { super_set_uuid(sb, uuid, len); }
+void glintfs_super_set_sysfs_name_id(struct super_block *sb) { super_set_sysfs_name_id(sb); }
+__kernel_fsid_t glintfs_super_fsid(struct super_block *sb) { return uuid_to_fsid(sb->s_uuid.b); }
+bool glintfs_super_is_unfrozen(const struct super_block *sb) { return sb->s_writers.frozen == SB_UNFROZEN; }
+void glintfs_sb_start_pagefault(struct super_block *sb) { sb_start_pagefault(sb); }
+void glintfs_sb_end_pagefault(struct super_block *sb) { sb_end_pagefault(sb); }
+void glintfs_sb_start_intwrite(struct super_block *sb) { sb_start_intwrite(sb); }
+bool glintfs_sb_start_intwrite_trylock(struct super_block *sb) { return sb_start_intwrite_trylock(sb); }
+void glintfs_sb_end_intwrite(struct super_block *sb) { sb_end_intwrite(sb); }
+
+/* Inodes. */
+void glintfs_inode_lock(struct inode *inode) { inode_lock(inode); }
+void glintfs_inode_unlock(struct inode *inode) { inode_unlock(inode); }
+u32 glintfs_inode_state(const struct inode *inode) { return READ_ONCE(inode->i_state); }
+unsigned int glintfs_inode_nlink(const struct inode *inode) { return inode->i_nlink; }
+char **glintfs_inode_link(struct inode *inode) { return &inode->i_link; }
+void glintfs_inode_set_fop(struct inode *inode, const struct file_operations *fop) { inode->i_fop = fop; }
+loff_t glintfs_i_size_read(const struct inode *inode) { return i_size_read(inode); }
+void glintfs_i_size_write(struct inode *inode, loff_t size) { i_size_write(inode, size); }
+uid_t glintfs_i_uid_read(const struct inode *inode) { return i_uid_read(inode); }
+gid_t glintfs_i_gid_read(const struct inode *inode) { return i_gid_read(inode); }
+void glintfs_i_uid_write(struct inode *inode, uid_t uid) { i_uid_write(inode, uid); }
+void glintfs_i_gid_write(struct inode *inode, gid_t gid) { i_gid_write(inode, gid); }
+uid_t glintfs_iattr_uid(struct mnt_idmap *idmap, const struct iattr *attr) { return from_kuid(&init_user_ns, from_vfsuid(idmap, &init_user_ns, attr->ia_vfsuid)); }
+gid_t glintfs_iattr_gid(struct mnt_idmap *idmap, const struct iattr *attr) { return from_kgid(&init_user_ns, from_vfsgid(idmap, &init_user_ns, attr->ia_vfsgid)); }
+bool glintfs_inode_is_sync(const struct inode *inode) { return IS_SYNC(inode); }
+bool glintfs_inode_is_dirsync(const struct inode *inode) { return IS_DIRSYNC(inode); }
+bool glintfs_fileattr_has_fsx(const struct fileattr *attr) { return fileattr_has_fsx(attr); }
+void glintfs_posix_acl_release(struct posix_acl *acl) { posix_acl_release(acl); }
+void glintfs_cache_no_acl(struct inode *inode) { cache_no_acl(inode); }
+int glintfs_security_inode_init_security(struct inode *inode, struct inode *dir, const struct qstr *name, initxattrs add, void *data) { return security_inode_init_security(inode, dir, name, add, data); }
+
+/* Dentries and files. */
+u32 glintfs_dentry_name_len(const struct dentry *dentry) { return dentry->d_name.len; }
+bool glintfs_dir_emit_dots(struct file *file, struct dir_context *context) { return dir_emit_dots(file, context); }
+bool glintfs_dir_emit(struct dir_context *context, const char *name, int len, u64 ino, unsigned int type) { return dir_emit(context, name, len, ino, type); }
+int glintfs_finish_open_simple(struct file *file) { return finish_open_simple(file, 0); }
+void glintfs_file_accessed(struct file *file) { file_accessed(file); }
+ssize_t glintfs_generic_write_sync(struct kiocb *iocb, ssize_t count) { return generic_write_sync(iocb, count); }
+size_t glintfs_iov_iter_count(const struct iov_iter *iter) { return iov_iter_count(iter); }
+struct file *glintfs_vm_fault_file(const struct vm_fault *vmf) { return vmf->vma->vm_file; }
+
+/* The page cache. */
+void glintfs_mapping_set_gfp_mask(struct address_space *mapping, gfp_t mask) { mapping_set_gfp_mask(mapping, mask); }
+bool glintfs_mapping_is_dirty(struct address_space *mapping) { return mapping_tagged(mapping, PAGECACHE_TAG_DIRTY); }
+void glintfs_mapping_set_error(struct address_space *mapping, int error) { mapping_set_error(mapping, error); }
+struct folio *glintfs_filemap_lock_folio(struct address_space *mapping, pgoff_t index) { return filemap_lock_folio(mapping, index); }
+struct folio *glintfs_filemap_grab_folio(struct address_space *mapping, pgoff_t index) { return filemap_grab_folio(mapping, index); }
+struct folio *glintfs_readahead_take_folio(struct readahead_control *window) { return __readahead_folio(window); }
+struct folio *glintfs_page_folio(struct page *page) { return page_folio(page); }
+struct page *glintfs_folio_first_page(struct folio *folio) { return folio_page(folio, 0); }
+struct address_space *glintfs_folio_owner(const struct folio *folio) { return folio->mapping; }
+pgoff_t glintfs_folio_number(const struct folio *folio) { return folio->index; }
+void glintfs_folio_get(struct folio *folio) { folio_get(folio); }
+void glintfs_folio_put(struct folio *folio) { folio_put(folio); }
+bool glintfs_folio_test_dirty(struct folio *folio) { return folio_test_dirty(folio); }
+bool glintfs_folio_test_uptodate(struct folio *folio) { return folio_test_uptodate(folio); }
+void glintfs_folio_mark_uptodate(struct folio *folio) { folio_mark_uptodate(folio); }
+void glintfs_folio_start_writeback(struct folio *folio) { folio_start_writeback(folio); }
+void *glintfs_folio_get_private(struct folio *folio) { return folio_get_private(folio); }
+void glintfs_folio_attach_private(struct folio *folio, void *data) { folio_attach_private(folio, data); }
+void glintfs_folio_change_private(struct folio *folio, void *data) { folio_change_private(folio, data); }
+void glintfs_folio_detach_private(struct folio *folio) { folio_detach_private(folio); }
+void glintfs_folio_zero_range(struct folio *folio, size_t start, size_t len) { folio_zero_range(folio, start, len); }
+void glintfs_memcpy_from_folio(char *to, struct folio *folio, size_t at, size_t len) { memcpy_from_folio(to, folio, at, len); }
+void glintfs_memcpy_to_folio(struct folio *folio, size_t at, const char *from, size_t len) { memcpy_to_folio(folio, at, from, len); }
+void glintfs_flush_dcache_folio(struct folio *folio) { flush_dcache_folio(folio); }
+bool glintfs_mapping_find_dirty(struct address_space *mapping, pgoff_t *from) { return xa_find(&mapping->i_pages, from, ULONG_MAX, PAGECACHE_TAG_DIRTY); }
+
+#ifdef GLINTFS_KUNIT
+void glintfs_kunit_set_failure(struct kunit *test) { kunit_set_failure(test); }
+#endif

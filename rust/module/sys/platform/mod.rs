@@ -1,0 +1,41 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The core's platform on top of the kernel. `rust/core/platform/host` documents the contract.
+
+mod compress;
+mod memory;
+mod sync;
+mod vec;
+
+pub use compress::{Algorithm, Compressor, Decompressor};
+pub use memory::{AllocError, Shared};
+pub use sync::{LockClass, Mutex, MutexGuard, ReadGuard, RwLock, WriteGuard};
+pub use vec::Vec;
+
+use crate::c;
+
+/// Continues a CRC-32C, with no inversion before or after.
+pub fn crc32c(seed: u32, bytes: &[u8]) -> u32 {
+    bytes.chunks(u32::MAX as usize).fold(seed, |crc, chunk| {
+        // SAFETY: The pointer and the length are those of a slice.
+        unsafe { c::crc32c(crc, chunk.as_ptr().cast(), chunk.len() as u32) }
+    })
+}
+
+/// Milliseconds since boot.
+pub fn monotonic_ms() -> u64 {
+    // SAFETY: It has no precondition.
+    unsafe { c::ktime_get_coarse_ns() / 1_000_000 }
+}
+
+/// Whether the caller may use the space that is kept for root.
+pub fn may_use_reserve() -> bool {
+    // SAFETY: Neither has a precondition.
+    unsafe { c::fsuid_is_root() || c::capable_noaudit(c::CAP_SYS_RESOURCE) }
+}
+
+/// Lets other tasks run in the middle of long work.
+pub fn yield_now() {
+    // SAFETY: It has no precondition.
+    unsafe { c::cond_resched() };
+}

@@ -1,0 +1,177 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The file operations of a regular file. Reads go through the page cache, with `O_DIRECT` too.
+
+use super::{ioctl, page_ops, FileSystem, Inode, IovIter, Types};
+use crate::c;
+use crate::errno::{self, as_count, as_status, to_count, Result, ENXIO, EPERM};
+use core::ops::Range;
+use kernel::error::to_result;
+use kernel::ffi::c_int;
+
+/// What `fallocate` does to a range.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Allocation {
+    /// Reserves space.
+    Reserve,
+    /// Makes a hole.
+    Punch,
+    /// Zeroes and reserves.
+    Zero,
+}
+
+/// A file's content. For a change, the inode is locked and its times have been set.
+pub trait FileOperations: Types {
+    /// Refuses if the volume takes no change, before the times are touched.
+    fn may_change(inode: &Inode<Self>) -> Result;
+
+    /// Writes at `offset`, and says how many bytes it took.
+    fn write(inode: &Inode<Self>, offset: u64, source: &mut IovIter) -> Result<usize>;
+
+    /// `fallocate`.
+    fn allocate(
+        inode: &Inode<Self>,
+        what: Allocation,
+        range: Range<u64>,
+        keep_size: bool,
+    ) -> Result;
+
+    /// The first byte in a range that is data, or that is in a hole.
+    fn find(inode: &Inode<Self>, range: Range<u64>, data: bool) -> Result<Option<u64>>;
+
+    /// Makes a file or a directory durable.
+    fn fsync(inode: &Inode<Self>) -> Result;
+}
+
+pub(super) fn table<T: FileSystem>() -> &'static c::file_operations {
+    const {
+        &ioctl::table::<T>(c::file_operations {
+            open: Some(open),
+            llseek: Some(llseek::<T>),
+            read_iter: Some(read_iter),
+            write_iter: Some(write_iter::<T>),
+            splice_read: Some(c::filemap_splice_read),
+            splice_write: Some(c::iter_file_splice_write),
+            mmap: Some(page_ops::mmap::<T>),
+            fsync: Some(fsync::<T>),
+            fallocate: Some(fallocate::<T>),
+            ..c::Blank::BLANK
+        })
+    }
+}
+
+/// Checks that a file may change, drops its privileges and sets its times.
+///
+/// # Safety
+///
+/// `file` is open for writing on a volume of `T`.
+pub(super) unsafe fn begin_change<T: FileSystem>(
+    file: *mut c::file,
+    stamp: unsafe extern "C" fn(*mut c::file) -> c_int,
+) -> Result {
+    // SAFETY: The caller's promise.
+    let inode = unsafe { Inode::<T>::of_file(file) };
+    T::may_change(inode)?;
+    // It may have become so since it was opened.
+    if inode.is_immutable() {
+        return Err(EPERM);
+    }
+    // SAFETY: The caller's promise.
+    to_result(unsafe { stamp(file) })
+}
+
+callbacks! {
+    fn open(inode: *mut c::inode, file: *mut c::file) -> c_int {
+        // SAFETY: The file is being opened, so nothing else uses it.
+        unsafe {
+            (*file).f_mode |= c::FMODE_CAN_ODIRECT;
+            c::generic_file_open(inode, file)
+        }
+    }
+
+    fn read_iter(request: *mut c::kiocb, to: *mut c::iov_iter) -> isize {
+        // SAFETY: The arguments are passed on as they came.
+        unsafe { c::filemap_read(request, to, 0) }
+    }
+
+    fn write_iter<T>(request: *mut c::kiocb, from: *mut c::iov_iter) -> isize {
+        // SAFETY: The request and the iterator are this call's own, and the file is open for writing.
+        as_count(|| unsafe {
+            let file = (*request).ki_filp;
+            let inode = Inode::<T>::of_file(file);
+            let written = inode.locked(|| {
+                let wanted = to_count(c::generic_write_checks(request, from))?;
+                if wanted == 0 {
+                    return Ok(0);
+                }
+                begin_change::<T>(file, c::file_modified)?;
+                let result = T::write(inode, (*request).ki_pos.unsigned_abs(), &mut IovIter::from_raw(from));
+                let taken = wanted - c::iov_iter_count(from);
+                c::iov_iter_revert(from, taken.saturating_sub(result.unwrap_or(0)));
+                result
+            })?;
+            if written == 0 {
+                return Ok(0);
+            }
+            (*request).ki_pos += written as i64;
+            if (*request).ki_flags & c::IOCB_DIRECT != 0 {
+                to_result(c::file_write_and_wait_range(file, 0, i64::MAX))?;
+            }
+            to_count(c::generic_write_sync(request, written as isize))
+        })
+    }
+
+    /// A range and `fdatasync` change nothing: a file goes down from its lowest page, with its times.
+    pub(super) fn fsync<T>(file: *mut c::file, _: i64, _: i64, _: c_int) -> c_int {
+        // SAFETY: The file is open.
+        as_status(|| unsafe {
+            let result = T::fsync(Inode::of_file(file));
+            result.and(to_result(c::file_check_and_advance_wb_err(file)))
+        })
+    }
+
+    fn fallocate<T>(file: *mut c::file, mode: c_int, start: i64, len: i64) -> isize {
+        // SAFETY: The file is open for writing, and the VFS has checked the range.
+        as_status(|| unsafe {
+            let what = match mode & !c::FALLOC_FL_KEEP_SIZE {
+                0 => Allocation::Reserve,
+                c::FALLOC_FL_PUNCH_HOLE => Allocation::Punch,
+                c::FALLOC_FL_ZERO_RANGE => Allocation::Zero,
+                _ => return Err(errno::not_supported()),
+            };
+            let (inode, keep_size) = (Inode::<T>::of_file(file), mode & c::FALLOC_FL_KEEP_SIZE != 0);
+            inode.locked(|| {
+                if !keep_size {
+                    to_result(c::inode_newsize_ok(inode.as_raw(), start + len))?;
+                }
+                begin_change::<T>(file, c::file_modified)?;
+                T::allocate(inode, what, start.unsigned_abs()..(start + len).unsigned_abs(), keep_size)
+            })?;
+            match (*file).f_flags & c::O_DSYNC != 0 || inode.is_synchronous() {
+                true => T::fsync(inode),
+                false => Ok(()),
+            }
+        }) as isize
+    }
+
+    fn llseek<T>(file: *mut c::file, offset: i64, whence: c_int) -> i64 {
+        if whence != c::SEEK_DATA && whence != c::SEEK_HOLE {
+            // SAFETY: The file is open.
+            return unsafe { c::generic_file_llseek(file, offset, whence) };
+        }
+        // SAFETY: The file is open.
+        let inode = unsafe { Inode::<T>::of_file(file) };
+        let find = || {
+            let size = inode.size();
+            let from = u64::try_from(offset).ok().filter(|from| *from < size).ok_or(ENXIO)?;
+            let found = T::find(inode, from..size, whence == c::SEEK_DATA)?;
+            // The end of a file counts as a hole.
+            found.or((whence == c::SEEK_HOLE).then_some(size)).ok_or(ENXIO)
+        };
+        match find() {
+            // SAFETY: The file is open.
+            Ok(found) => unsafe { c::vfs_setpos(file, found as i64, c::MAX_LFS_FILESIZE) },
+            Err(error) => error.to_errno().into(),
+        }
+    }
+}

@@ -1,0 +1,48 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The bytes of one write.
+
+use super::folio::{check_bounds, LockedFolio};
+use crate::c;
+
+/// A `struct iov_iter` to copy from.
+///
+/// # Invariants
+///
+/// The iterator is valid, and nothing else uses it.
+pub struct IovIter(*mut c::iov_iter);
+
+impl IovIter {
+    /// # Safety
+    ///
+    /// `iter` keeps the invariant as long as the result exists.
+    pub(super) unsafe fn from_raw(iter: *mut c::iov_iter) -> Self {
+        Self(iter)
+    }
+
+    /// How many bytes are left.
+    pub fn remaining(&self) -> usize {
+        // SAFETY: The invariant.
+        unsafe { c::iov_iter_count(self.0) }
+    }
+
+    /// Brings the next `len` bytes into memory, and says whether any of them can be read.
+    pub fn fault_in(&mut self, len: usize) -> bool {
+        // SAFETY: The invariant.
+        unsafe { c::fault_in_iov_iter_readable(self.0, len) < len }
+    }
+
+    /// Moves up to `len` bytes into a page without taking a fault, and says how many that was.
+    pub fn copy_to(&mut self, folio: &mut LockedFolio<'_>, offset: usize, len: usize) -> usize {
+        check_bounds(offset, len);
+        // SAFETY: The invariant, the folio is locked, and the range was checked.
+        unsafe {
+            let page = c::folio_first_page(folio.as_raw());
+            // Where caches alias, a mapping's stores must land before ours, and ours after.
+            c::flush_dcache_folio(folio.as_raw());
+            let copied = c::copy_page_from_iter_atomic(page, offset, len, self.0);
+            c::flush_dcache_folio(folio.as_raw());
+            copied
+        }
+    }
+}

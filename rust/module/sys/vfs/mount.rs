@@ -1,0 +1,264 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The file system's type: registering, mounting, remounting and unmounting.
+
+use super::super_block::Mounted;
+use super::sysfs::{Directory, Root};
+use super::worker::Worker;
+use super::{bytes_of, export, super_ops, xattr_ops, FileSystem, InodeRef, SuperBlock, Types};
+use crate::c::{self, Blank};
+use crate::errno::{as_status, Result, EBUSY, ENOMEM};
+use crate::log;
+use core::ffi::CStr;
+use core::ptr::{self, addr_of_mut};
+use core::sync::atomic::{AtomicBool, Ordering};
+use kernel::alloc::{flags::GFP_KERNEL, KBox};
+use kernel::error::to_result;
+use kernel::ffi::c_int;
+use kernel::types::Opaque;
+use kernel::ThisModule;
+
+/// How a volume comes and goes. A method that refuses says why in the log.
+pub trait MountOperations: Types {
+    /// The name of the type.
+    const NAME: &'static CStr;
+    /// What `statfs` gives as the type.
+    const MAGIC: u32;
+    /// The most links to one inode.
+    const MAX_LINKS: u32;
+
+    /// The options of one call of `mount`.
+    type Options: Default;
+
+    /// Takes `key` or `key=value`.
+    fn parse(options: &mut Self::Options, key: &[u8], value: Option<&[u8]>) -> Result;
+
+    /// Opens the volume on `mtdN`.
+    fn mount(mtd: u32, options: &Self::Options, writable: bool) -> Result<Self::Volume>;
+
+    /// The volume's UUID.
+    fn uuid(volume: &Self::Volume) -> [u8; 16];
+
+    /// Its root directory.
+    fn root(sb: &SuperBlock<Self>) -> Result<InodeRef<Self>>;
+
+    /// Changes the options. The volume is synced, and its background thread is paused.
+    fn remount(sb: &SuperBlock<Self>, options: &Self::Options, writable: bool) -> Result;
+}
+
+struct Registered {
+    taken: AtomicBool,
+    /// It holds lockdep keys, which must be static.
+    fs_type: Opaque<c::file_system_type>,
+    sysfs: Opaque<Root>,
+}
+
+// SAFETY: The fields are written only by the holder of `taken`, while no volume is mounted.
+unsafe impl Sync for Registered {}
+
+static REGISTERED: Registered = Registered {
+    taken: AtomicBool::new(false),
+    fs_type: Opaque::uninit(),
+    sysfs: Opaque::uninit(),
+};
+
+/// Keeps the module's one file system type known to the kernel, and `/sys/fs/NAME` in place.
+///
+/// # Invariants
+///
+/// [`REGISTERED`] is initialised, and its type registered.
+pub struct Registration(());
+
+impl Registration {
+    /// Registers `T`. Only the first call in a module's life can succeed.
+    pub fn new<T: FileSystem>(module: &'static ThisModule) -> Result<Self> {
+        if REGISTERED.taken.swap(true, Ordering::Relaxed) {
+            return Err(EBUSY);
+        }
+        let fs_type = c::file_system_type {
+            name: T::NAME.as_ptr().cast(),
+            owner: module.as_ptr().cast(),
+            fs_flags: c::FS_ALLOW_IDMAP,
+            init_fs_context: Some(init_context::<T>),
+            kill_sb: Some(kill_super::<T>),
+            ..Blank::BLANK
+        };
+        let sysfs = Root::new(T::NAME)?;
+        // SAFETY: Nothing else uses the statics until the type is registered.
+        unsafe {
+            REGISTERED.sysfs.get().write(sysfs);
+            REGISTERED.fs_type.get().write(fs_type);
+            to_result(c::register_filesystem(REGISTERED.fs_type.get()))
+                .inspect_err(|_| REGISTERED.sysfs.get().drop_in_place())?;
+        }
+        Ok(Self(()))
+    }
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        // SAFETY: The invariant. The module keeps this until it is unloaded, and a mounted volume
+        // keeps the module. The barrier waits for the last calls of `free_inode`.
+        unsafe {
+            c::unregister_filesystem(REGISTERED.fs_type.get());
+            REGISTERED.sysfs.get().drop_in_place();
+            c::rcu_barrier();
+        }
+    }
+}
+
+/// Gives the volume a bdi of its own. The one that MTD shares out has no read-ahead.
+///
+/// # Safety
+///
+/// `get_tree_mtd` is filling `sb`.
+unsafe fn replace_bdi(sb: *mut c::super_block, name: &CStr) -> Result {
+    // SAFETY: `s_bdi` holds a reference, and no inode uses it yet. The format takes two strings.
+    unsafe {
+        c::bdi_put(ptr::replace(addr_of_mut!((*sb).s_bdi), addr_of_mut!(c::noop_backing_dev_info)));
+        let format = c"%s-%s".as_ptr().cast_mut().cast();
+        to_result(c::super_setup_bdi_name(sb, format, name.as_ptr(), addr_of_mut!((*sb).s_id)))
+    }
+}
+
+/// Fills in what does not depend on the volume, and gives the number of the MTD.
+///
+/// # Safety
+///
+/// `get_tree_mtd` is filling `sb`.
+unsafe fn prepare<T: FileSystem>(sb: *mut c::super_block) -> Result<u32> {
+    // SAFETY: Nothing else uses the super block yet, and `s_mtd` is set.
+    unsafe {
+        let (mtd, id) = ((*(*sb).s_mtd).index, &mut (*sb).s_id);
+        c::snprintf(id.as_mut_ptr(), id.len(), c"mtd%d".as_ptr().cast(), mtd);
+        c::super_set_sysfs_name_id(sb);
+        (*sb).s_op = super_ops::table::<T>();
+        (*sb).s_export_op = export::table::<T>();
+        (*sb).s_xattr = xattr_ops::handlers::<T>();
+        (*sb).s_flags |= c::SB_POSIXACL | c::SB_NOSEC;
+        (*sb).s_magic = T::MAGIC as usize;
+        (*sb).s_blocksize = c::PAGE_SIZE;
+        (*sb).s_blocksize_bits = c::PAGE_SIZE.ilog2() as u8;
+        (*sb).s_maxbytes = c::MAX_LFS_FILESIZE;
+        (*sb).s_max_links = T::MAX_LINKS;
+        (*sb).s_time_gran = 1;
+        replace_bdi(sb, T::NAME).map(|()| mtd.unsigned_abs())
+    }
+}
+
+/// Starts the volume's thread and its directory in sysfs, and sets its root.
+///
+/// # Safety
+///
+/// `get_tree_mtd` is filling `sb`.
+unsafe fn start<T: FileSystem>(sb: &SuperBlock<T>, root: InodeRef<T>) -> Result {
+    let (raw, uuid) = (sb.as_raw(), T::uuid(sb.volume()));
+    // SAFETY: `s_umount` is held alone, the type is registered, and `kill_super` drops the services
+    // before the volume. `d_make_root` takes the reference even if it fails.
+    unsafe {
+        c::super_set_uuid(raw, uuid.as_ptr(), uuid.len() as u32);
+        let directory = Directory::new(&*REGISTERED.sysfs.get(), sb)?;
+        (*sb.mounted()).services = Some((Worker::new(sb)?, directory));
+        (*raw).s_root = ptr::NonNull::new(c::d_make_root(root.into_raw())).ok_or(ENOMEM)?.as_ptr();
+        sb.set_worker_paused(sb.is_read_only());
+    }
+    Ok(())
+}
+
+/// # Safety
+///
+/// `context` is one of `T`'s, and in the caller's hands during `'a`.
+unsafe fn options<'a, T: FileSystem>(context: *mut c::fs_context) -> &'a mut T::Options {
+    // SAFETY: `init_context` put them there.
+    unsafe { &mut *(*context).fs_private.cast() }
+}
+
+callbacks! {
+    fn init_context<T>(context: *mut c::fs_context) -> c_int {
+        let table = const {
+            &c::fs_context_operations {
+                free: Some(free_context::<T>),
+                parse_param: Some(parse_parameter::<T>),
+                get_tree: Some(get_tree::<T>),
+                reconfigure: Some(reconfigure::<T>),
+                ..Blank::BLANK
+            }
+        };
+        as_status(|| {
+            let options = KBox::into_raw(KBox::new(T::Options::default(), GFP_KERNEL)?);
+            // SAFETY: The context is new.
+            unsafe { ((*context).fs_private, (*context).ops) = (options.cast(), table) };
+            Ok(())
+        })
+    }
+
+    fn free_context<T>(context: *mut c::fs_context) {
+        // SAFETY: `init_context` made the box, and this is the last use.
+        drop(unsafe { KBox::<T::Options>::from_raw((*context).fs_private.cast()) });
+    }
+
+    fn parse_parameter<T>(context: *mut c::fs_context, parameter: *mut c::fs_parameter) -> c_int {
+        // SAFETY: The key and a string value are C strings that last for this call.
+        let (options, key, value) = unsafe {
+            let value = c::fs_parameter_string(parameter);
+            let value = (!value.is_null()).then(|| bytes_of(value));
+            (options::<T>(context), bytes_of((*parameter).key), value)
+        };
+        match key {
+            b"source" => -c::ENOPARAM,
+            _ => as_status(|| T::parse(options, key, value)),
+        }
+    }
+
+    fn get_tree<T>(context: *mut c::fs_context) -> c_int {
+        // SAFETY: The context is valid.
+        unsafe { c::get_tree_mtd(context, Some(fill_super::<T>)) }
+    }
+
+    /// If it fails, the VFS calls `kill_super`.
+    fn fill_super<T>(sb: *mut c::super_block, context: *mut c::fs_context) -> c_int {
+        let complain = |error: &_| log::error(format_args!("cannot mount: {error:?}"));
+        // SAFETY: The super block is new and locked. It keeps its invariant once `s_fs_info` is set.
+        as_status(|| unsafe {
+            let mtd = prepare::<T>(sb).inspect_err(complain)?;
+            let mounted = KBox::new_uninit(GFP_KERNEL).map_err(|_| ENOMEM).inspect_err(complain)?;
+            let volume = T::mount(mtd, options::<T>(context), (*sb).s_flags & c::SB_RDONLY == 0)?;
+            let mounted = KBox::write(mounted, Mounted::<T> { volume, services: None });
+            (*sb).s_fs_info = KBox::into_raw(mounted).cast();
+            let sb = SuperBlock::from_raw(sb);
+            start(sb, T::root(sb)?).inspect_err(complain)
+        })
+    }
+
+    fn reconfigure<T>(context: *mut c::fs_context) -> c_int {
+        // SAFETY: A context for a remount has a root, and `s_umount` is held alone.
+        as_status(|| unsafe {
+            let sb = SuperBlock::<T>::from_raw((*(*context).root).d_sb);
+            let writable = match (*context).sb_flags_mask as usize & c::SB_RDONLY {
+                0 => !sb.is_read_only(),
+                _ => (*context).sb_flags as usize & c::SB_RDONLY == 0,
+            };
+            // What a failed volume cannot write must not keep it from becoming read-only.
+            c::sync_filesystem(sb.as_raw());
+            sb.set_worker_paused(true);
+            let result = T::remount(sb, options::<T>(context), writable);
+            sb.set_worker_paused(if result.is_ok() { !writable } else { sb.is_read_only() });
+            result
+        })
+    }
+
+    fn kill_super<T>(sb: *mut c::super_block) {
+        // SAFETY: `s_fs_info` is null or the box of `fill_super`. `s_umount` is held alone until
+        // `kill_mtd_super`, after which no callback comes.
+        unsafe {
+            let mounted = (*sb).s_fs_info.cast::<Mounted<T>>();
+            if !mounted.is_null() {
+                (*mounted).services = None;
+            }
+            c::kill_mtd_super(sb);
+            if !mounted.is_null() {
+                drop(KBox::from_raw(mounted));
+            }
+        }
+    }
+}

@@ -1,0 +1,115 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An inode's attributes, extended or not.
+
+use super::inode::{set_changed, to_stored_times};
+use super::mounted::change;
+use super::{content, Glintfs, Inode};
+use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
+use glintfs_core::afs::{flags, Afs, Attributes, Expect, XattrChange};
+use glintfs_core::platform::Vec;
+use glintfs_core::units::Ino;
+use glintfs_sys::errno::{self, Result, EINVAL};
+use glintfs_sys::vfs::XattrOperations;
+use glintfs_sys::vfs::{AttributeChange, Extents, InodeOperations, Presence, Status, Times};
+
+/// Stores attributes, with the present as the change time.
+fn store(inode: &Inode, attributes: Attributes<'_>) -> Result {
+    let times = Times { change: inode.now(), ..inode.times() };
+    let attributes = Attributes { times: Some(to_stored_times(times)), ..attributes };
+    change(inode.super_block(), |cache| cache.set_attributes(&inode.data().file, &attributes))?;
+    set_changed(inode, times.change);
+    Ok(())
+}
+
+impl InodeOperations for Glintfs {
+    fn status(inode: &Inode) -> Result<Status> {
+        let data = inode.data();
+        let ask =
+            || inode.super_block().volume().call(|cache| Ok(cache.stat(&data.file)?.allocated));
+        Ok(Status { birth: data.birth, allocated: data.known_allocation().map_or_else(ask, Ok)? })
+    }
+
+    fn set_attributes(inode: &Inode, wanted: &AttributeChange<'_>) -> Result {
+        let AttributeChange { permissions, acl, uid, gid, size, times } = *wanted;
+        let (sb, data) = (inode.super_block(), inode.data());
+        // The times of a truncation wait in the Cache with it.
+        if size.is_none() || permissions.is_some() || uid.is_some() || gid.is_some() {
+            let xattr = acl.map(|(name, value)| XattrChange {
+                name,
+                value: Some(value),
+                expect: Expect::Any,
+            });
+            let times = Some(to_stored_times(times));
+            let attributes = Attributes { permissions, uid, gid, flags: None, times, xattr };
+            change(sb, |cache| cache.set_attributes(&data.file, &attributes))?;
+        }
+        size.map_or(Ok(()), |size| change(sb, |cache| cache.resize(data.file_to_change(), size)))
+    }
+
+    fn flags(inode: &Inode) -> u32 {
+        inode.data().flags.load(Relaxed)
+    }
+
+    fn set_flags(inode: &Inode, wanted: u32) -> Result {
+        const BOTH_WAYS: u32 = flags::COMPRESS | flags::NO_COMPRESS;
+        let known = if inode.is_directory() { flags::ALL } else { flags::ALL & !flags::DIR_SYNC };
+        if wanted & !known != 0 {
+            return Err(errno::not_supported());
+        }
+        if wanted & BOTH_WAYS == BOTH_WAYS {
+            return Err(EINVAL);
+        }
+        // A flush write-protects the pages, so that a mapping too has to ask before its next store.
+        if wanted & flags::IMMUTABLE != 0 {
+            change(inode.super_block(), |cache| cache.flush(&inode.data().file))?;
+        }
+        store(inode, Attributes { flags: Some(wanted), ..Attributes::default() })?;
+        inode.data().flags.store(wanted, Relaxed);
+        Ok(())
+    }
+
+    fn stores_access_time(inode: &Inode) -> bool {
+        let sb = inode.super_block();
+        sb.has_lazy_times() || sb.volume().stores_access_time.load(Relaxed)
+    }
+
+    fn read_link(inode: &Inode) -> Result<Vec<u8>> {
+        inode.super_block().volume().call(|cache| cache.read_link(Ino(inode.number())))
+    }
+
+    fn map_extents(inode: &Inode, range: Range<u64>, extents: &mut Extents) -> Result {
+        content::map_extents(inode, range, extents)
+    }
+}
+
+impl XattrOperations for Glintfs {
+    fn xattr(inode: &Inode, name: &[u8]) -> Result<Vec<u8>> {
+        inode.super_block().volume().call(|cache| cache.xattr(Ino(inode.number()), name))
+    }
+
+    fn xattr_names(inode: &Inode) -> Result<Vec<u8>> {
+        inode.super_block().volume().call(|cache| cache.xattr_names(Ino(inode.number())))
+    }
+
+    fn set_xattr(inode: &Inode, name: &[u8], value: Option<&[u8]>, was: Presence) -> Result {
+        let expect = match was {
+            Presence::Any => Expect::Any,
+            Presence::Absent => Expect::Absent,
+            Presence::Present => Expect::Present,
+        };
+        store(
+            inode,
+            Attributes {
+                xattr: Some(XattrChange { name, value, expect }),
+                ..Attributes::default()
+            },
+        )
+    }
+
+    fn set_acl(inode: &Inode, name: &[u8], value: Option<&[u8]>, permissions: u16) -> Result {
+        let xattr = Some(XattrChange { name, value, expect: Expect::Any });
+        store(inode, Attributes { permissions: Some(permissions), xattr, ..Attributes::default() })
+    }
+}

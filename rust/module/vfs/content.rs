@@ -1,0 +1,167 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A file's content: its bytes, its pages and its holes.
+
+use super::inode::to_stored_time;
+use super::store::UserBytes;
+use super::{Glintfs, Inode};
+use core::ops::Range;
+use glintfs_core::afs::{self, Afs, Allocate, Region};
+use glintfs_core::units::PageNo;
+use glintfs_sys::errno::{Result, EINTR};
+use glintfs_sys::platform::yield_now;
+use glintfs_sys::task;
+use glintfs_sys::vfs::{Allocation, Extents, FileOperations, IovIter, LockedFolio};
+use glintfs_sys::vfs::{PageOperations, PAGE_SIZE};
+
+const PAGE: u64 = PAGE_SIZE as u64;
+
+/// One step of a walk over a file, which may be a long one.
+fn region_from(inode: &Inode, from: u64) -> Result<Option<Region>> {
+    yield_now();
+    if task::is_dying() {
+        return Err(EINTR);
+    }
+    inode.super_block().volume().call(|cache| cache.region(&inode.data().file, from))
+}
+
+/// Reports the regions that overlap a range, with neighbours of one kind joined.
+pub(super) fn map_extents(inode: &Inode, range: Range<u64>, extents: &mut Extents) -> Result {
+    let mut next = region_from(inode, range.start)?;
+    while let Some(mut this) = next.filter(|it| it.range.start < range.end) {
+        loop {
+            next = region_from(inode, this.range.end)?;
+            let joins =
+                |it: &&Region| it.range.start == this.range.end && it.unwritten == this.unwritten;
+            match next.as_ref().filter(joins) {
+                Some(joined) if this.range.end < range.end => this.range.end = joined.range.end,
+                _ => break,
+            }
+        }
+        if !extents.add(this.range, (!this.unwritten).then_some(this.location), next.is_none())? {
+            break;
+        }
+    }
+    Ok(())
+}
+
+impl FileOperations for Glintfs {
+    fn may_change(inode: &Inode) -> Result {
+        inode.super_block().volume().check_alive()
+    }
+
+    fn write(inode: &Inode, offset: u64, source: &mut IovIter) -> Result<usize> {
+        let file = inode.data().file_to_change();
+        inode
+            .super_block()
+            .volume()
+            .call(|cache| cache.write_from(file, offset, &mut UserBytes(source)))
+    }
+
+    fn allocate(inode: &Inode, what: Allocation, range: Range<u64>, keep_size: bool) -> Result {
+        let what = match what {
+            Allocation::Reserve => afs::Allocation::Reserve,
+            Allocation::Punch => afs::Allocation::Punch,
+            Allocation::Zero => afs::Allocation::Zero,
+        };
+        let request =
+            Allocate { what, range, keep_size, now: to_stored_time(inode.times().modify) };
+        inode
+            .super_block()
+            .volume()
+            .call(|cache| cache.allocate(inode.data().file_to_change(), &request))
+    }
+
+    fn find(inode: &Inode, range: Range<u64>, data: bool) -> Result<Option<u64>> {
+        let mut at = range.start;
+        while at < range.end {
+            match region_from(inode, at)? {
+                Some(region) if data && !region.unwritten => at = at.max(region.range.start),
+                Some(region) if data || (!region.unwritten && region.range.start <= at) => {
+                    at = region.range.end;
+                    continue;
+                }
+                None if data => return Ok(None),
+                _ => {}
+            }
+            break;
+        }
+        Ok((at < range.end).then_some(at))
+    }
+
+    fn fsync(inode: &Inode) -> Result {
+        let (sb, mounted) = (inode.super_block(), inode.super_block().volume());
+        mounted.check_alive()?;
+        // Read-only or frozen, all is durable but an access time, and that must not be written.
+        let sync = || mounted.call(|cache| cache.fsync(&inode.data().file));
+        if sb.is_read_only() {
+            return Ok(());
+        }
+        sb.unless_frozen(sync).unwrap_or(Ok(()))
+    }
+}
+
+/// Puts content that comes in rising order into a run of pages, and zeros where none comes.
+/// Each page is unlocked as soon as it is complete.
+struct Filler<'a, 'i> {
+    current: Option<LockedFolio<'a>>,
+    /// Bytes of it that are done.
+    done: usize,
+    rest: &'i mut dyn Iterator<Item = LockedFolio<'a>>,
+}
+
+impl Filler<'_, '_> {
+    fn complete_pages_below(&mut self, number: u64) {
+        while let Some(mut folio) = self.current.take_if(|folio| folio.number() < number) {
+            folio.zero(core::mem::take(&mut self.done)..PAGE_SIZE);
+            folio.set_filled();
+            self.current = self.rest.next();
+        }
+    }
+
+    fn put(&mut self, mut offset: u64, mut bytes: &[u8]) {
+        while !bytes.is_empty() {
+            self.complete_pages_below(offset / PAGE);
+            let Some(folio) = &mut self.current else { return };
+            let start = (offset % PAGE) as usize;
+            let (piece, rest) = bytes.split_at(bytes.len().min(PAGE_SIZE - start));
+            folio.zero(self.done..start);
+            folio.write(start, piece);
+            self.done = start + piece.len();
+            (offset, bytes) = (offset + piece.len() as u64, rest);
+        }
+        self.complete_pages_below(offset / PAGE);
+    }
+}
+
+impl PageOperations for Glintfs {
+    fn read_pages<'a>(
+        inode: &'a Inode,
+        pages: Range<u64>,
+        folios: &mut dyn Iterator<Item = LockedFolio<'a>>,
+    ) -> Result {
+        let mut filler = Filler { current: folios.next(), done: 0, rest: folios };
+        let range = pages.start.saturating_mul(PAGE)..pages.end.saturating_mul(PAGE);
+        inode.super_block().volume().call(|cache| {
+            cache.fill(&inode.data().file, range, &mut |offset, bytes| filler.put(offset, bytes))
+        })?;
+        filler.complete_pages_below(pages.end);
+        Ok(())
+    }
+
+    fn write_pages(inode: &Inode, limit: Option<usize>) -> Result<usize> {
+        let file = &inode.data().file;
+        let flushed = inode.super_block().volume().call(|cache| match limit {
+            Some(pages) => cache.write_back(file, pages),
+            None => cache.flush(file),
+        });
+        Ok(flushed?.pages)
+    }
+
+    fn map_for_write(inode: &Inode, number: u64) -> Result<Option<LockedFolio<'_>>> {
+        let file = inode.data().file_to_change();
+        let page =
+            inode.super_block().volume().call(|cache| cache.map_for_write(file, PageNo(number)))?;
+        Ok(page.map(|page| page.0))
+    }
+}

@@ -1,0 +1,42 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The VFS adapter: Linux's operations in terms of the Cache. It has no file system logic.
+//!
+//! Below the core:
+//!
+//! - `flash`: an MTD as the core's `Mtd`.
+//! - `store`: an inode's `address_space` as the Cache's `PageStore`.
+//!
+//! Above it:
+//!
+//! - `mounted`, `inode`: what hangs on a super block and on an inode.
+//! - `mount`, `volume`, `names`, `attributes`, `content`, `sysfs`: the operations.
+//!
+//! The VFS inode holds the current size and times. Every other attribute is written through.
+
+mod attributes;
+mod content;
+pub(crate) mod flash;
+mod inode;
+mod mount;
+mod mounted;
+mod names;
+pub(crate) mod store;
+mod sysfs;
+mod volume;
+
+use glintfs_sys::vfs::{FileSystem, Types};
+
+/// The file system type.
+pub(crate) struct Glintfs;
+
+impl Types for Glintfs {
+    type Volume = mounted::Mounted;
+    type InodeData = inode::InodeData;
+}
+
+impl FileSystem for Glintfs {}
+
+type SuperBlock = glintfs_sys::vfs::SuperBlock<Glintfs>;
+type Inode = glintfs_sys::vfs::Inode<Glintfs>;
+type InodeRef = glintfs_sys::vfs::InodeRef<Glintfs>;

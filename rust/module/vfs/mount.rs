@@ -1,0 +1,147 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Options, mounting and remounting.
+
+use super::flash::{log_for, Flash};
+use super::mounted::{errno_of, Cache, Mounted};
+use super::{inode, Glintfs, InodeRef, SuperBlock};
+use core::ffi::CStr;
+use core::fmt::{self, Display};
+use core::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
+use glintfs_core::afs::{Afs, FileType, MAX_LINKS};
+use glintfs_core::error::Place;
+use glintfs_core::platform::{Algorithm, Shared};
+use glintfs_core::units::Ino;
+use glintfs_core::volume::{self, MountOptions};
+use glintfs_core::{Error, Mtd};
+use glintfs_sys::errno::{self, Result, EINVAL, EROFS};
+use glintfs_sys::log;
+use glintfs_sys::mtd::Device;
+use glintfs_sys::vfs::MountOperations;
+
+/// The values of `compress`.
+const COMPRESSIONS: [(&str, Option<Algorithm>); 3] =
+    [("none", None), ("lz4", Some(Algorithm::Lz4)), ("zstd", Some(Algorithm::Zstd))];
+
+/// `None` leaves an option as it is.
+#[derive(Default)]
+pub(crate) struct Options {
+    compression: Option<usize>,
+    stores_access_time: Option<bool>,
+}
+
+impl Mounted {
+    fn apply(&self, options: &Options) {
+        if let Some(choice) = options.compression {
+            self.core().set_compression(COMPRESSIONS[choice].1);
+            self.compression.store(choice as u8, Relaxed);
+        }
+        if let Some(stores) = options.stores_access_time {
+            self.stores_access_time.store(stores, Relaxed);
+        }
+    }
+
+    pub(super) fn show_options(&self, out: &mut dyn fmt::Write) -> fmt::Result {
+        if let Some((name, _)) = COMPRESSIONS.get(usize::from(self.compression.load(Relaxed))) {
+            write!(out, ",compress={name}")?;
+        }
+        out.write_str(if self.stores_access_time.load(Relaxed) { ",storeatime" } else { "" })
+    }
+}
+
+/// Logs the one line of a refusal.
+fn refuse(mtd: u32, why: impl Display, error: errno::Error) -> errno::Error {
+    log_for(mtd, format_args!("cannot mount: {why}"));
+    error
+}
+
+fn check_writable(mtd: u32, device_is_writable: bool) -> Result {
+    device_is_writable.then_some(()).ok_or_else(|| refuse(mtd, "the device is read-only", EROFS))
+}
+
+#[inline(never)]
+fn open(flash: Flash, writable: bool) -> glintfs_core::Result<Shared<Cache>> {
+    let volume = volume::mount(flash, &MountOptions { writable, ..MountOptions::default() })?;
+    Ok(Shared::new(Cache::new(volume)?)?)
+}
+
+impl MountOperations for Glintfs {
+    const NAME: &'static CStr = c"glintfs";
+    const MAGIC: u32 = u32::from_be_bytes(*b"glnt");
+    const MAX_LINKS: u32 = MAX_LINKS;
+
+    type Options = Options;
+
+    fn parse(options: &mut Options, key: &[u8], value: Option<&[u8]>) -> Result {
+        let bad = |why| {
+            let (equals, value) = value.map_or(("", &[][..]), |value| ("=", value));
+            let (key, value) = (key.escape_ascii(), value.escape_ascii());
+            log::error(format_args!("bad option \"{key}{equals}{value}\": {why}"));
+            EINVAL
+        };
+        match (key, value) {
+            (b"compress", _) => {
+                let choice = COMPRESSIONS.iter().position(|it| Some(it.0.as_bytes()) == value);
+                options.compression =
+                    Some(choice.ok_or_else(|| bad("it takes none, lz4 or zstd"))?);
+            }
+            (b"storeatime", None) => options.stores_access_time = Some(true),
+            (b"nostoreatime", None) => options.stores_access_time = Some(false),
+            _ => return Err(bad("the options are compress=, storeatime and nostoreatime")),
+        }
+        Ok(())
+    }
+
+    fn mount(mtd: u32, options: &Options, writable: bool) -> Result<Mounted> {
+        let refused = |error| refuse(mtd, error, errno_of(error));
+        let device =
+            Device::open(mtd).map_err(|error| refuse(mtd, format_args!("{error:?}"), error))?;
+        let device_is_writable = device.info().writable;
+        let flash = Flash::new(device).map_err(refused)?;
+        if writable {
+            check_writable(mtd, device_is_writable)?;
+        }
+        let mounted = Mounted {
+            geometry: flash.geometry(),
+            cache: open(flash, writable).map_err(refused)?,
+            mtd,
+            device_is_writable,
+            is_shut_down: AtomicBool::new(false),
+            stores_access_time: AtomicBool::new(false),
+            compression: AtomicU8::new(u8::MAX),
+        };
+        mounted.apply(options);
+        Ok(mounted)
+    }
+
+    fn uuid(volume: &Mounted) -> [u8; 16] {
+        volume.core().uuid()
+    }
+
+    fn root(sb: &SuperBlock) -> Result<InodeRef> {
+        let Mounted { cache, mtd, .. } = sb.volume();
+        let stored = match cache.inode(Ino::ROOT) {
+            Ok(root) if root.file_type == FileType::Directory && root.links > 0 => Ok(root),
+            Ok(_) | Err(Error::NotFound) => Err(Error::Corrupt("no root directory", Place::Index)),
+            Err(error) => Err(error),
+        };
+        let stored = stored.map_err(|error| refuse(*mtd, error, errno_of(error)))?;
+        inode::get_stored(sb, &stored).map_err(|error| refuse(*mtd, Error::NoMemory, error))
+    }
+
+    fn remount(sb: &SuperBlock, options: &Options, writable: bool) -> Result {
+        let mounted = sb.volume();
+        let refused = |error| refuse(mounted.mtd, error, errno_of(error));
+        if writable && sb.is_read_only() {
+            check_writable(mounted.mtd, mounted.device_is_writable)?;
+            mounted
+                .check_alive()
+                .map_err(|error| refuse(mounted.mtd, "it has stopped writing", error))?;
+            mounted.core().make_writable().map_err(refused)?;
+        } else if !writable && !sb.is_read_only() && mounted.check_alive().is_ok() {
+            mounted.core().make_read_only().map_err(refused)?;
+        }
+        mounted.apply(options);
+        Ok(())
+    }
+}

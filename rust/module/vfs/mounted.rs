@@ -1,0 +1,112 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What hangs on a super block, and the ways to call the core through it.
+
+use super::flash::{log_for, Flash};
+use super::store::InodeStore;
+use super::SuperBlock;
+use core::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
+use glintfs_core::mtd::Geometry;
+use glintfs_core::{Error, Volume};
+use glintfs_sys::errno::{self, *};
+use glintfs_sys::platform::Shared;
+use glintfs_sys::{log, task};
+
+/// The tower.
+pub(super) type Cache = glintfs_core::cache::Cache<Volume<Flash>, InodeStore>;
+
+/// How often [`persist`] tries: for some seconds.
+const TRIES_FOR_MEMORY: usize = 1000;
+
+/// A mounted volume.
+pub(crate) struct Mounted {
+    /// On the heap, since the stack should not carry it further than it must.
+    pub(super) cache: Shared<Cache>,
+    pub(super) mtd: u32,
+    pub(super) geometry: Geometry,
+    pub(super) device_is_writable: bool,
+    pub(super) is_shut_down: AtomicBool,
+    /// The option `storeatime`.
+    pub(super) stores_access_time: AtomicBool,
+    /// The option `compress`, as an index into its values; past them if it was not given.
+    pub(super) compression: AtomicU8,
+}
+
+impl Mounted {
+    pub(super) fn core(&self) -> &Volume<Flash> {
+        self.cache.lower()
+    }
+
+    /// Calls the core. An error number cannot say what is corrupt, so the log does.
+    pub(super) fn call<T>(
+        &self,
+        work: impl FnOnce(&Cache) -> glintfs_core::Result<T>,
+    ) -> Result<T> {
+        work(&self.cache).map_err(|error| self.report(error))
+    }
+
+    #[cold]
+    pub(super) fn report(&self, error: Error) -> errno::Error {
+        if matches!(error, Error::Corrupt(..)) && log::is_within_rate() {
+            log_for(self.mtd, format_args!("{error}"));
+        }
+        errno_of(error)
+    }
+
+    /// Refuses if the volume has stopped writing. The Cache would take a change even then.
+    pub(super) fn check_alive(&self) -> Result {
+        if self.is_shut_down.load(Relaxed) {
+            return Err(EIO);
+        }
+        self.core().failure().map_or(Ok(()), |_| Err(EROFS))
+    }
+}
+
+/// Calls the core for a change. If there is no space, dirty pages may be holding more than they
+/// will need, so it tries again after writing them back.
+pub(super) fn change<T>(
+    sb: &SuperBlock,
+    mut work: impl FnMut(&Cache) -> glintfs_core::Result<T>,
+) -> Result<T> {
+    sb.volume().check_alive()?;
+    let mut written_back = false;
+    loop {
+        match sb.volume().call(&mut work) {
+            Err(ENOSPC) if !core::mem::replace(&mut written_back, true) => sb.write_back_inodes(),
+            result => return result,
+        }
+    }
+}
+
+/// Repeats `work` while it finds no memory, where nobody could be told or try again later.
+pub(super) fn persist<T>(mut work: impl FnMut() -> Result<T>) -> Result<T> {
+    for _ in 0..TRIES_FOR_MEMORY {
+        match work() {
+            Err(ENOMEM) => task::wait_for_memory(),
+            result => return result,
+        }
+    }
+    Err(ENOMEM)
+}
+
+pub(super) fn errno_of(error: Error) -> errno::Error {
+    match error {
+        Error::NoMemory => ENOMEM,
+        Error::NoSpace => ENOSPC,
+        Error::ReadOnly => EROFS,
+        Error::NotFound => ENOENT,
+        Error::Exists => EEXIST,
+        Error::NotEmpty => errno::not_empty(),
+        Error::NotDirectory => ENOTDIR,
+        Error::IsDirectory => EISDIR,
+        Error::NameTooLong => errno::name_too_long(),
+        Error::TooManyLinks => EMLINK,
+        Error::TooBig => EFBIG,
+        Error::NoAttribute => errno::no_data(),
+        Error::Invalid | Error::Refused(_) => EINVAL,
+        Error::Fault => EFAULT,
+        Error::Interrupted => EINTR,
+        Error::Unreadable | Error::BlockFailed | Error::WornOut | Error::Device => EIO,
+        Error::Corrupt(..) => errno::corrupt(),
+    }
+}

@@ -1,0 +1,163 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The namespace. The core keeps the stored links and times, and this keeps the VFS's in step.
+
+use super::inode::{self, set_changed, to_stored_time, TYPE_SHIFT};
+use super::mounted::change;
+use super::{Glintfs, Inode, InodeRef};
+use glintfs_core::afs::{self, Afs, Device, FileType, Name, NewInode, Rename, Xattr};
+use glintfs_core::afs::{MAX_NAME, POSITIONS};
+use glintfs_core::platform::Vec;
+use glintfs_core::units::Ino;
+use glintfs_sys::errno::{self, Result, EINVAL, ENOENT};
+use glintfs_sys::vfs::{DirOperations, Draft, Listing, RawInode, RenameMode, Timestamp};
+
+type Place<'a> = glintfs_sys::vfs::Place<'a, Glintfs>;
+
+fn name_of<'a>(place: &Place<'a>) -> Name<'a> {
+    Name { dir: Ino(place.dir.number()), name: place.name }
+}
+
+/// Runs `make` on a draft as the core wants it described.
+fn described<T>(
+    draft: &Draft<Glintfs>,
+    target: &[u8],
+    make: impl FnOnce(&NewInode<'_>) -> Result<T>,
+) -> Result<T> {
+    let mut xattrs = Vec::new();
+    for xattr in draft.xattrs() {
+        xattrs.push(Xattr { name: &xattr.name, value: &xattr.value })?;
+    }
+    let (mode, (uid, gid), (major, minor)) =
+        (draft.inode().mode(), draft.inode().owner(), draft.device());
+    make(&NewInode {
+        file_type: FileType::from_code((mode >> TYPE_SHIFT) as u8).ok_or(EINVAL)?,
+        permissions: mode & ((1 << TYPE_SHIFT) - 1),
+        uid,
+        gid,
+        device: Device { major, minor },
+        target,
+        xattrs: &xattrs,
+    })
+}
+
+/// Notes that a directory has gained or lost an entry for `inode`.
+fn count_entry(dir: &Inode, inode: &RawInode, gained: i32, now: Timestamp) {
+    if inode.is_directory() {
+        dir.set_links(dir.links().saturating_add_signed(gained));
+    }
+    dir.set_modified(now);
+    set_changed(dir, now);
+}
+
+/// Notes that a name is gone.
+fn count_removal(dir: &Inode, inode: &Inode, now: Timestamp) {
+    count_entry(dir, inode, -1, now);
+    inode.set_links(if inode.is_directory() { 0 } else { inode.links().saturating_sub(1) });
+    set_changed(inode, now);
+}
+
+fn count_move(inode: &Inode, from: &Inode, to: &Inode, now: Timestamp) {
+    count_entry(to, inode, 1, now);
+    count_entry(from, inode, -1, now);
+    set_changed(inode, now);
+}
+
+impl DirOperations for Glintfs {
+    const END: u32 = POSITIONS.end;
+
+    fn lookup(place: &Place<'_>) -> Result<Option<InodeRef>> {
+        if place.name.len() > MAX_NAME {
+            return Err(errno::name_too_long());
+        }
+        let sb = place.dir.super_block();
+        match sb.volume().call(|cache| cache.lookup(name_of(place))) {
+            Err(ENOENT) => Ok(None),
+            found => inode::get_named(sb, found?).map(Some),
+        }
+    }
+
+    fn list(dir: &Inode, listing: &mut Listing) -> Result {
+        let Some(from) = u32::try_from(listing.position()).ok().filter(|it| *it < Self::END) else {
+            return Ok(());
+        };
+        let mut has_room = true;
+        dir.super_block().volume().call(|cache| {
+            cache.list(Ino(dir.number()), from, &mut |entry| {
+                has_room =
+                    listing.emit(entry.position, entry.name, entry.ino.0, entry.file_type as u8);
+                if has_room {
+                    listing.set_position(entry.position.saturating_add(1));
+                }
+                has_room
+            })
+        })?;
+        if has_room {
+            listing.set_position(Self::END);
+        }
+        Ok(())
+    }
+
+    fn create(place: &Place<'_>, draft: Draft<Self>, target: &[u8]) -> Result<InodeRef> {
+        let (sb, now) = (place.dir.super_block(), place.dir.now());
+        let stored = described(&draft, target, |new| {
+            change(sb, |cache| cache.create(name_of(place), new, to_stored_time(now)))
+        })?;
+        count_entry(place.dir, draft.inode(), 1, now);
+        inode::adopt(sb, draft, &stored)
+    }
+
+    fn create_unnamed(dir: &Inode, draft: Draft<Self>) -> Result<InodeRef> {
+        let (sb, now) = (dir.super_block(), to_stored_time(dir.now()));
+        let stored = described(&draft, &[], |new| {
+            change(sb, |cache| cache.create_unnamed(Ino(dir.number()), new, now))
+        })?;
+        inode::adopt(sb, draft, &stored)
+    }
+
+    fn link(place: &Place<'_>, inode: &Inode) -> Result {
+        let (file, now) = (&inode.data().file, inode.now());
+        change(inode.super_block(), |cache| cache.link(file, name_of(place), to_stored_time(now)))?;
+        count_entry(place.dir, inode, 1, now);
+        inode.set_links(inode.links().saturating_add(1));
+        set_changed(inode, now);
+        Ok(())
+    }
+
+    fn remove(place: &Place<'_>, inode: &Inode) -> Result {
+        let now = inode.now();
+        change(inode.super_block(), |cache| match inode.is_directory() {
+            true => cache.rmdir(name_of(place), to_stored_time(now)),
+            false => cache.unlink(name_of(place), to_stored_time(now)),
+        })?;
+        count_removal(place.dir, inode, now);
+        Ok(())
+    }
+
+    fn rename(
+        (from, source): (&Place<'_>, &Inode),
+        (to, target): (&Place<'_>, Option<&Inode>),
+        mode: RenameMode<Self>,
+    ) -> Result {
+        let now = source.now();
+        let rename = |mode: afs::RenameMode<'_>| {
+            let (from, to, target) = (name_of(from), name_of(to), target.map(|it| &it.data().file));
+            let rename = Rename { from, to, mode, source: &source.data().file, target };
+            change(source.super_block(), |cache| cache.rename(&rename, to_stored_time(now)))
+        };
+        match &mode {
+            RenameMode::Replace => rename(afs::RenameMode::Replace),
+            RenameMode::Exchange => rename(afs::RenameMode::Exchange),
+            RenameMode::Whiteout(draft) => {
+                described(draft, &[], |new| rename(afs::RenameMode::Whiteout(new)))
+            }
+        }?;
+        match (target, mode) {
+            (Some(target), RenameMode::Exchange) => count_move(target, to.dir, from.dir, now),
+            (Some(target), _) => count_removal(to.dir, target, now),
+            (None, _) => {}
+        }
+        count_move(source, from.dir, to.dir, now);
+        Ok(())
+    }
+}

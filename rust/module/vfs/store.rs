@@ -1,0 +1,139 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An inode and its `address_space` as the Cache's [`PageStore`].
+
+use super::inode::to_stored_times;
+use super::Glintfs;
+use core::num::NonZeroUsize;
+use core::ops::Range;
+use glintfs_core::afs::Times;
+use glintfs_core::cache::{Page, PageStore, Source, Span};
+use glintfs_core::units::PageNo;
+use glintfs_core::{Error, Result};
+use glintfs_sys::platform::yield_now;
+use glintfs_sys::task;
+use glintfs_sys::vfs::{Host, IovIter, LockedFolio, PAGE_SIZE};
+
+/// One file's pages, size and times.
+pub(crate) struct InodeStore(pub(super) Host<Glintfs>);
+
+/// A locked page, whose note is its span.
+pub(crate) struct Folio<'a>(pub(super) LockedFolio<'a>);
+
+/// The bytes of one write.
+pub(super) struct UserBytes<'a>(pub(super) &'a mut IovIter);
+
+/// One more than the largest end of a span.
+const SPAN_BASE: usize = PAGE_SIZE + 1;
+
+impl Page for Folio<'_> {
+    fn number(&self) -> PageNo {
+        PageNo(self.0.number())
+    }
+
+    fn is_filled(&self) -> bool {
+        self.0.is_filled()
+    }
+
+    fn set_filled(&mut self) {
+        self.0.set_filled();
+    }
+
+    fn read(&self, offset: usize, bytes: &mut [u8]) {
+        self.0.read(offset, bytes);
+    }
+
+    fn write(&mut self, offset: usize, bytes: &[u8]) {
+        self.0.write(offset, bytes);
+    }
+
+    fn zero(&mut self, range: Range<usize>) {
+        self.0.zero(range);
+    }
+
+    fn span(&self) -> Option<Span> {
+        let note = self.0.note()?.get() - 1;
+        Some(Span { start: (note / SPAN_BASE) as u32, end: (note % SPAN_BASE) as u32 })
+    }
+
+    fn set_dirty(&mut self, span: Span) {
+        let note = span.start as usize * SPAN_BASE + span.end as usize;
+        self.0.set_dirty(NonZeroUsize::MIN.saturating_add(note));
+    }
+
+    fn set_clean(&mut self) {
+        self.0.set_clean();
+    }
+
+    fn write_protect(&mut self) {
+        self.0.write_protect();
+    }
+}
+
+impl PageStore for InodeStore {
+    type Page<'a> = Folio<'a>;
+
+    const PAGE_SIZE: usize = PAGE_SIZE;
+
+    fn size(&self) -> u64 {
+        self.0.size()
+    }
+
+    fn set_size(&self, size: u64) {
+        self.0.set_size(size);
+    }
+
+    fn times(&self) -> Times {
+        to_stored_times(self.0.times())
+    }
+
+    fn find(&self, number: PageNo) -> Option<Folio<'_>> {
+        self.0.find_folio(number.0).map(Folio)
+    }
+
+    fn find_or_add(&self, number: PageNo) -> Result<Folio<'_>> {
+        self.0.find_or_add_folio(number.0).map(Folio).map_err(|_| Error::NoMemory)
+    }
+
+    fn find_dirty(&self, from: PageNo) -> Option<Folio<'_>> {
+        self.0.find_dirty_folio(from.0).map(Folio)
+    }
+
+    fn discard(&self, range: Range<u64>) {
+        match range.end {
+            u64::MAX => self.0.truncate_pages(range.start),
+            _ => self.0.punch_pages(range),
+        }
+    }
+
+    fn request_write_back(&self) {
+        self.0.mark_dirty();
+    }
+
+    fn throttle(&self) -> Result<()> {
+        yield_now();
+        self.0.throttle_writer();
+        if task::is_dying() {
+            return Err(Error::Interrupted);
+        }
+        Ok(())
+    }
+
+    fn write_back_volume(&self) {
+        self.0.super_block().write_back_inodes();
+    }
+}
+
+impl<'a> Source<Folio<'a>> for UserBytes<'_> {
+    fn remaining(&self) -> usize {
+        self.0.remaining()
+    }
+
+    fn prepare(&mut self, len: usize) -> Result<()> {
+        self.0.fault_in(len).then_some(()).ok_or(Error::Fault)
+    }
+
+    fn copy_to(&mut self, page: &mut Folio<'a>, offset: usize, len: usize) -> usize {
+        self.0.copy_to(&mut page.0, offset, len)
+    }
+}

@@ -1,0 +1,86 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The files in `/sys/fs/glintfs/mtdN/`.
+
+use super::mounted::Mounted;
+use super::Glintfs;
+use core::fmt::{self, Write};
+use core::sync::atomic::Ordering::Relaxed;
+use glintfs_sys::errno::{Result, EINVAL};
+use glintfs_sys::vfs::{Sysfs, SysfsFile};
+
+/// The most lines of `erase_histogram`.
+const BUCKETS: usize = 16;
+
+/// A file that shows one field of the volume's health.
+macro_rules! health {
+    ($name:literal, $($field:ident).+) => {
+        SysfsFile { name: $name, show: |it, out| writeln!(out, "{}", it.core().health().$($field).+), store: None }
+    };
+}
+
+impl Sysfs for Glintfs {
+    const FILES: &'static [SysfsFile<Mounted>] = &[
+        health!(c"user_bytes", user_bytes),
+        health!(c"flash_bytes", flash_bytes),
+        health!(c"erases", wear.erases),
+        health!(c"programs", wear.programs),
+        health!(c"erase_least", wear.least),
+        health!(c"erase_mean", wear.mean),
+        health!(c"erase_most", wear.most),
+        health!(c"bad_blocks", wear.bad),
+        health!(c"spare_blocks", wear.spare),
+        health!(c"fading_reads", wear.fading_reads),
+        health!(c"failed_reads", wear.failed_reads),
+        health!(c"scrubs", wear.scrubs),
+        health!(c"wear_moves", wear.moves),
+        health!(c"checkpoints", wear.checkpoints),
+        health!(c"commits", commits),
+        health!(c"collected_blocks", collected_blocks),
+        health!(c"collected_bytes", collected_bytes),
+        SysfsFile {
+            name: c"blocks",
+            show: |it, out| writeln!(out, "{}", it.geometry.blocks),
+            store: None,
+        },
+        SysfsFile {
+            name: c"block_size",
+            show: |it, out| writeln!(out, "{}", it.geometry.block_size),
+            store: None,
+        },
+        SysfsFile { name: c"erase_histogram", show: histogram, store: None },
+        SysfsFile { name: c"state", show: state, store: None },
+        SysfsFile {
+            name: c"patrol",
+            show: |it, out| writeln!(out, "{}", it.core().patrol_left()),
+            store: Some(start_patrol),
+        },
+    ];
+}
+
+/// Lines of a lowest and a highest erase count, and how many good blocks lie between them.
+fn histogram(mounted: &Mounted, out: &mut dyn Write) -> fmt::Result {
+    let wear = mounted.core().health().wear;
+    let (least, spread) = (u64::from(wear.least), u64::from(wear.most.saturating_sub(wear.least)));
+    let width = spread / BUCKETS as u64 + 1;
+    let (mut blocks, last) = ([0u32; BUCKETS], spread / width);
+    // A block may be erased in between.
+    let bucket = |count| (u64::from(count).saturating_sub(least) / width).min(last) as usize;
+    mounted.core().erase_counts(|count| blocks[bucket(count)] += 1);
+    (0..=last)
+        .map(|n| least + n * width)
+        .zip(blocks)
+        .try_for_each(|(from, blocks)| writeln!(out, "{from} {} {blocks}", from + width - 1))
+}
+
+fn state(mounted: &Mounted, out: &mut dyn Write) -> fmt::Result {
+    match mounted.core().failure() {
+        _ if mounted.is_shut_down.load(Relaxed) => writeln!(out, "shut down"),
+        Some(error) => writeln!(out, "{error}"),
+        None => writeln!(out, "ok"),
+    }
+}
+
+fn start_patrol(mounted: &Mounted, value: &[u8]) -> Result {
+    (value.trim_ascii() == b"1").then(|| mounted.core().start_patrol()).ok_or(EINVAL)
+}

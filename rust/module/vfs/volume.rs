@@ -1,0 +1,110 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The operations on a mounted volume.
+
+use super::flash::log_for;
+use super::mounted::{change, persist};
+use super::{Glintfs, Inode, SuperBlock};
+use core::fmt;
+use core::sync::atomic::Ordering::Relaxed;
+use glintfs_core::afs::{Afs, BLOCK, MAX_NAME};
+use glintfs_sys::errno::{Result, ENOMEM};
+use glintfs_sys::platform::Vec;
+use glintfs_sys::vfs::{Controls, Statistics, SuperOperations};
+
+impl SuperOperations for Glintfs {
+    fn sync(sb: &SuperBlock) -> Result {
+        persist(|| sb.volume().call(Afs::sync))
+    }
+
+    fn unmount(sb: &SuperBlock) {
+        let mounted = sb.volume();
+        if sb.is_read_only() || mounted.check_alive().is_err() {
+            return;
+        }
+        if let Err(error) = persist(|| mounted.call(|cache| cache.lower().make_read_only())) {
+            log_for(mounted.mtd, format_args!("the unmount was not clean: {error:?}"));
+        }
+    }
+
+    fn statistics(sb: &SuperBlock) -> Statistics {
+        let usage = sb.volume().cache.usage();
+        Statistics {
+            block_size: BLOCK as u32,
+            blocks: usage.total / BLOCK,
+            free: usage.free / BLOCK,
+            available: usage.available / BLOCK,
+            inodes: usage.inodes,
+            free_inodes: usage.free_inodes,
+            max_name: MAX_NAME as u32,
+        }
+    }
+
+    fn show_options(sb: &SuperBlock, out: &mut dyn fmt::Write) -> fmt::Result {
+        sb.volume().show_options(out)
+    }
+
+    fn background_step(sb: &SuperBlock) -> bool {
+        let mounted = sb.volume();
+        if mounted.check_alive().is_ok() {
+            return mounted.call(|cache| cache.lower().background_step()).unwrap_or(false);
+        }
+        // The core has logged why. After a shutdown, callers expect `EIO` and not `EROFS`.
+        if !sb.is_read_only() && !mounted.is_shut_down.load(Relaxed) {
+            sb.try_force_read_only();
+        }
+        false
+    }
+
+    fn cached_objects(sb: &SuperBlock) -> usize {
+        sb.volume().core().cached_nodes()
+    }
+
+    fn free_cached_objects(sb: &SuperBlock, count: usize) -> usize {
+        sb.volume().core().shrink(count)
+    }
+
+    fn write_inode(inode: &Inode, urgent: bool) -> Result {
+        let write =
+            || inode.super_block().volume().call(|it| it.write_back_inode(&inode.data().file));
+        let result = if urgent { persist(write) } else { write() };
+        result.inspect_err(|error| match *error {
+            ENOMEM => inode.mark_dirty(),
+            _ => inode.report_write_error(*error),
+        })
+    }
+
+    fn evict(inode: &Inode) {
+        let (sb, file) = (inode.super_block(), &inode.data().file);
+        sb.volume().cache.forget(file);
+        if inode.links() == 0 && sb.volume().check_alive().is_ok() {
+            // If it fails, the orphan goes at the next writable mount.
+            _ = sb.when_thawed(|| persist(|| sb.volume().call(|cache| cache.delete(file))));
+        }
+    }
+}
+
+impl Controls for Glintfs {
+    fn label(sb: &SuperBlock) -> Result<Vec<u8>> {
+        sb.volume().call(|cache| cache.lower().label())
+    }
+
+    fn set_label(sb: &SuperBlock, label: &[u8]) -> Result {
+        change(sb, |cache| cache.lower().set_label(label))?;
+        Self::sync(sb)
+    }
+
+    fn shut_down(sb: &SuperBlock, flush: bool) -> Result {
+        let mounted = sb.volume();
+        if flush && !sb.is_read_only() && mounted.check_alive().is_ok() {
+            sb.write_back_inodes();
+            // Whoever asks for a shutdown wants it even of a volume that cannot be synced.
+            _ = Self::sync(sb);
+        }
+        if !mounted.is_shut_down.swap(true, Relaxed) {
+            mounted.core().shut_down();
+            log_for(mounted.mtd, format_args!("shut down on request"));
+        }
+        Ok(())
+    }
+}
