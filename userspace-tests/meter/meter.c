@@ -5,13 +5,19 @@
  *
  * It is for a guest with one CPU, and stays until that guest ends.
  */
+#include <linux/delay.h>
 #include <linux/module.h>
 #include <linux/mtd/mtd.h>
 #include <linux/sched/clock.h>
 #include <linux/tick.h>
 
 static struct mtd_info driver;
-static atomic64_t reads, programs, erases, bytes, driver_ns;
+enum unit { READS, PROGRAMS, ERASES, BYTES, UNITS };
+static atomic64_t counts[UNITS], driver_ns;
+
+static unsigned int delays[UNITS];
+module_param_array(delays, uint, NULL, 0644);
+MODULE_PARM_DESC(delays, "Nanoseconds that a page read, a program, an erase and a byte take");
 
 static bool unplugged;
 module_param(unplugged, bool, 0644);
@@ -32,19 +38,35 @@ static u64 own_runtime(void)
 	result;							\
 })
 
-/* A part of a page counts as one, with its own bytes. */
-static void count(atomic64_t *pages, struct mtd_info *mtd, loff_t at, struct mtd_oob_ops *ops)
+/* The chip does one thing at a time, and meanwhile the CPU is free. */
+static void charge(enum unit unit, u64 amount, u64 bytes)
 {
+	static DEFINE_MUTEX(chip);
+	unsigned long us = (amount * delays[unit] + bytes * delays[BYTES]) / NSEC_PER_USEC;
+
+	atomic64_add(amount, &counts[unit]);
+	atomic64_add(bytes, &counts[BYTES]);
+	if (us) {
+		guard(mutex)(&chip);
+		usleep_range(us, us);
+	}
+}
+
+/* A part of a page counts as one, with its own bytes. */
+static void charge_pages(enum unit unit, struct mtd_info *mtd, loff_t at, struct mtd_oob_ops *ops)
+{
+	size_t spare = ops->oobbuf ? ops->ooblen : 0;
+
 	if (ops->datbuf)
-		atomic64_add(DIV_ROUND_UP(mtd_mod_by_ws(at, mtd) + ops->len, mtd->writesize), pages);
+		charge(unit, DIV_ROUND_UP(mtd_mod_by_ws(at, mtd) + ops->len, mtd->writesize),
+		       ops->len + spare);
 	else
-		atomic64_add(DIV_ROUND_UP(ops->ooboffs + ops->ooblen, mtd_oobavail(mtd, ops)), pages);
-	atomic64_add((ops->datbuf ? ops->len : 0) + (ops->oobbuf ? ops->ooblen : 0), &bytes);
+		charge(unit, DIV_ROUND_UP(ops->ooboffs + spare, mtd_oobavail(mtd, ops)), spare);
 }
 
 static int meter_read(struct mtd_info *mtd, loff_t from, struct mtd_oob_ops *ops)
 {
-	count(&reads, mtd, from, ops);
+	charge_pages(READS, mtd, from, ops);
 	return TIMED(driver._read_oob(mtd, from, ops));
 }
 
@@ -55,7 +77,7 @@ static int meter_write(struct mtd_info *mtd, loff_t to, struct mtd_oob_ops *ops)
 		ops->oobretlen = ops->ooblen;
 		return 0;
 	}
-	count(&programs, mtd, to, ops);
+	charge_pages(PROGRAMS, mtd, to, ops);
 	return TIMED(driver._write_oob(mtd, to, ops));
 }
 
@@ -63,7 +85,7 @@ static int meter_erase(struct mtd_info *mtd, struct erase_info *erase)
 {
 	if (unplugged)
 		return 0;
-	atomic64_add(mtd_div_by_eb(erase->len, mtd), &erases);
+	charge(ERASES, mtd_div_by_eb(erase->len, mtd), 0);
 	return TIMED(driver._erase(mtd, erase));
 }
 
@@ -76,8 +98,9 @@ static int get_counts(char *text, const struct kernel_param *param)
 {
 	u64 idle_us = get_cpu_idle_time_us(0, NULL) + get_cpu_iowait_time_us(0, NULL);
 
-	return sysfs_emit(text, "%lld %lld %lld %lld %lld\n", atomic64_read(&reads),
-			  atomic64_read(&programs), atomic64_read(&erases), atomic64_read(&bytes),
+	return sysfs_emit(text, "%lld %lld %lld %lld %lld\n", atomic64_read(&counts[READS]),
+			  atomic64_read(&counts[PROGRAMS]), atomic64_read(&counts[ERASES]),
+			  atomic64_read(&counts[BYTES]),
 			  ktime_get_ns() - idle_us * NSEC_PER_USEC - atomic64_read(&driver_ns));
 }
 

@@ -14,6 +14,8 @@ pub const EXCHANGE: &str = "/run/exchange";
 
 /// nandsim's parameters for 256 MiB in 2 KiB pages and 128 KiB blocks.
 pub const NANDSIM_256M: &str = "id_bytes=0x20,0xaa,0x00,0x15";
+/// The same for 2 GiB.
+pub const NANDSIM_2G: &str = "id_bytes=0x20,0xa5,0x00,0x15";
 
 /// Under emulation, address randomisation triples the cost of starting a process, and ACPI takes
 /// seconds to route an interrupt.

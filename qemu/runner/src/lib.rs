@@ -30,7 +30,7 @@ mod running;
 mod setting;
 
 pub use chip::{Chip, Counters, Cut, Geometry, Leaves};
-pub use guest::{EXCHANGE, Guest, NANDSIM_256M, Setup, quote};
+pub use guest::{EXCHANGE, Guest, NANDSIM_2G, NANDSIM_256M, Setup, quote};
 pub use kit::{Flavour, Fs, Kit, build_module, repo};
 pub use running::{End, Outcome, Running};
 pub use setting::setting;

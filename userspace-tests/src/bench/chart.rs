@@ -14,7 +14,7 @@ const TOP: usize = 56;
 const ROW: usize = BAR * (SUBJECTS.len() + 1);
 
 pub fn svg(figures: &Figures) -> String {
-    let rows = figures.rows(false).filter_map(|row| Some((row, figures.cost(row, &SUBJECTS[1])?)));
+    let rows = figures.rows(true).filter_map(|row| Some((row, figures.cost(row, &SUBJECTS[1])?)));
     let rows: Vec<_> = rows.collect();
     let (width, height) = (LEFT + 2 * UNIT + 90, TOP + rows.len() * ROW);
     let mut parts = vec![

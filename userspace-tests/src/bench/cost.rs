@@ -11,6 +11,7 @@ const PAGE_READ: u64 = 25_000;
 const PAGE_PROGRAM: u64 = 200_000;
 const BLOCK_ERASE: u64 = 2_000_000;
 const BYTE_MOVED: u64 = 40;
+pub const PRICES: [u64; 4] = [PAGE_READ, PAGE_PROGRAM, BLOCK_ERASE, BYTE_MOVED];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Cost {

@@ -12,7 +12,7 @@ use super::{SUBJECTS, Subject, workloads};
 /// A clone costs next to nothing, which would swamp a mean.
 const LEFT_OUT_OF_THE_MEAN: &str = "copy-64M";
 
-/// A figure is a [`Cost`], a number of bytes, or a few words on why there is none.
+/// A figure is a [`Cost`], other numbers, or a few words on why there is none.
 pub struct Figures {
     path: PathBuf,
     by_row: BTreeMap<(String, String), String>,
@@ -43,17 +43,18 @@ impl Figures {
         self.get(row, subject)?.parse().ok()
     }
 
-    /// The rows that have a figure: those of space, or the others.
-    pub fn rows(&self, of_space: bool) -> impl Iterator<Item = &'static str> {
+    /// The rows that have a figure: those that are costs, or the others.
+    pub fn rows(&self, costs: bool) -> impl Iterator<Item = &'static str> {
         let rows = workloads::ALL.iter().flat_map(|series| series.rows.iter().copied());
-        rows.filter(move |row| row.starts_with("bytes-") == of_space)
+        let is_cost = |row: &str| !row.starts_with("bytes-") && !row.starts_with("microseconds-");
+        rows.filter(move |row| is_cost(row) == costs)
             .filter(|row| SUBJECTS.iter().any(|subject| self.get(row, subject).is_some()))
     }
 
-    fn table(&self, title: &str, of_space: bool, show: impl Fn(Cost) -> String) -> String {
+    fn table(&self, title: &str, costs: bool, show: impl Fn(Cost) -> String) -> String {
         let heads = SUBJECTS.map(|it| it.title).join(" | ");
         let mut text = format!("| {title} | {heads} |\n|---|{}\n", "--:|".repeat(SUBJECTS.len()));
-        for row in self.rows(of_space) {
+        for row in self.rows(costs) {
             let cells = SUBJECTS.map(|subject| match self.cost(row, &subject) {
                 Some(cost) => show(cost),
                 None => self.get(row, &subject).unwrap_or_default().into(),
@@ -69,7 +70,7 @@ impl Figures {
             let (ours, theirs) = (self.cost(row, &SUBJECTS[0])?, self.cost(row, peer)?);
             Some((ours.instructions as f64 / theirs.instructions as f64).ln())
         };
-        let rows = self.rows(false).filter(|&row| row != LEFT_OUT_OF_THE_MEAN);
+        let rows = self.rows(true).filter(|&row| row != LEFT_OUT_OF_THE_MEAN);
         let logs: Vec<f64> = rows.filter_map(ratio).collect();
         let mean = logs.iter().sum::<f64>() / logs.len() as f64;
         (!logs.is_empty()).then(|| (mean.exp(), logs.len()))
@@ -79,10 +80,10 @@ impl Figures {
         let counts = |it: Cost| format!("{} / {} / {}", it.reads, it.programs, it.erases);
         let millions = |it: Cost| format!("{:.0}", it.instructions as f64 / 1e6);
         let mut parts = vec![
-            self.table("Flash time, ms", false, |it| format!("{:.0}", it.flash_ms())),
-            self.table("Reads / programs / erases", false, counts),
-            self.table("Instructions, millions", false, millions),
-            self.table("Space", true, counts),
+            self.table("Flash time, ms", true, |it| format!("{:.0}", it.flash_ms())),
+            self.table("Reads / programs / erases", true, counts),
+            self.table("Instructions, millions", true, millions),
+            self.table("Space, memory and latency", false, counts),
         ];
         let peer = &SUBJECTS[1];
         parts.extend(self.cpu_ratio(peer).map(|(ratio, rows)| {

@@ -6,6 +6,7 @@
 mod chart;
 mod cost;
 mod figures;
+mod latency;
 mod station;
 mod workloads;
 
@@ -134,7 +135,7 @@ fn command(
     let word = |path: &Path| quote(&path.to_string_lossy());
     let (meter, program, tree) = (word(meter), word(program), kit.kernel_source()?.join("kernel"));
     let mut steps = vec![format!("set -e; {PRELOAD}; touch {program}; busybox insmod {meter}")];
-    if series.rows.contains(&"cp-tree") {
+    if series.rows.iter().any(|row| row.contains("tree") || row.contains("memory")) {
         steps.push(format!("cp -a {} {TREE}", word(&tree)));
     }
     steps.push(format!("{program} measure {} {}", series.rows[0], subject.options));
@@ -142,8 +143,7 @@ fn command(
 }
 
 fn run_guest(kit: &Kit, series: &Series, command: &str, patience: Duration) -> Result<Outcome> {
-    let size = if series.mib == 256 { "0xaa" } else { "0xa5" };
-    let guest = Guest::new(kit).nandsim(&format!("id_bytes=0x20,{size},0x00,0x15"));
+    let guest = Guest::new(kit).nandsim(&series.chip.join(" "));
     let guest = guest.memory_mib(1536).qemu_args(&QEMU_ARGS).kernel_args(KERNEL_ARGS);
     let (mut running, start) = (guest.timeout(NEVER).spawn(command)?, Instant::now());
     running.wait_until(|| start.elapsed() > patience)?;

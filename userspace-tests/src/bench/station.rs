@@ -6,7 +6,7 @@ use std::{env, fs, thread};
 
 use anyhow::{Context, Result, bail};
 
-use super::cost::Cost;
+use super::cost::{Cost, PRICES};
 use crate::support::sh;
 
 const METER: &str = "/sys/module/meter/parameters";
@@ -50,6 +50,11 @@ impl<'a> Station<'a> {
         Ok(fs::write(format!("{METER}/unplugged"), "0")?)
     }
 
+    /// From now on each operation takes as long as the model says.
+    pub fn slow_down_chip(&self) -> Result<()> {
+        Ok(fs::write(format!("{METER}/delays"), PRICES.map(|it| it.to_string()).join(","))?)
+    }
+
     /// Reports what `work` costs, with all the background work that it causes.
     pub fn measure<T>(&self, row: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
         settle()?;
@@ -69,7 +74,7 @@ fn reading() -> Result<Cost> {
 }
 
 /// Waits until the chip is left alone, and gives the reading from before that silence.
-fn settle() -> Result<Cost> {
+pub fn settle() -> Result<Cost> {
     let mut last = reading()?;
     for _ in 0..200 {
         thread::sleep(QUIET);

@@ -5,21 +5,23 @@ use std::io::{ErrorKind, Read, Write};
 use std::os::unix::fs::FileExt;
 
 use anyhow::{Result, ensure};
+use glintfs_runner::{NANDSIM_2G, NANDSIM_256M};
 use rustix::fs::sync;
 
-use super::station::Station;
+use super::latency::latency;
+use super::station::{Station, settle};
 use crate::support::{KIB, MIB, PAGE, holds, noise, open, same_bytes, sh, write_synced};
 
 /// Workloads that follow each other on one new volume.
 pub struct Series {
     pub rows: &'static [&'static str],
-    /// The size of the chip.
-    pub mib: u32,
+    /// nandsim's parameters.
+    pub chip: &'static [&'static str],
     pub run: fn(&Station, &[&str]) -> Result<()>,
 }
 
 const fn series(rows: &'static [&str], run: fn(&Station, &[&str]) -> Result<()>) -> Series {
-    Series { rows, mib: 256, run }
+    Series { rows, chip: &[NANDSIM_256M], run }
 }
 
 pub const ALL: &[Series] = &[
@@ -35,17 +37,23 @@ pub const ALL: &[Series] = &[
     series(&["skewed-4K-20000"], |at, rows| overwrite(at, rows[0], 90)),
     series(&["mount-clean-256M", "mount-after-cut-256M"], |at, rows| mount(at, rows, 128)),
     Series {
-        mib: 2048,
+        chip: &[NANDSIM_2G],
         ..series(&["mount-clean-2G", "mount-after-cut-2G"], |at, rows| mount(at, rows, 512))
     },
     series(&["bytes-in-one-file"], capacity),
+    Series { chip: &[NANDSIM_256M, OUTSIDE_THE_SLAB], ..series(&["bytes-of-memory-256M"], memory) },
+    Series { chip: &[NANDSIM_2G, OUTSIDE_THE_SLAB], ..series(&["bytes-of-memory-2G"], memory) },
+    series(&["microseconds-for-fsync", "microseconds-for-read"], latency),
 ];
+
+/// Otherwise the chip's content would count as the kernel's memory.
+const OUTSIDE_THE_SLAB: &str = "cache_file=/dev/shm/chip";
 
 /// A copy in memory of Linux's `kernel/`, which the host asks for.
 pub const TREE: &str = "/dev/shm/tree";
 const CHUNK: usize = 128 * KIB;
 
-fn write_in_chunks(path: &str, content: &[u8]) -> Result<File> {
+pub fn write_in_chunks(path: &str, content: &[u8]) -> Result<File> {
     let mut file = open(path)?;
     content.chunks(CHUNK).try_for_each(|chunk| file.write_all(chunk))?;
     file.sync_all()?;
@@ -79,7 +87,7 @@ fn large_file(at: &Station, rows: &[&str]) -> Result<()> {
     holds("copy", &content)
 }
 
-fn rng() -> fastrand::Rng {
+pub fn rng() -> fastrand::Rng {
     fastrand::Rng::with_seed(2)
 }
 
@@ -221,5 +229,22 @@ fn capacity(at: &Station, rows: &[&str]) -> Result<()> {
     }
     file.sync_all()?;
     at.report(rows[0], file.metadata()?.len());
+    Ok(())
+}
+
+/// What a mount that has been written to keeps, beyond the reach of reclaim.
+fn memory(at: &Station, rows: &[&str]) -> Result<()> {
+    let unreclaimable = || -> Result<u64> {
+        fs::write("/proc/sys/vm/drop_caches", "3")?;
+        settle()?;
+        let kib =
+            sh("awk '/^(SUnreclaim|VmallocUsed):/ { n += $2 } END { print n }' /proc/meminfo")?;
+        Ok(kib.parse::<u64>()? << 10)
+    };
+    at.unmount()?;
+    let before = unreclaimable()?;
+    at.mount()?;
+    sh(&format!("cp -a {TREE} tree; sync; diff -r {TREE} tree"))?;
+    at.report(rows[0], unreclaimable()? - before);
     Ok(())
 }

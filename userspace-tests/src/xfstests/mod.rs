@@ -12,12 +12,11 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use glintfs_runner::{End, Flavour, Fs, Guest, Kit, kernel_log, quote, repo, setting};
+use glintfs_runner::{End, Flavour, Fs, Guest, Kit, NANDSIM_2G, kernel_log, quote, repo, setting};
 
 use results::{Results, Verdict};
 
-/// 2 GiB in two halves, with 2 KiB pages and 128 KiB blocks.
-const NANDSIM: &str = "id_bytes=0x20,0xa5,0x00,0x15 parts=8192";
+const HALVES: &str = "parts=8192";
 /// Room for a full chip, and for the tests.
 const MEMORY_MIB: u32 = 4096;
 /// `check` takes its time over each name before it starts, and again after every restart.
@@ -87,7 +86,7 @@ impl Campaign {
         let guest = Guest::new(&Kit::build(setting("KERNEL")?.unwrap_or(Flavour::Fast), Some(fs))?)
             .cpus(setting("CPUS")?.unwrap_or(1))
             .memory_mib(MEMORY_MIB)
-            .nandsim(NANDSIM)
+            .nandsim(&format!("{NANDSIM_2G} {HALVES}"))
             .exchange(&logs);
         let patience = Duration::from_secs(setting::<u32>("TIMEOUT")?.unwrap_or(900).into());
         Ok(Self { guest, tree: tree.canonicalize()?, logs, patience })
