@@ -159,7 +159,9 @@ impl fmt::Display for Refusal {
         match self {
             Self::Blank => f.write_str("the flash is blank; format it with mkfs.glintfs"),
             Self::Foreign(what) => write!(f, "not a glintfs volume: the flash holds {what}"),
-            Self::WrongGeometry(made) => write!(f, "wrong geometry: the volume was made for {made}"),
+            Self::WrongGeometry(made) => {
+                write!(f, "wrong geometry: the volume was made for {made}")
+            }
             Self::BadGeometry(why) => write!(f, "unsupported geometry: {why}"),
             Self::TooSmall { good, needed } => {
                 write!(f, "too small: {good} good blocks, and {needed} are needed")

@@ -141,7 +141,9 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     fn span_to_write(page: &S::Page<'_>, in_file: u64) -> Span {
         let whole = Span { start: 0, end: in_file.min(Self::PAGE) as u32 };
         match page.span() {
-            Some(span) if span.end as usize == S::PAGE_SIZE && span.end - span.start < SHORT_TAIL => {
+            Some(span)
+                if span.end as usize == S::PAGE_SIZE && span.end - span.start < SHORT_TAIL =>
+            {
                 whole
             }
             Some(span) => span,

@@ -122,7 +122,8 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         self.take_page_budget(file, &page, span)?;
 
         let copied = source.copy_to(&mut page, start, len);
-        let filled = if page.is_filled() { Ok(()) } else { self.fill_page(file, &mut page, copied) };
+        let filled =
+            if page.is_filled() { Ok(()) } else { self.fill_page(file, &mut page, copied) };
         if copied == 0 || filled.is_err() {
             if page.span().is_none() {
                 self.lower.return_budget(S::PAGE_SIZE as u32);

@@ -9,7 +9,7 @@ use super::scan::{self, Placement};
 use super::scrub::Flips;
 use super::table::{Map, State, Table};
 use super::{probe, Ebm, Limits, Mapping};
-use crate::error::{Error, Result};
+use crate::error::{Error, Refusal, Result};
 use crate::format::checkpoint::{Class, PebRow};
 use crate::format::{Reader, Role};
 use crate::lock_order;
@@ -26,6 +26,9 @@ impl<M: Mtd> Ebm<M> {
     /// Finds the volume on a chip. It writes nothing.
     pub fn attach(mtd: M, limits: Limits) -> Result<Self> {
         let superblock = probe(&mtd)?;
+        if superblock.features.incompatible != 0 {
+            return Err(Refusal::Features(superblock.features.incompatible).into());
+        }
         let flash = Flash::new(mtd, superblock);
         let (table, map) = match from_checkpoint(&flash)? {
             Some(found) => found,
@@ -59,7 +62,9 @@ fn from_checkpoint<M: Mtd>(flash: &Flash<M>) -> Result<Option<(Table, Map)>> {
             continue;
         }
         match flash.map_header(peb)? {
-            Found::Header(header) if header.role == Role::Anchor => anchors.push((header.placed, peb))?,
+            Found::Header(header) if header.role == Role::Anchor => {
+                anchors.push((header.placed, peb))?
+            }
             _ => {}
         }
     }
@@ -116,7 +121,13 @@ fn read_checkpoint<M: Mtd>(flash: &Flash<M>, anchor: Peb, made: Seq) -> Result<O
 }
 
 /// Fills the tables from a checkpoint, unless it contradicts itself.
-fn load(mut reader: Reader<'_>, anchor: Peb, made: Seq, table: &mut Table, map: &mut Map) -> Option<()> {
+fn load(
+    mut reader: Reader<'_>,
+    anchor: Peb,
+    made: Seq,
+    table: &mut Table,
+    map: &mut Map,
+) -> Option<()> {
     let blocks = table.states.len() as u32;
     reader.u32()?;
     let bodies = reader.u32()?;

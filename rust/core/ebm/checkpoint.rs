@@ -128,7 +128,8 @@ impl<M: Mtd> Ebm<M> {
         let now = table.next_seq;
         table.next_seq.0 += count as u64;
         let size = rows + FIXED_BYTES + count * BYTES_PER_BLOCK;
-        let mut stream = Stream { ebm: self, now, written: 0, seed: self.flash.seed.with(now.0, 0) };
+        let mut stream =
+            Stream { ebm: self, now, written: 0, seed: self.flash.seed.with(now.0, 0) };
         stream.word(table, size as u32)?;
         stream.word(table, count as u32 - 1)?;
         for body in 1..count {
@@ -172,7 +173,8 @@ impl<M: Mtd> Ebm<M> {
         }
         // A body is of no use without its anchor, so it can simply wait like any held block.
         while let Some(peb) = table.writing.pop() {
-            table.set_state(peb, if table.writing.is_empty() { State::Anchor } else { State::Held });
+            table
+                .set_state(peb, if table.writing.is_empty() { State::Anchor } else { State::Held });
         }
         table.checkpointed = true;
         table.released = false;

@@ -60,7 +60,7 @@ impl<M: Mtd> Flash<M> {
         Self { mtd, superblock, layout: Layout::new(superblock.geometry), seed: superblock.seed() }
     }
 
-    pub(super) fn pebs(&self) -> impl Iterator<Item = Peb> {
+    pub(super) fn pebs(&self) -> impl Iterator<Item = Peb> + Clone {
         (0..self.superblock.geometry.blocks).map(Peb)
     }
 
@@ -93,7 +93,8 @@ impl<M: Mtd> Flash<M> {
 
     /// Reads a range of the logical block in `peb`.
     pub(super) fn read(&self, peb: Peb, offset: u32, bytes: &mut [u8]) -> Result<Quality> {
-        let before_gap = (self.layout.shortest_page().saturating_sub(offset)).min(bytes.len() as u32);
+        let before_gap =
+            (self.layout.shortest_page().saturating_sub(offset)).min(bytes.len() as u32);
         let (first, second) = bytes.split_at_mut(before_gap as usize);
         let mut worst = Quality::Good;
         for (offset, part) in [(offset, first), (offset + before_gap, second)] {

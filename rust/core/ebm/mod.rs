@@ -41,7 +41,7 @@ pub use table::Wear;
 
 use crate::error::{Error, Place, Result};
 use crate::format::{Role, Superblock, Tag};
-use crate::mtd::Mtd;
+use crate::mtd::{Geometry, Mtd};
 use crate::platform::{Mutex, RwLock};
 use crate::units::{Address, Leb, Seq};
 use core::fmt;
@@ -93,6 +93,9 @@ pub trait Blocks {
     /// Makes the next attach quick.
     fn stop_writing(&self) -> Result<()>;
 
+    /// The chip's wear, and what was done since the attach.
+    fn wear(&self) -> Wear;
+
     /// Tells the administrator one line.
     fn log(&self, message: fmt::Arguments<'_>);
 
@@ -121,19 +124,14 @@ pub struct Ebm<M> {
 }
 
 impl<M: Mtd> Ebm<M> {
-    /// The chip's wear, and what was done since the attach.
-    pub fn wear(&self) -> Wear {
-        let wear = self.table.lock().wear(self.flash.superblock.bad_reserve);
-        self.flips.lock().add_to(wear)
-    }
-
     /// Shows `visit` the erase count of each good block.
     pub fn erase_counts(&self, visit: impl FnMut(u32)) {
         self.table.lock().good_counts().for_each(visit);
     }
 
     fn mapped(&self, leb: Leb) -> Result<Mapping> {
-        self.mapping(leb).ok_or(Error::Corrupt("an unmapped block", Place::At(Address { leb, offset: 0 })))
+        self.mapping(leb)
+            .ok_or(Error::Corrupt("an unmapped block", Place::At(Address { leb, offset: 0 })))
     }
 
     /// Points a logical block somewhere else, and holds the block that it was in.
@@ -167,7 +165,9 @@ impl<M: Mtd> Blocks for Ebm<M> {
     }
 
     fn capacity(&self) -> u32 {
-        usable_blocks(&self.flash.superblock, self.table.lock().bad)
+        let Superblock { geometry, bad_reserve, .. } = self.flash.superblock;
+        let bad = self.table.lock().bad.max(bad_reserve);
+        geometry.blocks.saturating_sub(bad.saturating_add(own_blocks(geometry)))
     }
 
     fn mapping(&self, leb: Leb) -> Option<Mapping> {
@@ -236,14 +236,18 @@ impl<M: Mtd> Blocks for Ebm<M> {
         self.checkpoint_if_far(&mut self.table.lock())
     }
 
+    fn wear(&self) -> Wear {
+        let wear = self.table.lock().wear(self.flash.superblock.bad_reserve);
+        self.flips.lock().add_to(wear)
+    }
+
     fn log(&self, message: fmt::Arguments<'_>) {
         self.flash.mtd.log(message);
     }
 }
 
-/// How many logical blocks a volume can map while `bad` blocks are bad.
-pub fn usable_blocks(superblock: &Superblock, bad: u32) -> u32 {
-    // Two checkpoints, the target of a copy, and one to replace a block that fails.
-    let own = 2 * checkpoint::most_blocks(superblock.geometry) + 2;
-    superblock.geometry.blocks.saturating_sub(bad.max(superblock.bad_reserve).saturating_add(own))
+/// The blocks that EBM keeps for itself: two checkpoints, the target of a copy, and one to replace
+/// a block that fails.
+pub fn own_blocks(geometry: Geometry) -> u32 {
+    2 * checkpoint::most_blocks(geometry) + 2
 }

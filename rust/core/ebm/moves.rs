@@ -45,7 +45,8 @@ impl<M: Mtd> Ebm<M> {
     /// Old data in a block much less worn than the pool's most worn.
     fn sits_too_long(&self, table: &Table) -> Option<Leb> {
         let worn = table.erases(table.pool.peek(End::Worn, 0)?);
-        let limit = worn.checked_sub(self.wear_spread(table)).filter(|limit| table.least < *limit)?;
+        let limit =
+            worn.checked_sub(self.wear_spread(table)).filter(|limit| table.least < *limit)?;
         let old = table.next_seq.0.saturating_sub(table.states.len() as u64 / 2);
         self.least_worn(table, |block| table.erases(block.peb) < limit && block.born.0 < old)
     }
@@ -68,7 +69,8 @@ impl<M: Mtd> Ebm<M> {
     fn least_worn(&self, table: &Table, wanted: impl Fn(&Mapping) -> bool) -> Option<Leb> {
         let map = self.map.read();
         let blocks = map.rows().filter_map(|(leb, mapping)| Some((leb, mapping?)));
-        let closed = blocks.filter(|(_, block)| table.state(block.peb) == State::Closed && wanted(block));
+        let closed =
+            blocks.filter(|(_, block)| table.state(block.peb) == State::Closed && wanted(block));
         closed.min_by_key(|(_, block)| table.erases(block.peb)).map(|(leb, _)| leb)
     }
 
@@ -76,7 +78,10 @@ impl<M: Mtd> Ebm<M> {
     pub(super) fn relocate(&self, table: &mut Table, leb: Leb, end: End) -> Result<()> {
         let source = self.mapped(leb)?.peb;
         let mut last_page = self.flash.layout.pages - 1;
-        while last_page > 0 && self.flash.load_page(table, source, last_page)? && is_blank(&table.buffer) {
+        while last_page > 0
+            && self.flash.load_page(table, source, last_page)?
+            && is_blank(&table.buffer)
+        {
             last_page -= 1;
         }
         self.copy(table, leb, end, last_page, None, State::Closed)
@@ -97,7 +102,9 @@ impl<M: Mtd> Ebm<M> {
             let peb = self.take(table, end)?;
             let header = table.place(peb, Role::Logical(leb, source.tag), Some(source.born), end);
             let copied = (0..=last_page).try_for_each(|page| match last_bytes {
-                Some(bytes) if page == last_page => self.flash.write_page(table, peb, &header, page, bytes),
+                Some(bytes) if page == last_page => {
+                    self.flash.write_page(table, peb, &header, page, bytes)
+                }
                 _ => self.copy_page(table, source.peb, peb, &header, page),
             });
             match copied {
@@ -112,7 +119,14 @@ impl<M: Mtd> Ebm<M> {
         }
     }
 
-    fn copy_page(&self, table: &mut Table, from: Peb, to: Peb, header: &MapHeader, page: u32) -> Result<()> {
+    fn copy_page(
+        &self,
+        table: &mut Table,
+        from: Peb,
+        to: Peb,
+        header: &MapHeader,
+        page: u32,
+    ) -> Result<()> {
         if !self.flash.load_page(table, from, page)? {
             // Zeros fail every checksum, so what was lost stays lost and is never served.
             table.buffer.fill(0);

@@ -29,7 +29,11 @@ impl Pool {
         Ok(Self { order: Vec::with_capacity(blocks)?, left: 0..0 })
     }
 
-    pub(super) fn refill(&mut self, members: impl Iterator<Item = Peb>, erases: &[u32]) -> Result<()> {
+    pub(super) fn refill(
+        &mut self,
+        members: impl Iterator<Item = Peb>,
+        erases: &[u32],
+    ) -> Result<()> {
         self.order.clear();
         for peb in members {
             self.order.push(peb)?;
@@ -63,7 +67,8 @@ impl Pool {
 
     /// Undoes the last take from `end`, if it gave `peb`.
     pub(super) fn put_back(&mut self, end: End, peb: Peb) {
-        let gave = |position: Option<usize>| position.and_then(|at| self.order.get(at)) == Some(&peb);
+        let gave =
+            |position: Option<usize>| position.and_then(|at| self.order.get(at)) == Some(&peb);
         match end {
             End::Fresh if gave(self.left.start.checked_sub(1)) => self.left.start -= 1,
             End::Worn if gave(Some(self.left.end)) => self.left.end += 1,

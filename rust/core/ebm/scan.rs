@@ -22,7 +22,11 @@ pub(super) struct Placement {
 
 /// Applies placements in the order in which they were made, and returns a copy that may not have
 /// been finished: one after which no block was taken, and whose source is still there.
-pub(super) fn apply(found: &mut [Placement], table: &mut Table, map: &mut Map) -> Option<Placement> {
+pub(super) fn apply(
+    found: &mut [Placement],
+    table: &mut Table,
+    map: &mut Map,
+) -> Option<Placement> {
     sort_by_key(found, |placement| placement.header.placed);
     let last = found.last()?.header.placed;
     let witnessed = table.next_seq > Seq(last.0 + 1);
@@ -54,10 +58,16 @@ pub(super) fn whole_chip<M: Mtd>(flash: &Flash<M>) -> Result<(Table, Map)> {
             continue;
         }
         let mut erases = flash.stored_erases(peb)?;
-        if let Found::Header(header) = flash.map_header(peb)? {
-            erases = erases.or(Some(header.erases));
-            table.set_state(peb, if header.role == Role::Anchor { State::Anchor } else { State::Held });
-            found.push(Placement { peb, header })?;
+        match flash.map_header(peb)? {
+            Found::Header(header) => {
+                erases = erases.or(Some(header.erases));
+                let state = if header.role == Role::Anchor { State::Anchor } else { State::Held };
+                table.set_state(peb, state);
+                found.push(Placement { peb, header })?;
+            }
+            // An unstable page may read well at a later mount.
+            Found::Garbage => table.strays.push(peb)?,
+            Found::Blank => {}
         }
         table.learn_erases(peb, erases);
         if erases.is_none() {

@@ -127,7 +127,8 @@ impl<M: Mtd> Ebm<M> {
     fn read_block(&self, table: &mut Table, peb: Peb) -> Result<Quality> {
         let mut worst = Ok(Quality::Good);
         for page in 0..self.flash.layout.pages {
-            match self.flash.mtd.read(peb, self.flash.layout.physical_page(page), &mut table.buffer) {
+            match self.flash.mtd.read(peb, self.flash.layout.physical_page(page), &mut table.buffer)
+            {
                 Ok(Quality::Good) => {}
                 Err(Error::Unreadable) => worst = Err(Error::Unreadable),
                 other => return other,

@@ -15,6 +15,7 @@ const REMOVE: u8 = 0x30;
 const PUNCH: u8 = 0x40;
 const COMMIT: u8 = 0x50;
 const USES: u8 = 0x60;
+const TALLY: u8 = 0x70;
 
 /// Sums over the whole index.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -49,6 +50,42 @@ pub struct BlockUse {
     pub largest: u16,
 }
 
+/// Counts over the life of a volume.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tally {
+    /// Bytes of file content that were stored, before compression.
+    pub user_bytes: u64,
+    /// Bytes that were programmed.
+    pub flash_bytes: u64,
+    /// Blocks that garbage collection emptied.
+    pub collected_blocks: u64,
+    /// Bytes that it moved.
+    pub collected_bytes: u64,
+    /// Reads that needed so much correction that the block should move.
+    pub fading_reads: u64,
+    /// Reads that were past correction.
+    pub failed_reads: u64,
+    /// Blocks moved because they faded.
+    pub scrubs: u64,
+    /// Blocks moved to level wear.
+    pub moves: u64,
+}
+
+impl Tally {
+    fn fields(&mut self) -> [&mut u64; 8] {
+        [
+            &mut self.user_bytes,
+            &mut self.flash_bytes,
+            &mut self.collected_blocks,
+            &mut self.collected_bytes,
+            &mut self.fading_reads,
+            &mut self.failed_reads,
+            &mut self.scrubs,
+            &mut self.moves,
+        ]
+    }
+}
+
 /// One step of a group, or the end of one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Entry<'a> {
@@ -66,11 +103,15 @@ pub enum Entry<'a> {
     Commit(CommitRecord),
     /// In a commit's group: the use of this many blocks from the given one on. Others have none.
     Uses(Leb, u32, BlockUse),
+    /// The counts so far.
+    Tally(Tally),
 }
 
 impl<'a> Entry<'a> {
     /// The most bytes in an entry.
     pub const MAX_SIZE: usize = MAX_VALUE + 24;
+    /// The most bytes in an [`Entry::Commit`].
+    pub const MAX_COMMIT: usize = 64;
     /// The most bytes in an [`Entry::Uses`].
     pub const MAX_USES: usize = 16;
 
@@ -84,14 +125,21 @@ impl<'a> Entry<'a> {
                 bytes.byte(PUT | key.kind as u8).var(key.object.0).var(key.offset);
                 bytes.var(value.len() as u64).raw(value)
             }
-            Self::Remove(key) => bytes.byte(REMOVE | key.kind as u8).var(key.object.0).var(key.offset),
-            Self::Punch(ino, range) => bytes.byte(PUNCH).var(ino.0).var(range.start).var(!range.end),
+            Self::Remove(key) => {
+                bytes.byte(REMOVE | key.kind as u8).var(key.object.0).var(key.offset)
+            }
+            Self::Punch(ino, range) => {
+                bytes.byte(PUNCH).var(ino.0).var(range.start).var(!range.end)
+            }
             Self::Commit(CommitRecord { number, root, made, totals }) => {
                 bytes.byte(COMMIT).var(*number).raw(&root.encode()).var(made.0);
                 bytes.var(totals.last_ino.0).var(totals.inodes).var(totals.reserved)
             }
             Self::Uses(first, count, BlockUse { live, largest }) => {
                 bytes.byte(USES).var(first.0).var(*count).var(*live).var(*largest)
+            }
+            &Self::Tally(mut tally) => {
+                tally.fields().into_iter().fold(bytes.byte(TALLY), |bytes, count| bytes.var(*count))
             }
         };
         bytes
@@ -100,7 +148,8 @@ impl<'a> Entry<'a> {
     /// Reads one.
     pub fn decode(reader: &mut Reader<'a>) -> Option<Self> {
         let code = reader.byte()?;
-        let mut key = || Some(Key::new(Ino(reader.var()?), Kind::from_code(code & 0xf)?, reader.var()?));
+        let mut key =
+            || Some(Key::new(Ino(reader.var()?), Kind::from_code(code & 0xf)?, reader.var()?));
         Some(match code & 0xf0 {
             END => Self::End,
             ABORT => Self::Abort,
@@ -120,6 +169,13 @@ impl<'a> Entry<'a> {
             USES => {
                 let (first, count) = (Leb(reader.var()?), reader.var()?);
                 Self::Uses(first, count, BlockUse { live: reader.var()?, largest: reader.var()? })
+            }
+            TALLY => {
+                let mut tally = Tally::default();
+                for count in tally.fields() {
+                    *count = reader.var_up_to(1 << 62)?;
+                }
+                Self::Tally(tally)
             }
             _ => return None,
         })

@@ -85,7 +85,8 @@ impl<'a> Frame<'a> {
     /// The frame that ends `tail`, if there is a sound one.
     pub fn decode(tail: &'a [u8], seed: Seed) -> Option<Self> {
         let size = Self::size(tail)?;
-        let mut reader = Reader(seed.open(tail.get(tail.len().checked_sub(size)?..tail.len() - 4)?)?);
+        let mut reader =
+            Reader(seed.open(tail.get(tail.len().checked_sub(size)?..tail.len() - 4)?)?);
         let body = reader.raw(size - FOOTER)?;
         let label = Label::decode(reader.u64()?);
         let previous = Some(reader.u16()?).filter(|page| *page != NO_PAGE).map(u32::from);

@@ -115,7 +115,11 @@ impl<'a> Link<'a> {
     pub fn decode(value: &'a [u8]) -> Option<Self> {
         let mut reader = Reader(value);
         let (ino, file_type) = (Ino(reader.var()?), FileType::from_code(reader.byte()?)?);
-        (ino > Ino::ROOT && Self::is_name(reader.0)).then_some(Self { ino, file_type, name: reader.0 })
+        (ino > Ino::ROOT && Self::is_name(reader.0)).then_some(Self {
+            ino,
+            file_type,
+            name: reader.0,
+        })
     }
 }
 

@@ -25,7 +25,7 @@ pub mod node;
 
 pub use block::{BlockHeader, Features, MapHeader, Role, Superblock, Tag, VERSION};
 pub use codec::{Bytes, Reader, Seed};
-pub use entry::{BlockUse, CommitRecord, Entry, Totals};
+pub use entry::{BlockUse, CommitRecord, Entry, Tally, Totals};
 pub use extent::{chunks, raw_size, Extent, Payload, CHECKSUM, MAX_RAW, MAX_UNIT};
 pub use item::{decode_inode, encode_inode, Link, Settings, MAX_LABEL, MAX_VALUE, PIECE};
 pub use key::{Key, Kind};

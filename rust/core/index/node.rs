@@ -155,7 +155,12 @@ impl Node {
     }
 
     /// Puts the node's stored form in `bytes`. A branch's children are at `addresses`.
-    pub(super) fn encode(&self, addresses: &[NodeAddress], seed: Seed, bytes: &mut Vec<u8>) -> Result<()> {
+    pub(super) fn encode(
+        &self,
+        addresses: &[NodeAddress],
+        seed: Seed,
+        bytes: &mut Vec<u8>,
+    ) -> Result<()> {
         bytes.clear();
         bytes.push(self.level)?;
         let mut previous = None;
@@ -185,7 +190,8 @@ impl Node {
             node.values.reserve(content.len())?;
         }
         while !reader.is_empty() {
-            let (key, value) = decode_item(&mut reader, node.keys.last().copied()).ok_or(MISSHAPEN)?;
+            let (key, value) =
+                decode_item(&mut reader, node.keys.last().copied()).ok_or(MISSHAPEN)?;
             if level == 0 {
                 node.insert_item(node.keys.len(), key, value)?;
             } else {

@@ -13,7 +13,12 @@ pub type Visit<'a> = dyn FnMut(Key, &[u8]) -> Result<bool> + 'a;
 
 impl Tree {
     /// Shows `visit` the items in a range of keys, in order.
-    pub fn scan(&self, nodes: &dyn Nodes, keys: RangeInclusive<Key>, visit: &mut Visit<'_>) -> Result<()> {
+    pub fn scan(
+        &self,
+        nodes: &dyn Nodes,
+        keys: RangeInclusive<Key>,
+        visit: &mut Visit<'_>,
+    ) -> Result<()> {
         let (mut from, last) = keys.into_inner();
         loop {
             let (leaf, next_leaf) = self.leaf_for(nodes, &from)?;

@@ -23,13 +23,22 @@ pub struct Sighting {
 
 impl Tree {
     /// Shows `visit` every node, parents first.
-    pub fn walk(&self, nodes: &dyn Nodes, visit: &mut dyn FnMut(Sighting) -> Result<()>) -> Result<()> {
+    pub fn walk(
+        &self,
+        nodes: &dyn Nodes,
+        visit: &mut dyn FnMut(Sighting) -> Result<()>,
+    ) -> Result<()> {
         let address = |child: &Child| match child {
             Child::Stored(at) => Some(*at),
             Child::Dirty(_) => None,
         };
         let root = self.root.get(nodes, None)?;
-        let top = Sighting { at: address(&self.root), level: root.level(), from: *Key::ALL.start(), until: None };
+        let top = Sighting {
+            at: address(&self.root),
+            level: root.level(),
+            from: *Key::ALL.start(),
+            until: None,
+        };
         visit(top)?;
         let mut path: Vec<(Shared<Node>, Sighting, usize)> = Vec::new();
         path.push((root, top, 0))?;

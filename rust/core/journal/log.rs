@@ -89,6 +89,15 @@ impl Log {
         self.block.as_ref().map(|block| block.leb)
     }
 
+    /// Whether the last frame has entries and no echo yet, so that one bad page could undo them.
+    pub(super) fn hangs_on_one_page(&self) -> bool {
+        self.echo_due && !self.last_body.is_empty()
+    }
+
+    pub(super) fn is_sealed(&self) -> bool {
+        self.last.has(frame::SEAL) && !self.unsettled
+    }
+
     pub(super) fn is_settled(&self) -> bool {
         !self.unsettled
     }
@@ -109,7 +118,12 @@ impl Log {
     }
 
     /// Makes room in one block for `data` bytes and an entry, and says how many bytes of data fit.
-    pub(super) fn make_room<B: Blocks>(&mut self, to: &mut Target<'_, B>, data: u32, entry: usize) -> Result<u32> {
+    pub(super) fn make_room<B: Blocks>(
+        &mut self,
+        to: &mut Target<'_, B>,
+        data: u32,
+        entry: usize,
+    ) -> Result<u32> {
         loop {
             let Some(block) = &self.block else {
                 self.open(to)?;
@@ -129,14 +143,22 @@ impl Log {
     }
 
     /// Appends data for which room was made, and says where it is.
-    pub(super) fn add_data<B: Blocks>(&mut self, to: &mut Target<'_, B>, bytes: &[u8]) -> Result<Address> {
+    pub(super) fn add_data<B: Blocks>(
+        &mut self,
+        to: &mut Target<'_, B>,
+        bytes: &[u8],
+    ) -> Result<Address> {
         self.write_echo(to)?;
         self.unsettled = true;
         self.append(to, bytes)
     }
 
     /// Adds an entry. If room was made for it, it lands in the same block as the data before it.
-    pub(super) fn add_entry<B: Blocks>(&mut self, to: &mut Target<'_, B>, entry: &[u8]) -> Result<()> {
+    pub(super) fn add_entry<B: Blocks>(
+        &mut self,
+        to: &mut Target<'_, B>,
+        entry: &[u8],
+    ) -> Result<()> {
         self.make_room(to, 0, entry.len())?;
         self.unsettled = true;
         self.entry_bytes += entry.len() as u64;
@@ -164,7 +186,8 @@ impl Log {
     /// Writes out what waits, and leaves the block.
     pub(super) fn close<B: Blocks>(&mut self, to: &mut Target<'_, B>) -> Result<()> {
         while let Some(block) = &self.block {
-            let page_is_begun = self.layout.page(self.layout.page_of(block.offset)).start != block.offset;
+            let page_is_begun =
+                self.layout.page(self.layout.page_of(block.offset)).start != block.offset;
             if self.waiting.is_empty() && !page_is_begun {
                 self.leave(to);
             } else {
@@ -222,11 +245,13 @@ impl Log {
         let room = ((end - block.offset) as usize).checked_sub(FOOTER);
         block.offset = end;
         if let Some(room) = room {
-            let (len, rest) = (self.waiting.len().min(room), self.waiting.len().saturating_sub(room));
+            let (len, rest) =
+                (self.waiting.len().min(room), self.waiting.len().saturating_sub(room));
             let settles = may_settle && rest == 0 && !self.in_group;
             let flags = core::mem::take(&mut self.flags) | if settles { frame::SETTLED } else { 0 };
             let label = Label { number: self.last.number + 1, flags };
-            let frame = Frame { label, previous: block.last_frame_page, body: &self.waiting[..len] };
+            let frame =
+                Frame { label, previous: block.last_frame_page, body: &self.waiting[..len] };
             let seed = page_seed(to.seed, block.leb, page);
             to.space.finish_page(self.head, |bytes| frame.encode(bytes, seed))?;
 

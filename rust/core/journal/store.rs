@@ -14,6 +14,9 @@ use core::ops::{Range, RangeInclusive};
 pub trait Items {
     /// Shows `visit` the items in a range of keys, in order.
     fn scan(&self, keys: RangeInclusive<Key>, visit: &mut Visit<'_>) -> Result<()>;
+
+    /// Gives `sink` the bytes of one of its extents, or of a part of one, in rising order.
+    fn read(&self, extent: &Extent, sink: &mut Sink<'_>) -> Result<()>;
 }
 
 impl dyn Items + '_ {
@@ -121,11 +124,12 @@ pub trait Store {
     /// Runs `read` on a snapshot. It must not call the store.
     fn view<T>(&self, read: impl FnOnce(&dyn Items) -> Result<T>) -> Result<T>;
 
-    /// Gives `sink` the content of a range of a file, from one snapshot.
-    fn read(&self, ino: Ino, range: Range<u64>, sink: &mut Sink<'_>) -> Result<()>;
-
     /// Runs `change` as one group, which takes effect only if it succeeds.
-    fn update<T>(&self, claim: Claim, change: impl FnOnce(&mut dyn Group) -> Result<T>) -> Result<T>;
+    fn update<T>(
+        &self,
+        claim: Claim,
+        change: impl FnOnce(&mut dyn Group) -> Result<T>,
+    ) -> Result<T>;
 
     /// Makes every group so far durable.
     fn sync(&self) -> Result<()>;

@@ -23,7 +23,8 @@ pub enum Head {
 }
 
 impl Head {
-    pub(super) const COUNT: usize = 4;
+    /// How many there are.
+    pub const COUNT: usize = 4;
 
     /// The tag of its blocks.
     pub fn tag(self) -> Tag {
@@ -45,7 +46,12 @@ pub(super) struct Buffer {
 
 impl Buffer {
     pub(super) fn new(layout: Layout) -> Result<Self> {
-        Ok(Self { leb: None, page: 0, filled: 0, bytes: Vec::filled(layout.page_size as usize, 0)? })
+        Ok(Self {
+            leb: None,
+            page: 0,
+            filled: 0,
+            bytes: Vec::filled(layout.page_size as usize, 0)?,
+        })
     }
 }
 

@@ -23,6 +23,8 @@ pub enum Holds {
     NewData,
     /// Data, and may be collected.
     Data,
+    /// Data that cannot be collected, because the part of the index that knows it is lost.
+    Stuck,
     /// Index nodes, and gets more.
     NewNodes,
     /// Index nodes.
@@ -30,7 +32,7 @@ pub enum Holds {
 }
 
 impl Holds {
-    const COUNT: usize = 6;
+    const COUNT: usize = 7;
 }
 
 /// A change in what is live in one block.
@@ -66,8 +68,9 @@ pub struct Ledger {
 impl Ledger {
     /// A ledger in which all `blocks` hold nothing.
     pub fn new(layout: Layout, blocks: u32) -> Result<Self> {
-        let rows = Vec::filled(blocks as usize, Row { live: 0, largest: 0, holds: Holds::Nothing })?;
-        let counts = [blocks, 0, 0, 0, 0, 0];
+        let rows =
+            Vec::filled(blocks as usize, Row { live: 0, largest: 0, holds: Holds::Nothing })?;
+        let counts = [blocks, 0, 0, 0, 0, 0, 0];
         Ok(Self { layout, rows, counts, data_cost: 0, node_bytes: 0, emptied: 0, first_free: 0 })
     }
 

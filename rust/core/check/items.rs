@@ -1,0 +1,120 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Checks each inode against its own items.
+
+use super::{Facts, Summary};
+use crate::afs::{Afs, FileType, Inode, MAX_SIZE};
+use crate::error::Result;
+use crate::ffs::{split_xattr, Positions, PIECE_BITS};
+use crate::format::{decode_inode, Extent, Key, Kind, Link, Payload, PIECE};
+use crate::journal::{Report, Store};
+use crate::mtd::Mtd;
+use crate::platform::Vec;
+use crate::units::Ino;
+use crate::volume::Volume;
+
+/// The inode whose items are going by.
+struct Current {
+    inode: Inode,
+    allocated: u64,
+    /// The key that the next piece of an attribute must have, if there can be one.
+    next_piece: Option<u64>,
+}
+
+pub(super) fn check<M: Mtd>(
+    volume: &Volume<M>,
+    summary: &mut Summary,
+    report: &mut Report<'_>,
+) -> Result<Vec<Facts>> {
+    let (mut facts, mut current) = (Vec::new(), None::<Current>);
+    let keys = Key::inode(Ino::ROOT)..=*Key::ALL.end();
+    volume.store().view(|items| {
+        items.scan(keys, &mut |key, value| {
+            let ino = key.object;
+            if let Some(done) = current.take_if(|current| current.inode.ino != ino) {
+                facts.push(done.finish(summary, report))?;
+            }
+            let fault = match &mut current {
+                Some(current) => current.item(volume.positions, key, value),
+                None if key == Key::inode(ino) => {
+                    current = decode_inode(ino, value).map(|inode| Current {
+                        inode,
+                        allocated: 0,
+                        next_piece: None,
+                    });
+                    current.is_none().then_some("is malformed")
+                }
+                None => Some("is missing, but has items"),
+            };
+            if let Some(fault) = fault {
+                report.problem(format_args!("inode {ino} {fault}"));
+            }
+            Ok(true)
+        })
+    })?;
+    if let Some(done) = current {
+        facts.push(done.finish(summary, report))?;
+    }
+    for link in facts.iter().filter(|inode| inode.file_type == FileType::Symlink) {
+        report.damage(format_args!("inode {}", link.ino), volume.read_link(link.ino))?;
+    }
+    Ok(facts)
+}
+
+impl Current {
+    /// Says what is wrong with an item, if anything is.
+    fn item(&mut self, positions: Positions, key: Key, value: &[u8]) -> Option<&'static str> {
+        let is_at = |name, position| {
+            u32::try_from(position).is_ok_and(|at| positions.bucket(name).contains(&at))
+        };
+        match (key.kind, self.inode.file_type) {
+            (Kind::Target, FileType::Symlink) => None,
+            (Kind::Link, FileType::Directory) => {
+                let sound = Link::decode(value).is_some_and(|link| is_at(link.name, key.offset));
+                (!sound).then_some("has a malformed entry")
+            }
+            (Kind::Data, FileType::Regular) => {
+                // The journal's audit reports one that is malformed.
+                let extent = Extent::decode(key, value)?;
+                self.allocated = self.allocated.saturating_add(extent.bytes());
+                let past_end =
+                    extent.range.end > self.inode.size && extent.payload != Payload::Reserved;
+                past_end.then_some("has data past its end")
+            }
+            (Kind::Xattr, _) => {
+                let sound = match key.offset as u16 {
+                    0 => split_xattr(key.object, value)
+                        .is_ok_and(|xattr| is_at(xattr.name, key.offset >> PIECE_BITS)),
+                    _ => self.next_piece == Some(key.offset),
+                };
+                self.next_piece = key.offset.checked_add(1).filter(|_| value.len() == PIECE);
+                (!sound).then_some("has a malformed attribute")
+            }
+            _ => Some("has an item that its type cannot have"),
+        }
+    }
+
+    fn finish(self, summary: &mut Summary, report: &mut Report<'_>) -> Facts {
+        let Inode { ino, file_type, links, parent, allocated, .. } = self.inode;
+        if self.allocated.min(MAX_SIZE) != allocated {
+            let found = self.allocated;
+            report.problem(format_args!(
+                "inode {ino} has {found} bytes of extents, and says {allocated}"
+            ));
+        }
+        summary.inodes += 1;
+        summary.directories += u64::from(file_type == FileType::Directory);
+        summary.orphans += u64::from(links == 0);
+        summary.data_bytes = summary.data_bytes.saturating_add(self.allocated);
+        Facts {
+            ino,
+            file_type,
+            links,
+            parent,
+            counted: 0,
+            named: false,
+            listed_as_orphan: false,
+            passed_from: None,
+        }
+    }
+}

@@ -1,0 +1,162 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Loading, making and changing inodes.
+
+use super::{pieces, Ffs};
+use crate::afs::{flags, Attributes, Device, FileType, Inode, NewInode, Time, Times, MAX_TARGET};
+use crate::error::{Error, Place, Result};
+use crate::format::{decode_inode, encode_inode, Key};
+use crate::journal::{Claim, Group, Items, Store};
+use crate::space::Priority;
+use crate::units::Ino;
+
+/// An extended attribute up to this size may be set on a volume that content has filled.
+const SMALL_XATTR: u64 = 1024;
+
+pub(super) fn load(items: &dyn Items, ino: Ino) -> Result<Inode> {
+    let malformed = Error::Corrupt("a malformed inode", Place::Inode(ino));
+    let key = Key::inode(ino);
+    let found =
+        items.find(key..=key, |_, value| decode_inode(ino, value).ok_or(malformed).map(Some));
+    found?.ok_or(Error::NotFound)
+}
+
+pub(super) fn load_directory(items: &dyn Items, ino: Ino) -> Result<Inode> {
+    Some(load(items, ino)?).filter(is_directory).ok_or(Error::NotDirectory)
+}
+
+/// An inode that a directory entry names.
+pub(super) fn load_named(items: &dyn Items, ino: Ino) -> Result<Inode> {
+    match load(items, ino) {
+        Ok(Inode { links: 0, .. }) | Err(Error::NotFound) => {
+            Err(Error::Corrupt("a name for a deleted inode", Place::Inode(ino)))
+        }
+        loaded => loaded,
+    }
+}
+
+pub(super) fn is_directory(inode: &Inode) -> bool {
+    inode.file_type == FileType::Directory
+}
+
+pub(super) fn save(group: &mut dyn Group, inode: &Inode) -> Result<()> {
+    group.put(Key::inode(inode.ino), &encode_inode(inode))
+}
+
+/// Runs `change` on an inode, and saves it if that changed it.
+pub(super) fn modify(
+    group: &mut dyn Group,
+    ino: Ino,
+    change: impl FnOnce(&mut dyn Group, &mut Inode) -> Result<()>,
+) -> Result<()> {
+    let old = load(group.items(), ino)?;
+    let mut new = old;
+    change(group, &mut new)?;
+    if new == old {
+        return Ok(());
+    }
+    save(group, &new)
+}
+
+/// What making an inode may add.
+pub(super) fn claim_for(new: &NewInode<'_>, priority: Priority) -> Claim {
+    let xattrs =
+        new.xattrs.iter().map(|xattr| pieces::weight(xattr.name.len() + xattr.value.len()));
+    Claim {
+        items: xattrs.sum::<u64>() + pieces::weight(new.target.len()),
+        ..Claim::small(priority)
+    }
+}
+
+/// The inode that `new` describes, with one name.
+fn describe(ino: Ino, new: &NewInode<'_>, dir: Ino, dir_flags: u32, now: Time) -> Inode {
+    use FileType::{BlockDevice, CharDevice, Directory, Regular, Symlink};
+    let NewInode { file_type, uid, gid, .. } = *new;
+    let inherited = match file_type {
+        Directory => flags::INHERITED | flags::DIR_SYNC,
+        Regular => flags::INHERITED,
+        _ => 0,
+    };
+    let is_device = matches!(file_type, CharDevice | BlockDevice);
+    Inode {
+        ino,
+        file_type,
+        permissions: new.permissions & 0o7777,
+        links: if file_type == Directory { 2 } else { 1 },
+        uid,
+        gid,
+        flags: dir_flags & inherited,
+        size: if file_type == Symlink { new.target.len() as u64 } else { 0 },
+        allocated: 0,
+        device: if is_device { new.device } else { Device::default() },
+        parent: if file_type == Directory { dir } else { Ino(0) },
+        times: Times::all(now),
+        birth: now,
+    }
+}
+
+impl<S: Store> Ffs<S> {
+    /// Makes the root directory of an empty store.
+    pub fn make_root(&self, now: Time) -> Result<()> {
+        let root =
+            describe(Ino::ROOT, &NewInode::plain(FileType::Directory, 0o755), Ino::ROOT, 0, now);
+        self.store.update(Claim::small(Priority::Always), |group| save(group, &root))
+    }
+
+    /// Makes an inode for `dir`, with all its items. The caller gives it its name, if it has one.
+    pub(super) fn make_inode(
+        &self,
+        group: &mut dyn Group,
+        dir: &Inode,
+        new: &NewInode<'_>,
+        named: bool,
+        now: Time,
+    ) -> Result<Inode> {
+        let mut inode = describe(group.unused_ino()?, new, dir.ino, dir.flags, now);
+        if inode.size > MAX_TARGET as u64 {
+            return Err(Error::NameTooLong);
+        }
+        if !named {
+            inode.links = 0;
+            group.put(Key::orphan(inode.ino), &[])?;
+        }
+        save(group, &inode)?;
+        pieces::put_target(group, inode.ino, &new.target[..inode.size as usize])?;
+        for xattr in new.xattrs {
+            self.put_xattr(group, inode.ino, xattr)?;
+        }
+        Ok(inode)
+    }
+
+    pub(super) fn change_attributes(&self, ino: Ino, attributes: &Attributes<'_>) -> Result<()> {
+        let Attributes { permissions, uid, gid, flags, times, xattr } = *attributes;
+        let apply = |inode: &mut Inode| {
+            inode.permissions = permissions.map_or(inode.permissions, |bits| bits & 0o7777);
+            (inode.uid, inode.gid) = (uid.unwrap_or(inode.uid), gid.unwrap_or(inode.gid));
+            (inode.flags, inode.times) =
+                (flags.unwrap_or(inode.flags), times.unwrap_or(inode.times));
+        };
+        // The Cache offers the times at every flush, and should not wait for the writer in vain.
+        let old = self.store.view(|items| load(items, ino))?;
+        let mut new = old;
+        apply(&mut new);
+        if new == old && xattr.is_none() {
+            return Ok(());
+        }
+
+        let added =
+            xattr.and_then(|xattr| Some(pieces::weight(xattr.name.len() + xattr.value?.len())));
+        let priority = match added {
+            None => Priority::Always,
+            Some(..=SMALL_XATTR) => Priority::Names,
+            Some(_) => Priority::Content,
+        };
+        let claim = Claim { items: added.unwrap_or(0), ..Claim::small(priority) };
+        self.store.update(claim, |group| {
+            modify(group, ino, |group, inode| {
+                apply(inode);
+                xattr.map_or(Ok(()), |xattr| self.change_xattr(group, ino, &xattr))
+            })
+        })
+    }
+}

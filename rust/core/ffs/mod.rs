@@ -1,0 +1,168 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! FFS: the file system proper. It turns each operation into one atomic group of a [`Store`].
+//!
+//! It keeps no state and takes no lock of its own: a group sees its own changes and nobody else's,
+//! and one that fails leaves nothing behind.
+//!
+//! - `inodes`: loading and storing attributes.
+//! - `positions`: where a name goes.
+//! - `directories`: entries.
+//! - `pieces`: link targets and extended attributes.
+//! - `names`, `rename`: the namespace operations.
+//! - `content`, `regions`: file content, reservations and holes.
+//! - `orphans`: deleting inodes that have no name.
+
+mod content;
+mod directories;
+mod inodes;
+mod names;
+mod orphans;
+mod pieces;
+mod positions;
+mod regions;
+mod rename;
+
+pub(crate) use pieces::{split_xattr, PIECE_BITS};
+pub(crate) use positions::Positions;
+
+use crate::afs::{
+    Afs, Allocate, Attributes, Change, DirEntry, Inode, Name, NewInode, Region, Rename, Sink, Time,
+    Usage,
+};
+use crate::error::{Error, Result};
+use crate::journal::Store;
+use crate::platform::Vec;
+use crate::space::Priority;
+use crate::units::Ino;
+use core::ops::Range;
+
+/// A file system in the store `S`.
+pub struct Ffs<S> {
+    store: S,
+    pub(crate) positions: Positions,
+}
+
+impl<S: Store> Ffs<S> {
+    /// The file system in `store`.
+    pub fn new(store: S) -> Self {
+        Self { positions: Positions::new(store.secret()), store }
+    }
+
+    /// The layer below.
+    pub fn store(&self) -> &S {
+        &self.store
+    }
+}
+
+impl<S: Store> Afs for Ffs<S> {
+    type File = Ino;
+
+    fn inode(&self, ino: Ino) -> Result<Inode> {
+        self.store.view(|items| inodes::load(items, ino))
+    }
+
+    fn stat(&self, file: &Ino) -> Result<Inode> {
+        self.inode(*file)
+    }
+
+    fn lookup(&self, name: Name<'_>) -> Result<Ino> {
+        self.store.view(|items| match self.find_entry(items, name)?.entry {
+            Some((ino, _)) => Ok(ino),
+            None => inodes::load_directory(items, name.dir).and(Err(Error::NotFound)),
+        })
+    }
+
+    fn list(&self, dir: Ino, from: u32, visit: &mut dyn FnMut(DirEntry<'_>) -> bool) -> Result<()> {
+        self.list_entries(dir, from, visit)
+    }
+
+    fn create(&self, name: Name<'_>, new: &NewInode<'_>, now: Time) -> Result<Inode> {
+        self.create_named(name, new, now)
+    }
+
+    fn create_unnamed(&self, dir: Ino, new: &NewInode<'_>, now: Time) -> Result<Inode> {
+        self.create_orphan(dir, new, now)
+    }
+
+    fn link(&self, file: &Ino, name: Name<'_>, now: Time) -> Result<()> {
+        self.add_name(*file, name, now)
+    }
+
+    fn unlink(&self, name: Name<'_>, now: Time) -> Result<()> {
+        self.remove_name(name, false, now)
+    }
+
+    fn rmdir(&self, name: Name<'_>, now: Time) -> Result<()> {
+        self.remove_name(name, true, now)
+    }
+
+    fn rename(&self, rename: &Rename<'_, Ino>, now: Time) -> Result<()> {
+        self.move_name(rename, now)
+    }
+
+    fn delete(&self, file: &Ino) -> Result<()> {
+        self.delete_orphan(*file)
+    }
+
+    fn set_attributes(&self, file: &Ino, attributes: &Attributes<'_>) -> Result<()> {
+        self.change_attributes(*file, attributes)
+    }
+
+    fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
+        self.store.view(|items| pieces::target(items, ino))
+    }
+
+    fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
+        self.store.view(|items| self.xattr_value(items, ino, name))
+    }
+
+    fn xattr_names(&self, ino: Ino) -> Result<Vec<u8>> {
+        self.store.view(|items| pieces::xattr_names(items, ino))
+    }
+
+    fn read(&self, file: &Ino, range: Range<u64>, sink: &mut Sink<'_>) -> Result<()> {
+        self.store.view(|items| {
+            items.extents(*file, &range, &mut |extent| {
+                extent.within(&range).map_or(Ok(()), |part| items.read(&part, sink)).map(|()| true)
+            })
+        })
+    }
+
+    fn change(&self, file: &Ino, change: &Change<'_>) -> Result<()> {
+        self.change_content(*file, change)
+    }
+
+    fn allocate(&self, file: &Ino, request: &Allocate) -> Result<()> {
+        self.change_allocation(*file, request)
+    }
+
+    fn region(&self, file: &Ino, from: u64) -> Result<Option<Region>> {
+        self.store.view(|items| regions::first(items, *file, from, self.store.block_bytes()))
+    }
+
+    fn take_budget(&self, bytes: u32, reserved: Option<(Ino, Range<u64>)>) -> Result<()> {
+        match (self.store.take_budget(bytes, Priority::Content), reserved) {
+            (Err(Error::NoSpace), Some((ino, range))) if self.is_reserved(ino, &range)? => {
+                self.store.take_budget(bytes, Priority::Always)
+            }
+            (taken, _) => taken,
+        }
+    }
+
+    fn return_budget(&self, bytes: u32) {
+        self.store.return_budget(bytes);
+    }
+
+    fn fsync(&self, _file: &Ino) -> Result<()> {
+        self.store.sync()
+    }
+
+    fn sync(&self) -> Result<()> {
+        self.store.sync()
+    }
+
+    fn usage(&self) -> Usage {
+        self.store.usage()
+    }
+}

@@ -1,0 +1,98 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Making and removing names.
+
+use super::directories::{self, Slot};
+use super::inodes::{self, is_directory};
+use super::Ffs;
+use crate::afs::{FileType, Inode, Name, NewInode, Time, MAX_LINKS};
+use crate::error::{Error, Result};
+use crate::format::Key;
+use crate::journal::{Claim, Group, Items, Store};
+use crate::space::Priority;
+use crate::units::Ino;
+
+/// Takes a name from an inode, which must be a directory if and only if `directory` is set.
+pub(super) fn drop_link(
+    group: &mut dyn Group,
+    mut inode: Inode,
+    directory: bool,
+    now: Time,
+) -> Result<()> {
+    inode.links = match (is_directory(&inode), directory) {
+        (false, true) => return Err(Error::NotDirectory),
+        (true, false) => return Err(Error::IsDirectory),
+        (true, true) if !directories::is_empty(group.items(), inode.ino)? => {
+            return Err(Error::NotEmpty)
+        }
+        (true, true) => 0,
+        (false, false) => inode.links - 1,
+    };
+    inode.times.change = now;
+    if inode.links == 0 {
+        group.put(Key::orphan(inode.ino), &[])?;
+    }
+    inodes::save(group, &inode)
+}
+
+impl<S: Store> Ffs<S> {
+    /// A name that is not in use yet, and its directory.
+    fn free_slot<'a>(&self, items: &dyn Items, name: Name<'a>) -> Result<(Inode, Slot<'a>)> {
+        let dir = directories::load_live(items, name.dir)?;
+        let slot = self.find_entry(items, name)?;
+        slot.entry.is_none().then_some((dir, slot)).ok_or(Error::Exists)
+    }
+
+    pub(super) fn create_named(
+        &self,
+        name: Name<'_>,
+        new: &NewInode<'_>,
+        now: Time,
+    ) -> Result<Inode> {
+        self.store.update(inodes::claim_for(new, Priority::Names), |group| {
+            let (dir, slot) = self.free_slot(group.items(), name)?;
+            let inode = self.make_inode(group, &dir, new, true, now)?;
+            slot.set(group, &inode)?;
+            directories::save_changed(group, &dir, is_directory(&inode).into(), now)?;
+            Ok(inode)
+        })
+    }
+
+    pub(super) fn create_orphan(&self, dir: Ino, new: &NewInode<'_>, now: Time) -> Result<Inode> {
+        if new.file_type == FileType::Directory {
+            return Err(Error::IsDirectory);
+        }
+        self.store.update(inodes::claim_for(new, Priority::Names), |group| {
+            let dir = inodes::load_directory(group.items(), dir)?;
+            self.make_inode(group, &dir, new, false, now)
+        })
+    }
+
+    pub(super) fn add_name(&self, ino: Ino, name: Name<'_>, now: Time) -> Result<()> {
+        self.store.update(Claim::small(Priority::Names), |group| {
+            let (dir, slot) = self.free_slot(group.items(), name)?;
+            inodes::modify(group, ino, |group, inode| {
+                match inode.links {
+                    _ if is_directory(inode) => return Err(Error::IsDirectory),
+                    MAX_LINKS => return Err(Error::TooManyLinks),
+                    0 => group.remove(Key::orphan(ino))?,
+                    _ => {}
+                }
+                (inode.links, inode.times.change) = (inode.links + 1, now);
+                slot.set(group, inode)
+            })?;
+            directories::save_changed(group, &dir, 0, now)
+        })
+    }
+
+    pub(super) fn remove_name(&self, name: Name<'_>, directory: bool, now: Time) -> Result<()> {
+        self.store.update(Claim::small(Priority::Always), |group| {
+            let dir = inodes::load_directory(group.items(), name.dir)?;
+            let slot = self.find_entry(group.items(), name)?;
+            let inode = slot.inode(group.items())?.ok_or(Error::NotFound)?;
+            drop_link(group, inode, directory, now)?;
+            slot.clear(group)?;
+            directories::save_changed(group, &dir, -i32::from(directory), now)
+        })
+    }
+}

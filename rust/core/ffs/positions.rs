@@ -1,0 +1,76 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Where a name goes among a directory's entries, or among an inode's extended attributes.
+//!
+//! A keyed hash picks a bucket, and the name takes the bucket's first free position and keeps it.
+//! Positions are therefore `readdir` cookies that stay valid, and nobody who lacks the key can
+//! make names collide.
+
+use crate::afs::POSITIONS;
+use crate::error::{Error, Result};
+use core::hash::Hasher;
+use core::ops::RangeInclusive;
+
+const BUCKET: u32 = 64;
+
+/// The hash of one volume.
+#[derive(Clone, Copy)]
+pub(crate) struct Positions(u128);
+
+impl Positions {
+    pub(super) fn new(secret: [u8; 16]) -> Self {
+        Self(u128::from_le_bytes(secret))
+    }
+
+    /// The positions that a name can have.
+    pub(crate) fn bucket(self, name: &[u8]) -> RangeInclusive<u32> {
+        let buckets = POSITIONS.end / BUCKET - 1;
+        let first = (1 + (self.hash(name) % u64::from(buckets)) as u32) * BUCKET;
+        first..=first + BUCKET - 1
+    }
+
+    // Deprecated in favour of a hasher whose algorithm may change, which a format cannot allow.
+    #[allow(deprecated)]
+    fn hash(self, name: &[u8]) -> u64 {
+        let mut hasher = core::hash::SipHasher::new_with_keys(self.0 as u64, (self.0 >> 64) as u64);
+        hasher.write(name);
+        hasher.finish()
+    }
+}
+
+/// Finds the first free position of a bucket whose used ones it is shown in order.
+pub(super) struct Vacancy(pub(super) RangeInclusive<u32>);
+
+impl Vacancy {
+    pub(super) fn is_used(&mut self, position: u64) {
+        if u64::from(*self.0.start()) == position {
+            self.0.next();
+        }
+    }
+
+    pub(super) fn position(mut self) -> Result<u32> {
+        self.0.next().ok_or(Error::NoSpace)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_hash_is_siphash_2_4() {
+        let counting: [u8; 16] = core::array::from_fn(|i| i as u8);
+        assert_eq!(Positions::new(counting).hash(&counting[..15]), 0xa129_ca61_49be_45e5);
+    }
+
+    #[test]
+    fn a_bucket_fills_its_gaps_and_then_refuses() {
+        let after = |used: &[u64]| {
+            let mut vacancy = Vacancy(64..=66);
+            used.iter().for_each(|position| vacancy.is_used(*position));
+            vacancy.position()
+        };
+        assert_eq!((after(&[]), after(&[64, 66])), (Ok(64), Ok(65)));
+        assert_eq!(after(&[64, 65, 66]), Err(Error::NoSpace));
+    }
+}

@@ -1,0 +1,99 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Renaming.
+
+use super::inodes::{self, is_directory};
+use super::{directories, names, Ffs};
+use crate::afs::{Inode, Rename, RenameMode, Time};
+use crate::error::{Error, Place, Result};
+use crate::journal::{Claim, Group, Items, Store};
+use crate::platform::yield_now;
+use crate::space::Priority;
+use crate::units::Ino;
+
+/// Refuses to move a directory into itself, or into anything below it.
+fn check_not_above(items: &dyn Items, moved: &Inode, mut dir: Ino) -> Result<()> {
+    // Comparing with a mark that moves at each power of two finds any cycle, with no memory.
+    let (mut mark, mut steps) = (Ino(0), 0u64);
+    while dir != Ino::ROOT && dir != moved.parent && is_directory(moved) {
+        if dir == moved.ino {
+            return Err(Error::Invalid);
+        }
+        if dir == mark {
+            return Err(Error::Corrupt("a cycle of directories", Place::Inode(dir)));
+        }
+        steps += 1;
+        if steps.is_power_of_two() {
+            mark = dir;
+        }
+        dir = inodes::load_named(items, dir)?.parent;
+        yield_now();
+    }
+    Ok(())
+}
+
+/// Saves an inode whose name is now in `dir`.
+fn save_moved(group: &mut dyn Group, mut inode: Inode, dir: Ino, now: Time) -> Result<()> {
+    check_not_above(group.items(), &inode, dir)?;
+    if is_directory(&inode) {
+        inode.parent = dir;
+    }
+    inode.times.change = now;
+    inodes::save(group, &inode)
+}
+
+impl<S: Store> Ffs<S> {
+    pub(super) fn move_name(&self, rename: &Rename<'_, Ino>, now: Time) -> Result<()> {
+        let claim = match rename.mode {
+            RenameMode::Whiteout(new) => inodes::claim_for(new, Priority::Rearrange),
+            _ if rename.target.is_some() => Claim::small(Priority::Always),
+            _ => Claim::small(Priority::Rearrange),
+        };
+        self.store.update(claim, |group| self.move_in(group, rename, now))
+    }
+
+    fn move_in(&self, group: &mut dyn Group, rename: &Rename<'_, Ino>, now: Time) -> Result<()> {
+        let (&Rename { from, to, mode, .. }, items) = (rename, group.items());
+        let from_dir = inodes::load_directory(items, from.dir)?;
+        let to_dir = directories::load_live(items, to.dir)?;
+        let (old, new) = (self.find_entry(items, from)?, self.find_entry(items, to)?);
+        let (source, target) = (old.inode(items)?.ok_or(Error::NotFound)?, new.inode(items)?);
+        match (mode, &target) {
+            (RenameMode::NoReplace, Some(_)) => return Err(Error::Exists),
+            (RenameMode::Exchange, None) => return Err(Error::NotFound),
+            (_, Some(target)) if target.ino == source.ino => return Ok(()),
+            _ => {}
+        }
+
+        // How many subdirectories each side gains.
+        let moved = i32::from(is_directory(&source));
+        let (mut from_gains, to_gains) =
+            (-moved, moved - i32::from(target.as_ref().is_some_and(is_directory)));
+        save_moved(group, source, to.dir, now)?;
+        match (mode, target) {
+            (RenameMode::Exchange, Some(target)) => {
+                save_moved(group, target, from.dir, now)?;
+                old.set(group, &target)?;
+                from_gains += i32::from(is_directory(&target));
+            }
+            _ => {
+                target.map_or(Ok(()), |target| names::drop_link(group, target, moved > 0, now))?;
+                match mode {
+                    RenameMode::Whiteout(whiteout) => {
+                        let whiteout = self.make_inode(group, &from_dir, whiteout, true, now)?;
+                        from_gains += i32::from(is_directory(&whiteout));
+                        old.set(group, &whiteout)?;
+                    }
+                    _ => old.clear(group)?,
+                }
+            }
+        }
+        new.set(group, &source)?;
+
+        if from.dir == to.dir {
+            return directories::save_changed(group, &to_dir, from_gains + to_gains, now);
+        }
+        directories::save_changed(group, &from_dir, from_gains, now)?;
+        directories::save_changed(group, &to_dir, to_gains, now)
+    }
+}

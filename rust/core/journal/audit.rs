@@ -1,0 +1,170 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Checks the index and the accounts against what is on flash.
+
+use super::collect::live_bytes;
+use super::writer::{Condition, Writer};
+use super::{decode_extent, Journal};
+use crate::ebm::Blocks;
+use crate::error::{Error, Place, Result};
+use crate::format::{Extent, Key, Kind, Payload, Totals};
+use crate::index::Sighting;
+use crate::platform::Vec;
+use crate::space::Holds;
+use crate::units::{Address, Leb};
+use core::fmt::Arguments;
+
+/// Passes problems on, and counts them.
+pub struct Report<'a> {
+    /// Is told each, in one line.
+    pub tell: &'a mut dyn FnMut(Arguments<'_>),
+    /// How many there were.
+    pub problems: u64,
+}
+
+impl Report<'_> {
+    /// Reports a problem.
+    pub fn problem(&mut self, what: Arguments<'_>) {
+        self.problems += 1;
+        (self.tell)(what);
+    }
+
+    /// Reports a failure that is the volume's fault, and passes on any other.
+    pub fn damage<T>(&mut self, subject: Arguments<'_>, result: Result<T>) -> Result<Option<T>> {
+        match result {
+            Err(error @ (Error::Unreadable | Error::Corrupt(..))) => {
+                self.problem(format_args!("{subject}: {error}"));
+                Ok(None)
+            }
+            other => other.map(Some),
+        }
+    }
+}
+
+impl<B: Blocks> Journal<B> {
+    /// Reads every node and every extent, and recounts what each block holds.
+    pub fn audit(&self, report: &mut Report<'_>) -> Result<()> {
+        let writer = &*self.writer.lock();
+        match writer.condition {
+            Condition::Damaged => report.problem(format_args!("a page of the journal is damaged")),
+            Condition::Lost => report.problem(format_args!("a part of the journal is lost")),
+            Condition::Sound | Condition::Cut => {}
+        }
+        let live = Vec::filled(self.blocks().superblock().geometry.blocks as usize, 0)?;
+        let mut audit = Audit { writer, live, totals: Totals::default(), units: Vec::new() };
+        let walked = writer.tree.walk(&*self.media, &mut |node| audit.node(node, report));
+        let scanned = walked.and_then(|()| audit.items(report));
+        if report.damage(format_args!("the index"), scanned)?.is_some()
+            && writer.condition != Condition::Lost
+        {
+            audit.compare(report)?;
+        }
+        Ok(())
+    }
+}
+
+struct Audit<'a, B> {
+    writer: &'a Writer<B>,
+    live: Vec<u64>,
+    totals: Totals,
+    /// The units seen so far that later extents of the file may show too, and where they end.
+    units: Vec<(Address, Key)>,
+}
+
+impl<B: Blocks> Audit<'_, B> {
+    fn count(&mut self, leb: Leb, bytes: u64) {
+        if let Some(live) = self.live.get_mut(leb.index()) {
+            *live += bytes;
+        }
+    }
+
+    fn node(&mut self, seen: Sighting, report: &mut Report<'_>) -> Result<()> {
+        let Some(at) = seen.at else { return Ok(()) };
+        for copy in at.copies() {
+            self.count(copy.leb, at.size.into());
+            let (node, place) = (self.writer.media.read_node(copy, at.size), Place::At(copy));
+            if report
+                .damage(format_args!("the node in {place}"), node)?
+                .is_some_and(|node| !seen.fits(&node))
+            {
+                report.problem(format_args!("the node in {place} is out of place"));
+            }
+        }
+        Ok(())
+    }
+
+    fn items(&mut self, report: &mut Report<'_>) -> Result<()> {
+        let mut previous = None;
+        self.writer.tree.scan(&*self.writer.media, Key::ALL, &mut |key, value| {
+            if key.kind == Kind::Inode {
+                self.totals.inodes += 1;
+                self.totals.last_ino = key.object;
+            } else if key.kind == Kind::Data {
+                let extent = decode_extent(key, value)?;
+                let start = Key { offset: extent.range.start, ..key };
+                if previous.replace(key) > Some(start) {
+                    report.problem(format_args!("inode {} has extents that overlap", key.object));
+                }
+                self.extent(&extent, start, report)?;
+            }
+            Ok(true)
+        })
+    }
+
+    fn extent(&mut self, extent: &Extent, start: Key, report: &mut Report<'_>) -> Result<()> {
+        let Extent { ino, range, payload } = extent;
+        let read = self.writer.media.read_extent(extent, &mut |_, _| ());
+        report.damage(format_args!("inode {ino}, bytes {range:?}"), read)?;
+        if let Some(at) = extent.address() {
+            self.count(at.leb, super::draft::weight(extent).into());
+        }
+        match *payload {
+            Payload::Reserved => {
+                self.totals.reserved = self.totals.reserved.saturating_add(extent.bytes())
+            }
+            Payload::Packed { at, size, ref unit, .. } => {
+                while let Some(passed) = self.units.iter().position(|(_, end)| *end <= start) {
+                    self.units.remove(passed);
+                }
+                if self.units.iter().all(|(seen, _)| *seen != at) {
+                    self.units.push((at, Key { offset: unit.end, ..start }))?;
+                    self.count(at.leb, size.into());
+                }
+            }
+            Payload::Raw { .. } | Payload::Lost => {}
+        }
+        Ok(())
+    }
+
+    fn compare(&self, report: &mut Report<'_>) -> Result<()> {
+        let Writer { logs, totals, .. } = self.writer;
+        if self.totals.last_ino > totals.last_ino
+            || (Totals { last_ino: totals.last_ino, ..self.totals }) != *totals
+        {
+            report.problem(format_args!(
+                "the index has {:?}, and the journal says {totals:?}",
+                self.totals
+            ));
+        }
+        for (leb, &found) in logs.ledger.lebs().zip(self.live.iter()) {
+            let (booked, holds) = (logs.ledger.used(leb).live, logs.ledger.holds(leb));
+            if found != u64::from(booked) || (found > 0 && holds == Holds::Nothing) {
+                report.problem(format_args!(
+                    "logical block {leb} has {found} live bytes, and {booked} are booked"
+                ));
+            } else if found > 0
+                && !matches!(holds, Holds::Nodes | Holds::NewNodes)
+                && !logs.is_open(leb)
+            {
+                let listed = report
+                    .damage(format_args!("logical block {leb}"), self.writer.listed_extents(leb))?;
+                if listed.is_some_and(|listed| live_bytes(&listed) != found) {
+                    report.problem(format_args!(
+                        "logical block {leb} does not list all the extents in it"
+                    ));
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,73 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What is due without anyone asking: commits, the timed sync, and work ahead of need.
+
+use super::writer::Writer;
+use crate::ebm::Blocks;
+use crate::error::Result;
+use crate::platform::monotonic_ms;
+use crate::space::{Head, Holds};
+
+/// A group is durable after this long at most.
+const SYNC_MS: u64 = 5000;
+/// The volume is idle after this long with no group.
+const IDLE_MS: u64 = 1000;
+
+/// These bound what a replay reads, and the memory that dirty nodes take.
+const MOST_FRAMES: u32 = 4096;
+const MOST_ENTRY_BYTES: u64 = 512 << 10;
+const MOST_DIRTY_BYTES: u64 = 2 << 20;
+/// An idle volume keeps no more dirty nodes than this.
+const DIRTY_BYTES_AT_REST: u64 = 128 << 10;
+
+impl<B: Blocks> Writer<B> {
+    /// Whether the journal has reached its limits, divided by `share`.
+    pub(super) fn commit_is_due(&self, share: u32) -> bool {
+        let hot = self.logs.get(Head::Hot);
+        let blocks = self.logs.ledger.count(Holds::Journal).saturating_sub(self.table_blocks());
+        blocks >= (self.journal_blocks / share).max(2)
+            || hot.frames >= MOST_FRAMES / share + self.table_frames()
+            || hot.entry_bytes >= MOST_ENTRY_BYTES / u64::from(share)
+            || self.tree.dirty_bytes() >= MOST_DIRTY_BYTES / u64::from(share)
+    }
+
+    pub(super) fn background_step(&mut self) -> Result<bool> {
+        let now = monotonic_ms();
+        let idle = now.saturating_sub(self.last_update) >= IDLE_MS;
+        if idle {
+            self.packer.rest();
+            self.media.unpacker.rest();
+        }
+        if self.check_writable().is_err() {
+            return Ok(false);
+        }
+        if !self.logs.hot().is_settled() && now.saturating_sub(self.unsynced_since) >= SYNC_MS {
+            return self.sync().map(|()| true);
+        }
+        if idle && self.tidy()? {
+            return Ok(true);
+        }
+        self.media.blocks().maintain(idle).map_err(|error| self.logs.fail(error))
+    }
+
+    /// Does one step that a later writer would otherwise wait for.
+    fn tidy(&mut self) -> Result<bool> {
+        let dirty = self.tree.dirty_bytes();
+        let due =
+            self.commit_is_due(2) || dirty > DIRTY_BYTES_AT_REST || self.media.has_damaged_nodes();
+        let spare = self.free_blocks().saturating_sub(self.kept_free(0));
+        // Only with blocks to spare, since what this writes would otherwise call for more work.
+        if due && spare > 0 {
+            return self.commit().map(|()| true);
+        }
+        if self.logs.ledger.emptied() > 0 && spare > 0 {
+            return self.free_emptied().map(|()| true);
+        }
+        let wanted = (self.media.blocks().capacity() / 32).max(2);
+        let cheap = |leb: &_| self.logs.ledger.gain(*leb) >= self.media.layout().bytes() / 4;
+        if spare < wanted && self.victim(false).filter(cheap).is_some() {
+            return self.collect_best();
+        }
+        Ok(false)
+    }
+}

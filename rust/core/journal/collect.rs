@@ -1,0 +1,255 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Garbage collection: moves what is live in one data block to the cold log.
+//!
+//! The copies are durable before the journal points at them, and the block is freed only once that
+//! is durable too. An extent keeps its key when it moves, so no inode changes.
+
+use super::draft::weight;
+use super::frames::Frames;
+use super::log::Log;
+use super::media::Snapshot;
+use super::writer::Writer;
+use super::{decode_extent, Items};
+use crate::ebm::Blocks;
+use crate::error::{Error, Result};
+use crate::format::{chunks, BlockUse, Entry, Extent, Key, Kind, Payload, Reader, MAX_RAW};
+use crate::platform::{yield_now, Vec};
+use crate::sort::sort_by_key;
+use crate::space::{Head, Holds};
+use crate::units::{Ino, Leb};
+
+/// Moves in one group, which bounds how much of the index it makes dirty.
+const MOVES_PER_GROUP: usize = 8;
+
+/// Sorts extents by file and offset, with those of one unit together, and drops repeats.
+fn put_in_order(extents: &mut Vec<Extent>) {
+    sort_by_key(extents, |extent| match &extent.payload {
+        Payload::Packed { at, unit, .. } => (extent.ino, unit.start, at.offset, extent.range.start),
+        _ => (extent.ino, extent.range.start, u32::MAX, 0),
+    });
+    let mut kept = 0;
+    for index in 0..extents.len() {
+        if kept == 0 || extents[index] != extents[kept - 1] {
+            extents.swap(kept, index);
+            kept += 1;
+        }
+    }
+    extents.truncate(kept);
+}
+
+/// Splits ordered extents into single raw ones and the groups that share a unit.
+fn by_address(extents: &[Extent]) -> impl Iterator<Item = &[Extent]> {
+    extents
+        .chunk_by(|a, b| matches!(a.payload, Payload::Packed { .. }) && a.address() == b.address())
+}
+
+/// What the ledger counts for ordered extents.
+pub(super) fn live_bytes(extents: &[Extent]) -> u64 {
+    let unit = |shared: &[Extent]| match shared[0].payload {
+        Payload::Packed { size, .. } => size,
+        _ => 0,
+    };
+    extents.iter().map(weight).chain(by_address(extents).map(unit)).map(u64::from).sum()
+}
+
+impl<B: Blocks> Writer<B> {
+    /// The block that gives the most for what moving it costs. Age counts, because what has not
+    /// changed for long will stay, while waiting for a young block to die further is free.
+    pub(super) fn victim(&self, by_age: bool) -> Option<Leb> {
+        let (ledger, blocks) = (&self.logs.ledger, self.media.blocks());
+        let (now, size) = (blocks.now().0, u64::from(self.media.layout().bytes()));
+        let score = |leb: &Leb| {
+            let gain = u64::from(ledger.gain(*leb));
+            let born = || blocks.mapping(*leb).map_or(0, |block| block.born.0);
+            let age = if by_age { now.saturating_sub(born()).clamp(1, 1 << 24) } else { 1 };
+            (gain << 16) * age / (2 * size - gain)
+        };
+        ledger.holding(Holds::Data).filter(|leb| ledger.gain(*leb) > 0).max_by_key(score)
+    }
+
+    pub(super) fn collect_best(&mut self) -> Result<bool> {
+        let Some(victim) = self.victim(false).filter(|_| self.can_collect()) else {
+            return Ok(false);
+        };
+        self.collect(victim)?;
+        self.free_emptied().map(|()| true)
+    }
+
+    /// Leaves nothing live in a data block.
+    pub(super) fn collect(&mut self, victim: Leb) -> Result<()> {
+        let live = self.logs.ledger.used(victim).live;
+        let collected = self.live_extents(victim).and_then(|extents| self.move_extents(&extents));
+        self.logs.turn_to_data(Holds::NewData);
+        match collected {
+            Ok(()) => {
+                self.logs.ledger.set_used(victim, BlockUse::default());
+                self.tally.collected_blocks += 1;
+                self.tally.collected_bytes += u64::from(live);
+            }
+            Err(error @ (Error::Unreadable | Error::Corrupt(..))) => {
+                self.media
+                    .blocks()
+                    .log(format_args!("cannot collect logical block {victim}: {error}"));
+                self.logs.ledger.set_holds(victim, Holds::Stuck);
+            }
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    /// The extents that the index has in a block and that the block's own entries list, in order.
+    pub(super) fn listed_extents(&self, leb: Leb) -> Result<Vec<Extent>> {
+        let items: &dyn Items = &Snapshot { media: &self.media, tree: &self.tree };
+        let is_here = |extent: &Extent| extent.address().is_some_and(|at| at.leb == leb);
+        let mut frames = Frames::new(&self.media)?;
+        frames.read(leb)?;
+        let (entries, mut extents) = (frames.entries()?, Vec::new());
+        let mut reader = Reader(&entries);
+        while let Some(entry) = Entry::decode(&mut reader) {
+            let Entry::Put(key @ Key { kind: Kind::Data, .. }, value) = entry else { continue };
+            let Some(written) = Extent::decode(key, value).filter(is_here) else { continue };
+            items.extents(written.ino, &written.range, &mut |extent| {
+                // What a later write in this block put there has its own entry.
+                let same = written.within(&extent.range).as_ref() == Some(&extent);
+                Ok(if same { extents.push(extent) } else { Ok(()) }.map(|()| true)?)
+            })?;
+        }
+        put_in_order(&mut extents);
+        Ok(extents)
+    }
+
+    fn live_extents(&self, leb: Leb) -> Result<Vec<Extent>> {
+        let live = self.logs.ledger.used(leb).live;
+        let mut extents = if live == 0 { Vec::new() } else { self.listed_extents(leb)? };
+        if live_bytes(&extents) == u64::from(live) {
+            return Ok(extents);
+        }
+        // Some of the block's entries are lost, so only the whole index can tell.
+        extents.clear();
+        self.tree.scan(&*self.media, Key::ALL, &mut |key, value| {
+            yield_now();
+            if key.kind == Kind::Data {
+                let extent = decode_extent(key, value)?;
+                if extent.address().is_some_and(|at| at.leb == leb) {
+                    extents.push(extent)?;
+                }
+            }
+            Ok(true)
+        })?;
+        put_in_order(&mut extents);
+        Ok(extents)
+    }
+
+    fn move_extents(&mut self, extents: &[Extent]) -> Result<()> {
+        let mut mover =
+            Mover { writer: self, run: Vec::new(), start: (Ino(0), 0), moved: Vec::new() };
+        for shared in by_address(extents) {
+            yield_now();
+            match shared[0].payload {
+                Payload::Packed { .. } => mover.copy_unit(shared)?,
+                _ => mover.copy_raw(&shared[0])?,
+            }
+        }
+        mover.write_run()?;
+        let moved = mover.moved;
+        self.logs.write(Head::Cold, Log::sync)?;
+
+        for moves in moved.chunks(MOVES_PER_GROUP) {
+            if !self.can_go_on_collecting() {
+                self.commit()?;
+            }
+            self.group(|group| moves.iter().try_for_each(|extent| group.place(extent).map(drop)))?;
+        }
+        Ok(())
+    }
+}
+
+/// Copies extents to the cold log, and joins raw ones that touch.
+struct Mover<'a, B> {
+    writer: &'a mut Writer<B>,
+    /// Bytes that are read and not yet written, and their place.
+    run: Vec<u8>,
+    start: (Ino, u64),
+    moved: Vec<Extent>,
+}
+
+impl<B: Blocks> Mover<'_, B> {
+    fn copy_raw(&mut self, extent: &Extent) -> Result<()> {
+        if self.read_into_run(extent)? {
+            return Ok(());
+        }
+        for part in chunks(extent.range.clone()).filter_map(|chunk| extent.within(&chunk)) {
+            if !self.read_into_run(&part)? {
+                self.lose(&part)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Says whether the extent was readable.
+    fn read_into_run(&mut self, extent: &Extent) -> Result<bool> {
+        let (ino, start) = self.start;
+        let follows = (ino, start + self.run.len() as u64) == (extent.ino, extent.range.start);
+        if !follows || self.run.len() as u64 + extent.bytes() > MAX_RAW.into() {
+            self.write_run()?;
+            self.start = (extent.ino, extent.range.start);
+        }
+        let (run, start, before) = (&mut self.run, self.start.1, extent.range.start);
+        run.resize((extent.range.end - start) as usize, 0)?;
+        let read = self.writer.media.read_extent(extent, &mut |offset, bytes| {
+            run[(offset - start) as usize..][..bytes.len()].copy_from_slice(bytes);
+        });
+        if read == Err(Error::Unreadable) {
+            run.truncate((before - start) as usize);
+            return Ok(false);
+        }
+        read.map(|()| true)
+    }
+
+    fn write_run(&mut self) -> Result<()> {
+        let ((ino, start), mut done) = (self.start, 0);
+        while done < self.run.len() {
+            let at = start + done as u64;
+            let extent = self.writer.logs.add_raw(Head::Cold, ino, at, &self.run[done..])?;
+            done += extent.bytes() as usize;
+            self.moved.push(extent)?;
+        }
+        self.run.clear();
+        Ok(())
+    }
+
+    fn copy_unit(&mut self, shared: &[Extent]) -> Result<()> {
+        let Extent { ino, payload: Payload::Packed { at, size, ref unit, .. }, .. } = shared[0]
+        else {
+            return Err(Error::Invalid);
+        };
+        let (media, logs) = (&self.writer.media, &mut self.writer.logs);
+        let mut sealed = Vec::filled(size as usize, 0)?;
+        let packed = match media.space.read(at, &mut sealed) {
+            Err(Error::Unreadable) => None,
+            read => read.map(|()| media.data_seed(ino, unit.start).open(&sealed))?,
+        };
+        let Some(packed) = packed.filter(|_| size <= media.layout().bytes() / 2) else {
+            return shared.iter().try_for_each(|extent| self.lose(extent));
+        };
+        logs.room(Head::Cold, ino, unit.start, size)?;
+        let new = logs.add_sealed(Head::Cold, ino, unit.start, packed)?;
+        let moved = |range| {
+            let mut extent = Extent { range, ..shared[0].clone() };
+            if let Payload::Packed { at, .. } = &mut extent.payload {
+                *at = new;
+            }
+            extent
+        };
+        // One entry lists the whole unit, so that it is sure to be in the unit's block.
+        logs.add_extent(Head::Cold, &moved(unit.clone()))?;
+        Ok(shared.iter().try_for_each(|extent| self.moved.push(moved(extent.range.clone())))?)
+    }
+
+    fn lose(&mut self, extent: &Extent) -> Result<()> {
+        let Extent { ino, range, .. } = extent;
+        self.writer.media.blocks().log(format_args!("inode {ino} has lost bytes {range:?}"));
+        Ok(self.moved.push(Extent { payload: Payload::Lost, ..extent.clone() })?)
+    }
+}

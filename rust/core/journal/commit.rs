@@ -1,0 +1,163 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A commit: the dirty nodes, twice, and then one group with the new root and the ledger.
+//!
+//! It is also how index blocks are reclaimed: the nodes that are left in a mostly dead block are
+//! made dirty first, so the commit moves them.
+
+use super::draft::Draft;
+use super::log::Log;
+use super::logs::Logs;
+use super::media::Media;
+use super::writer::Writer;
+use crate::ebm::Blocks;
+use crate::error::{Error, Result};
+use crate::format::{frame, CommitRecord, Entry, NodeAddress};
+use crate::index::{Committer, Node, NodeSink, Tree};
+use crate::platform::{yield_now, Shared};
+use crate::space::{Delta, Head, Holds};
+use crate::units::Leb;
+
+const INDEX_HEADS: [Head; 2] = [Head::Index, Head::Twin];
+
+/// Writes each node to both index logs, which therefore always stand at the same offset.
+struct Twins<'a, B> {
+    media: &'a Media<B>,
+    logs: &'a mut Logs<B>,
+}
+
+impl<B: Blocks> NodeSink for Twins<'_, B> {
+    fn store(&mut self, bytes: &[u8], leaf: Option<&Shared<Node>>) -> Result<NodeAddress> {
+        yield_now();
+        let mut at = NodeAddress { lebs: [Leb(0); 2], offset: 0, size: bytes.len() as u16 };
+        for (head, leb) in INDEX_HEADS.into_iter().zip(&mut at.lebs) {
+            let copy = self.logs.write(head, |log, to| {
+                log.make_room(to, bytes.len() as u32, Entry::MAX_COMMIT)?;
+                log.add_data(to, bytes)
+            })?;
+            (*leb, at.offset) = (copy.leb, copy.offset);
+            self.logs.ledger.apply(Delta { leb: copy.leb, live: at.size.into(), unit: 0 });
+        }
+        if let Some(leaf) = leaf {
+            self.media.with_cache(|cache| cache.insert(at, leaf));
+        }
+        Ok(at)
+    }
+}
+
+impl<B: Blocks> Writer<B> {
+    /// Commits, unless space or memory is short.
+    pub(super) fn commit_if_possible(&mut self) -> Result<()> {
+        match self.commit() {
+            Err(Error::NoSpace | Error::NoMemory) if self.logs.failure().is_none() => Ok(()),
+            committed => committed,
+        }
+    }
+
+    pub(super) fn commit(&mut self) -> Result<()> {
+        if !self.can_commit(self.tree.dirty_bytes()) {
+            return Err(Error::NoSpace);
+        }
+        self.compact_index()?;
+        let committer = Committer::new(&self.tree)?;
+        self.write_commit(committer).map_err(|error| self.logs.fail(error))?;
+        self.free_emptied()?;
+        self.logs.free_empty(Holds::Nodes);
+        Ok(())
+    }
+
+    fn write_commit(&mut self, committer: Committer) -> Result<()> {
+        self.sync()?;
+        let root = committer
+            .write(self.media.seed, &mut Twins { media: &self.media, logs: &mut self.logs })?;
+        let made = self.media.blocks().now();
+        let mut record = CommitRecord { number: self.commits + 1, root, made, totals: self.totals };
+        if self.tree.dirty_bytes() > 0 {
+            for head in INDEX_HEADS {
+                self.logs.add(head, &Entry::Commit(record))?;
+                self.logs.write(head, Log::sync)?;
+            }
+        }
+        // A block is born with its first page, so only now are all the index's blocks older.
+        record.made = self.media.blocks().now();
+
+        self.logs.turn_to_data(Holds::Journal);
+        self.logs.hot().reset_length();
+        self.logs.hot().flag_next(frame::COMMIT);
+        self.logs.hot().set_in_group(true);
+        self.logs.add(Head::Hot, &Entry::Commit(record))?;
+        self.write_uses()?;
+        self.recorded = self.lifetime();
+        self.logs.add(Head::Hot, &Entry::Tally(self.recorded))?;
+        self.logs.add(Head::Hot, &Entry::End)?;
+        self.logs.hot().set_in_group(false);
+        self.logs.hot().entry_bytes = 0;
+        self.sync()?;
+
+        (self.tree, self.commits) = (Tree::stored(root), record.number);
+        self.media.publish(Some(self.tree.clone()));
+        Ok(())
+    }
+
+    fn write_uses(&mut self) -> Result<()> {
+        let mut lebs = self.logs.ledger.lebs().peekable();
+        while let Some(first) = lebs.next() {
+            let (ledger, mut count) = (&self.logs.ledger, 1);
+            let used = ledger.used(first);
+            while lebs.next_if(|leb| ledger.used(*leb) == used).is_some() {
+                count += 1;
+            }
+            if used.live > 0 {
+                self.logs.add(Head::Hot, &Entry::Uses(first, count, used))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes dirty the nodes of the index blocks that should go, as far as there is room.
+    fn compact_index(&mut self) -> Result<()> {
+        if let Some(damaged) = self.media.take_damaged_nodes() {
+            if self.logs.is_open(damaged) {
+                INDEX_HEADS.into_iter().try_for_each(|head| self.logs.write(head, Log::close))?;
+            }
+            self.evacuate(damaged)?;
+        }
+        while let Some(victim) = self.index_victim() {
+            if !self.evacuate(victim)? {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn index_victim(&self) -> Option<Leb> {
+        let ledger = &self.logs.ledger;
+        let used = || ledger.holding(Holds::Nodes).filter(|leb| ledger.used(*leb).live > 0);
+        let victim = used().min_by_key(|leb| ledger.used(*leb).live)?;
+        let (live, block) = (ledger.used(victim).live, self.media.layout().bytes());
+        let after = used().count() as u32 + self.node_blocks(self.tree.dirty_bytes()).max(2);
+        let allowed = self.index_allowance() * if self.is_short_of_blocks() { 1 } else { 2 };
+        (live < block / 8 || (after > allowed && live < block / 4 * 3)).then_some(victim)
+    }
+
+    /// Says whether that left nothing live in the block.
+    fn evacuate(&mut self, victim: Leb) -> Result<bool> {
+        let mut draft = Draft::new(&self.media, &self.tree, self.totals, self.node_size);
+        let affordable = self.affordable_dirty_bytes();
+        let walked = self.tree.walk(&*self.media, &mut |node| {
+            let room = draft.edit.tree.dirty_bytes() + self.path_bytes() <= affordable;
+            if room && node.at.is_some_and(|at| at.lebs.contains(&victim)) {
+                draft.edit.touch(node.from, node.level)?;
+            }
+            Ok(())
+        });
+        match walked {
+            Ok(()) if draft.edit.tree.dirty_bytes() <= affordable => {}
+            Err(Error::Device) => return Err(Error::Device),
+            // The commit can do without.
+            _ => return Ok(false),
+        }
+        (self.tree, self.totals) = draft.finish(&mut self.logs.ledger);
+        Ok(self.logs.ledger.used(victim).live == 0)
+    }
+}

@@ -1,0 +1,169 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A group's effect on the index and the accounts. New groups and replayed ones both come through
+//! here, so a replay arrives at the same figures.
+
+use super::media::{Media, Snapshot};
+use super::{decode_extent, Items};
+use crate::afs::Sink;
+use crate::ebm::Blocks;
+use crate::error::{Error, Place, Result};
+use crate::format::{raw_size, Entry, Extent, Key, Kind, Payload, Totals};
+use crate::index::{Edit, Tree, Visit};
+use crate::platform::{yield_now, Vec};
+use crate::space::{Delta, Ledger};
+use crate::units::{Ino, Leb};
+use core::ops::{Range, RangeInclusive};
+
+/// What an extent's entry and its echo take, besides the key twice.
+const ENTRY_WEIGHT: u32 = 32;
+
+/// What it takes to move an extent, but for its compressed unit, which counts once for all.
+pub(super) fn weight(extent: &Extent) -> u32 {
+    let entry = 2 * extent.key().weight() as u32 + ENTRY_WEIGHT;
+    match extent.payload {
+        Payload::Raw { .. } => entry + raw_size(&extent.range),
+        Payload::Packed { .. } => entry,
+        Payload::Reserved | Payload::Lost => 0,
+    }
+}
+
+/// Changes that have no effect until they are finished. After an error it must be dropped.
+pub(super) struct Draft<'a, B> {
+    media: &'a Media<B>,
+    pub(super) edit: Edit<'a>,
+    pub(super) totals: Totals,
+    /// One for each block, in order.
+    deltas: Vec<Delta>,
+}
+
+impl<'a, B: Blocks> Draft<'a, B> {
+    pub(super) fn new(media: &'a Media<B>, tree: &Tree, totals: Totals, node_size: u32) -> Self {
+        let edit = Edit::new(tree.clone(), media, node_size);
+        Self { media, edit, totals, deltas: Vec::new() }
+    }
+
+    /// Books the changes, and returns the new index and its totals.
+    pub(super) fn finish(self, ledger: &mut Ledger) -> (Tree, Totals) {
+        self.deltas.iter().for_each(|delta| ledger.apply(*delta));
+        for at in self.edit.retired.iter() {
+            self.media.with_cache(|cache| cache.remove(*at));
+            for leb in at.lebs {
+                ledger.apply(Delta { leb, live: -i32::from(at.size), unit: 0 });
+            }
+        }
+        (self.edit.tree, self.totals)
+    }
+
+    /// Does what an entry says, and returns how many bytes of extents that removes.
+    pub(super) fn apply(&mut self, entry: &Entry<'_>) -> Result<u64> {
+        let totals = &mut self.totals;
+        match *entry {
+            Entry::Put(key, value) if key.kind == Kind::Data => {
+                return self.place(&decode_extent(key, value)?);
+            }
+            Entry::Punch(ino, ref range) => return self.punch(ino, range),
+            Entry::Put(key, value) => {
+                if self.edit.put(key, value)? && key.kind == Kind::Inode {
+                    totals.inodes += 1;
+                    totals.last_ino = totals.last_ino.max(key.object);
+                }
+            }
+            Entry::Remove(key) if key.kind != Kind::Data => {
+                if self.edit.remove(key)? && key.kind == Kind::Inode {
+                    totals.inodes = totals.inodes.saturating_sub(1);
+                }
+            }
+            _ => return Err(Error::Corrupt("an entry out of place", Place::Journal)),
+        }
+        Ok(0)
+    }
+
+    /// Puts an extent in the place of all that it overlaps, and says how many bytes that was.
+    pub(super) fn place(&mut self, extent: &Extent) -> Result<u64> {
+        let replaced = self.punch(extent.ino, &extent.range)?;
+        self.count_unit_if_unshown(extent, 1)?;
+        self.insert(extent)?;
+        Ok(replaced)
+    }
+
+    fn punch(&mut self, ino: Ino, range: &Range<u64>) -> Result<u64> {
+        let (mut left, mut removed) = (range.clone(), 0);
+        while let Some(old) = self.items().first_extent(ino, &left)? {
+            removed += old.range.end.min(left.end) - old.range.start.max(left.start);
+            let (before, after) = (old.within(&(0..left.start)), old.within(&(left.end..u64::MAX)));
+            // What is left after the hole has the old key, and so replaces the old item.
+            if after.is_none() {
+                self.edit.remove(old.key())?;
+            }
+            self.count(&old, -1)?;
+            for part in before.iter().chain(&after) {
+                self.insert(part)?;
+            }
+            self.count_unit_if_unshown(&old, -1)?;
+            left.start = old.range.end;
+            yield_now();
+        }
+        Ok(removed)
+    }
+
+    fn items(&self) -> &dyn Items {
+        self
+    }
+
+    fn insert(&mut self, extent: &Extent) -> Result<()> {
+        self.edit.put(extent.key(), &extent.encode())?;
+        self.count(extent, 1)
+    }
+
+    fn count(&mut self, extent: &Extent, sign: i32) -> Result<()> {
+        if extent.payload == Payload::Reserved {
+            let reserved = &mut self.totals.reserved;
+            *reserved = match sign {
+                1 => reserved.saturating_add(extent.bytes()),
+                _ => reserved.saturating_sub(extent.bytes()),
+            };
+        }
+        extent.address().map_or(Ok(()), |at| self.book(at.leb, sign * weight(extent) as i32, 0))
+    }
+
+    /// Counts an extent's compressed unit in or out, if no extent in the index shows it.
+    fn count_unit_if_unshown(&mut self, extent: &Extent, sign: i32) -> Result<()> {
+        let Payload::Packed { at, size, ref unit, .. } = extent.payload else { return Ok(()) };
+        let mut shown = false;
+        self.items().extents(extent.ino, unit, &mut |other| {
+            shown = other.address() == Some(at);
+            Ok(!shown)
+        })?;
+        if shown {
+            return Ok(());
+        }
+        let largest = if sign > 0 { size.try_into().unwrap_or(u16::MAX) } else { 0 };
+        self.book(at.leb, sign * size as i32, largest)
+    }
+
+    fn book(&mut self, leb: Leb, live: i32, unit: u16) -> Result<()> {
+        match self.deltas.binary_search_by_key(&leb, |delta| delta.leb) {
+            Ok(index) => {
+                let delta = &mut self.deltas[index];
+                (delta.live, delta.unit) = (delta.live.saturating_add(live), delta.unit.max(unit));
+                Ok(())
+            }
+            Err(index) => Ok(self.deltas.insert(index, Delta { leb, live, unit })?),
+        }
+    }
+
+    fn snapshot(&self) -> Snapshot<'_, B> {
+        Snapshot { media: self.media, tree: &self.edit.tree }
+    }
+}
+
+impl<B: Blocks> Items for Draft<'_, B> {
+    fn scan(&self, keys: RangeInclusive<Key>, visit: &mut Visit<'_>) -> Result<()> {
+        self.snapshot().scan(keys, visit)
+    }
+
+    fn read(&self, extent: &Extent, sink: &mut Sink<'_>) -> Result<()> {
+        self.snapshot().read(extent, sink)
+    }
+}

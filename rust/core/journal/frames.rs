@@ -1,0 +1,181 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading the frames of one block.
+//!
+//! The quick way follows the chain of frames back from the last, and reads no data. The thorough
+//! way reads every page, trusts a frame only if its whole page is sound, and takes the echoes of
+//! those that are not.
+
+use super::log::page_seed;
+use super::media::Media;
+use crate::ebm::Blocks;
+use crate::error::{Error, Result};
+use crate::format::frame::{decode_echo, Frame, Label};
+use crate::platform::Vec;
+use crate::units::{Address, Leb};
+use core::ops::Range;
+
+/// Most frames are no longer than this, so one read of this much usually gets one whole.
+const FIRST_READ: usize = 128;
+
+struct Slot {
+    label: Label,
+    page: Option<u32>,
+    body: Range<usize>,
+}
+
+/// A frame that was read.
+#[derive(Clone, Copy)]
+pub(super) struct Found<'a> {
+    pub(super) label: Label,
+    /// Where it is, or `None` if only its echo is left.
+    pub(super) page: Option<u32>,
+    pub(super) body: &'a [u8],
+}
+
+/// The frames of the block that was last read, and the memory to read the next.
+pub(super) struct Frames<'a, B> {
+    media: &'a Media<B>,
+    slots: Vec<Slot>,
+    bodies: Vec<u8>,
+    page: Vec<u8>,
+    /// After a thorough read: the page of the last frame, as it was when it was checked.
+    pub(super) last_page: Vec<u8>,
+    /// After a thorough read: how many pages after the last frame are unreadable.
+    pub(super) unreadable_at_end: u32,
+}
+
+impl<'a, B: Blocks> Frames<'a, B> {
+    pub(super) fn new(media: &'a Media<B>) -> Result<Self> {
+        let page = Vec::filled(media.layout().page_size as usize, 0)?;
+        let (slots, bodies, last_page) = Default::default();
+        Ok(Self { media, slots, bodies, page, last_page, unreadable_at_end: 0 })
+    }
+
+    /// The frames, oldest first.
+    pub(super) fn iter(&self) -> impl DoubleEndedIterator<Item = Found<'_>> {
+        let found = |slot: &Slot| Found {
+            label: slot.label,
+            page: slot.page,
+            body: &self.bodies[slot.body.clone()],
+        };
+        self.slots.iter().map(found)
+    }
+
+    /// Their bodies, joined.
+    pub(super) fn entries(&self) -> Result<Vec<u8>> {
+        let mut entries = Vec::with_capacity(self.bodies.len())?;
+        self.iter().try_for_each(|frame| entries.extend_from_slice(frame.body))?;
+        Ok(entries)
+    }
+
+    /// Reads a block quickly if it can, and otherwise thoroughly.
+    pub(super) fn read(&mut self, leb: Leb) -> Result<()> {
+        self.read_if(leb, |_| true)
+    }
+
+    /// The same, but quickly only if `trusted` says so of the last frame.
+    pub(super) fn read_if(&mut self, leb: Leb, trusted: impl Fn(Label) -> bool) -> Result<()> {
+        match self.read_quickly(leb, trusted) {
+            Ok(false) | Err(Error::Unreadable) => self.read_thoroughly(leb),
+            read => read.map(drop),
+        }
+    }
+
+    /// The echo at the start of a block: that of the last frame of the block before.
+    pub(super) fn lead_echo(&mut self, leb: Leb) -> Result<Option<Found<'_>>> {
+        let seed = page_seed(self.media.seed, leb, 0);
+        let echo = self.load(leb, 0)?.and_then(|len| decode_echo(&self.page[..len], seed));
+        Ok(echo.map(|(label, body)| Found { label, page: None, body }))
+    }
+
+    fn clear(&mut self) {
+        self.slots.clear();
+        self.bodies.clear();
+        self.unreadable_at_end = 0;
+    }
+
+    fn read_quickly(&mut self, leb: Leb, trusted: impl Fn(Label) -> bool) -> Result<bool> {
+        self.clear();
+        let mut next = self.media.layout().pages.checked_sub(1);
+        while let Some(page) = next {
+            let later = self.slots.last().map(|slot| slot.label.number);
+            let tail = self.load_tail(leb, page)?;
+            let seed = page_seed(self.media.seed, leb, page);
+            let Some(Frame { label, previous, body }) = Frame::decode(&self.page[tail], seed)
+            else {
+                next = page.checked_sub(1).filter(|_| later.is_none());
+                if next.is_none() {
+                    return Ok(false);
+                }
+                continue;
+            };
+            let fits = later.map_or_else(|| trusted(label), |later| later == label.number + 1);
+            if !fits || previous >= Some(page) {
+                return Ok(false);
+            }
+            keep(&mut self.slots, &mut self.bodies, Found { label, page: Some(page), body })?;
+            next = previous;
+        }
+        self.slots.reverse();
+        Ok(true)
+    }
+
+    fn read_thoroughly(&mut self, leb: Leb) -> Result<()> {
+        self.clear();
+        for page in 0..self.media.layout().pages {
+            let Some(len) = self.load(leb, page)? else {
+                self.unreadable_at_end += 1;
+                continue;
+            };
+            let (bytes, seed) = (&self.page[..len], page_seed(self.media.seed, leb, page));
+            let echo = decode_echo(bytes, seed).filter(|_| page > 0);
+            let echo = echo.map(|(label, body)| Found { label, page: None, body });
+            let frame = Frame::decode_whole(bytes, seed);
+            let frame =
+                frame.map(|Frame { label, body, .. }| Found { label, page: Some(page), body });
+            for found in echo.into_iter().chain(frame) {
+                if self.slots.last().is_none_or(|last| last.label.number < found.label.number) {
+                    keep(&mut self.slots, &mut self.bodies, found)?;
+                    self.unreadable_at_end = 0;
+                }
+            }
+            if frame.is_some() {
+                self.last_page.clear();
+                self.last_page.extend_from_slice(bytes)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Reads a whole page, and returns its length if it is readable.
+    fn load(&mut self, leb: Leb, page: u32) -> Result<Option<usize>> {
+        let range = self.media.layout().page(page);
+        let at = Address { leb, offset: range.start };
+        match self.media.space.read(at, &mut self.page[..range.len()]) {
+            Err(Error::Unreadable) => Ok(None),
+            read => read.map(|()| Some(range.len())),
+        }
+    }
+
+    /// Reads enough of the end of a page to hold its frame, and says where that is in the buffer.
+    fn load_tail(&mut self, leb: Leb, page: u32) -> Result<Range<usize>> {
+        let range = self.media.layout().page(page);
+        let at = |start: usize| Address { leb, offset: range.start + start as u32 };
+        let (end, guess) = (range.len(), range.len() - FIRST_READ);
+        self.media.space.read(at(guess), &mut self.page[guess..end])?;
+        match Frame::size(&self.page[guess..end]).and_then(|size| end.checked_sub(size)) {
+            Some(start) if start < guess => {
+                self.media.space.read(at(start), &mut self.page[start..guess])?;
+                Ok(start..end)
+            }
+            _ => Ok(guess..end),
+        }
+    }
+}
+
+fn keep(slots: &mut Vec<Slot>, bodies: &mut Vec<u8>, found: Found<'_>) -> Result<()> {
+    let body = bodies.len()..bodies.len() + found.body.len();
+    bodies.extend_from_slice(found.body)?;
+    Ok(slots.push(Slot { label: found.label, page: found.page, body })?)
+}

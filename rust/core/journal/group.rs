@@ -1,0 +1,132 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A group that is being made. Its entries go to the log as they come, and its end decides whether
+//! they count.
+
+use super::draft::Draft;
+use super::logs::Logs;
+use super::pack::Packer;
+use super::writer::Writer;
+use super::{Claim, Compress, Group, Items};
+use crate::ebm::Blocks;
+use crate::error::{Error, Result};
+use crate::format::{Entry, Extent, Key, Payload};
+use crate::platform::monotonic_ms;
+use crate::space::Head;
+use crate::units::Ino;
+use core::ops::Range;
+
+/// The hot log is synced at least this often, which bounds what a mount reads in vain.
+const MOST_UNSETTLED_BLOCKS: u32 = 8;
+
+pub(super) struct OpenGroup<'a, B> {
+    draft: Draft<'a, B>,
+    logs: &'a mut Logs<B>,
+    packer: &'a mut Packer,
+    user_bytes: u64,
+}
+
+impl<B: Blocks> Writer<B> {
+    pub(super) fn update<T>(
+        &mut self,
+        claim: &Claim,
+        change: impl FnOnce(&mut dyn Group) -> Result<T>,
+    ) -> Result<T> {
+        self.make_room(claim)?;
+        self.last_update = monotonic_ms();
+        let result = self.group(|group| change(group))?;
+        if self.logs.hot().unsettled_blocks > MOST_UNSETTLED_BLOCKS {
+            self.sync()?;
+        }
+        Ok(result)
+    }
+
+    /// Runs a group for which there is room.
+    pub(super) fn group<T>(
+        &mut self,
+        change: impl FnOnce(&mut OpenGroup<'_, B>) -> Result<T>,
+    ) -> Result<T> {
+        let Self { media, tree, totals, node_size, logs, packer, .. } = self;
+        if logs.hot().is_settled() {
+            self.unsynced_since = monotonic_ms();
+        }
+        let logged_before = logs.hot().entry_bytes;
+        logs.hot().set_in_group(true);
+        let draft = Draft::new(media, tree, *totals, *node_size);
+        let mut group = OpenGroup { draft, logs, packer, user_bytes: 0 };
+        let result = change(&mut group);
+
+        let OpenGroup { draft, logs, user_bytes, .. } = group;
+        let logged = logs.hot().entry_bytes != logged_before;
+        if logged {
+            logs.add(Head::Hot, if result.is_ok() { &Entry::End } else { &Entry::Abort })?;
+        }
+        logs.hot().set_in_group(false);
+        if logged && result.is_ok() {
+            (*tree, *totals) = draft.finish(&mut logs.ledger);
+            media.publish(Some(tree.clone()));
+            self.tally.user_bytes += user_bytes;
+        }
+        result
+    }
+}
+
+impl<B: Blocks> OpenGroup<'_, B> {
+    /// Logs an entry that changes nothing in the index.
+    pub(super) fn note(&mut self, entry: &Entry<'_>) -> Result<()> {
+        self.logs.add(Head::Hot, entry)
+    }
+
+    /// Puts an extent whose bytes, if it has any, are already stored.
+    pub(super) fn place(&mut self, extent: &Extent) -> Result<u64> {
+        self.apply(&Entry::Put(extent.key(), &extent.encode()))
+    }
+
+    fn apply(&mut self, entry: &Entry<'_>) -> Result<u64> {
+        let removed = self.draft.apply(entry)?;
+        self.note(entry).map(|()| removed)
+    }
+}
+
+impl<B: Blocks> Group for OpenGroup<'_, B> {
+    fn items(&self) -> &dyn Items {
+        &self.draft
+    }
+
+    fn unused_ino(&self) -> Result<Ino> {
+        self.draft.totals.last_ino.0.checked_add(1).map(Ino).ok_or(Error::NoSpace)
+    }
+
+    fn put(&mut self, key: Key, value: &[u8]) -> Result<()> {
+        self.apply(&Entry::Put(key, value)).map(drop)
+    }
+
+    fn remove(&mut self, key: Key) -> Result<()> {
+        self.apply(&Entry::Remove(key)).map(drop)
+    }
+
+    fn write(&mut self, ino: Ino, offset: u64, bytes: &[u8], compress: Compress) -> Result<u64> {
+        let (mut done, mut replaced) = (0, 0);
+        while done < bytes.len() {
+            let at = offset + done as u64;
+            let extent = self.packer.write(self.logs, ino, at, &bytes[done..], compress)?;
+            replaced += self.draft.place(&extent)?;
+            done += extent.bytes() as usize;
+        }
+        self.user_bytes += done as u64;
+        Ok(replaced)
+    }
+
+    fn reserve(&mut self, ino: Ino, range: Range<u64>) -> Result<u64> {
+        self.place(&Extent { ino, range, payload: Payload::Reserved })
+    }
+
+    fn punch(&mut self, ino: Ino, range: Range<u64>) -> Result<u64> {
+        let entry = Entry::Punch(ino, range);
+        let removed = self.draft.apply(&entry)?;
+        if removed > 0 {
+            self.note(&entry)?;
+        }
+        Ok(removed)
+    }
+}

@@ -1,0 +1,194 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What readers and the writer share: the blocks, the newest index and the caches.
+
+use super::unpack::Unpacker;
+use super::Items;
+use crate::afs::Sink;
+use crate::ebm::{Blocks, Layout};
+use crate::error::{Error, Place, Result};
+use crate::format::{chunks, raw_size, Extent, Key, NodeAddress, Payload, Seed, CHECKSUM};
+use crate::index::{Node, NodeCache, Nodes, Tree, Visit};
+use crate::lock_order;
+use crate::platform::{Mutex, RwLock, Shared, Vec};
+use crate::space::Space;
+use crate::units::{Address, Ino, Leb};
+use core::ops::{Range, RangeInclusive};
+
+#[derive(Default)]
+struct CleanNodes {
+    cache: NodeCache,
+    /// A block in which a copy of a node was unreadable. The next commit moves its nodes.
+    damaged: Option<Leb>,
+}
+
+pub(super) struct Media<B> {
+    pub(super) space: Space<B>,
+    pub(super) seed: Seed,
+    snapshots: RwLock<()>,
+    /// `None` after a shutdown.
+    root: Mutex<Option<Tree>>,
+    nodes: Mutex<CleanNodes>,
+    pub(super) unpacker: Unpacker,
+}
+
+impl<B: Blocks> Media<B> {
+    pub(super) fn new(blocks: B) -> Result<Self> {
+        Ok(Self {
+            seed: blocks.superblock().seed(),
+            space: Space::new(blocks)?,
+            snapshots: RwLock::new(lock_order::SNAPSHOTS, ())?,
+            root: Mutex::new(lock_order::ROOT, None)?,
+            nodes: Mutex::new(lock_order::NODES, CleanNodes::default())?,
+            unpacker: Unpacker::new()?,
+        })
+    }
+
+    pub(super) fn blocks(&self) -> &B {
+        self.space.blocks()
+    }
+
+    pub(super) fn layout(&self) -> Layout {
+        self.space.layout()
+    }
+
+    /// The seed of the chunk or unit that starts at a place in a file.
+    pub(super) fn data_seed(&self, ino: Ino, offset: u64) -> Seed {
+        self.seed.with(ino.0, offset)
+    }
+
+    /// Makes `tree` the one that new readers see.
+    pub(super) fn publish(&self, tree: Option<Tree>) {
+        let old = core::mem::replace(&mut *self.root.lock(), tree);
+        drop(old);
+    }
+
+    pub(super) fn view<T>(&self, read: impl FnOnce(&dyn Items) -> Result<T>) -> Result<T> {
+        let _no_block_is_freed = self.snapshots.read();
+        let tree = self.root.lock().clone().ok_or(Error::Device)?;
+        read(&Snapshot { media: self, tree: &tree })
+    }
+
+    /// Gives up a block that the published index does not use, once no older snapshot is left.
+    pub(super) fn free(&self, leb: Leb) {
+        drop(self.snapshots.write());
+        self.unpacker.forget_block(leb);
+        let mut nodes = self.nodes.lock();
+        nodes.cache.forget_block(leb);
+        nodes.damaged.take_if(|damaged| *damaged == leb);
+        drop(nodes);
+        self.blocks().unmap(leb);
+    }
+
+    pub(super) fn with_cache<T>(&self, work: impl FnOnce(&mut NodeCache) -> T) -> T {
+        work(&mut self.nodes.lock().cache)
+    }
+
+    pub(super) fn cached_nodes(&self) -> usize {
+        self.nodes.try_lock().map_or(0, |nodes| nodes.cache.count())
+    }
+
+    pub(super) fn shrink(&self, count: usize) -> usize {
+        self.nodes.try_lock().map_or(0, |mut nodes| nodes.cache.shrink(count))
+    }
+
+    pub(super) fn has_damaged_nodes(&self) -> bool {
+        self.nodes.lock().damaged.is_some()
+    }
+
+    pub(super) fn take_damaged_nodes(&self) -> Option<Leb> {
+        self.nodes.lock().damaged.take()
+    }
+
+    /// Reads one copy of a node from flash.
+    pub(super) fn read_node(&self, at: Address, size: u16) -> Result<Node> {
+        let mut bytes = Vec::filled(size.into(), 0)?;
+        self.blocks().read(at, &mut bytes)?;
+        Node::decode(self.seed.open(&bytes).ok_or(Error::Unreadable)?).map_err(
+            |error| match error {
+                Error::Corrupt(what, _) => Error::Corrupt(what, Place::At(at)),
+                other => other,
+            },
+        )
+    }
+
+    /// Gives `sink` an extent's bytes, each only after its checksum has passed.
+    pub(super) fn read_extent(&self, extent: &Extent, sink: &mut Sink<'_>) -> Result<()> {
+        match &extent.payload {
+            Payload::Raw { at, stored } => self.read_raw(extent, *at, stored, sink),
+            Payload::Packed { .. } => self.unpacker.read(self, extent, sink),
+            Payload::Reserved => Ok(()),
+            Payload::Lost => Err(Error::Unreadable),
+        }
+    }
+
+    fn read_raw(
+        &self,
+        extent: &Extent,
+        at: Address,
+        stored: &Range<u64>,
+        sink: &mut Sink<'_>,
+    ) -> Result<()> {
+        let mut bytes = Vec::filled(raw_size(stored) as usize, 0)?;
+        self.space.read(at, &mut bytes)?;
+        let mut rest = &bytes[..];
+        for chunk in chunks(stored.clone()) {
+            let sealed;
+            (sealed, rest) = rest.split_at((chunk.end - chunk.start) as usize + CHECKSUM as usize);
+            let content = self.data_seed(extent.ino, chunk.start).open(sealed);
+            show(extent, &chunk, content.ok_or(Error::Unreadable)?, sink);
+        }
+        Ok(())
+    }
+}
+
+/// Gives `sink` what `extent` shows of `content`, which is the range `held` of its file.
+pub(super) fn show(extent: &Extent, held: &Range<u64>, content: &[u8], sink: &mut Sink<'_>) {
+    let (start, end) = (held.start.max(extent.range.start), held.end.min(extent.range.end));
+    sink(start, &content[(start - held.start) as usize..(end - held.start) as usize]);
+}
+
+impl<B: Blocks> Nodes for Media<B> {
+    fn load(&self, at: NodeAddress) -> Result<Shared<Node>> {
+        if let Some(node) = self.with_cache(|cache| cache.get(at)) {
+            return Ok(node);
+        }
+        let [first, twin] = at.copies();
+        let node = match self.read_node(first, at.size) {
+            Err(Error::Unreadable) => {
+                let node = self.read_node(twin, at.size)?;
+                if self.nodes.lock().damaged.replace(first.leb) != Some(first.leb) {
+                    let place = Place::At(first);
+                    self.blocks()
+                        .log(format_args!("the index is damaged in {place}; using its twin"));
+                }
+                node
+            }
+            read => read?,
+        };
+        let node = Shared::new(node)?;
+        self.with_cache(|cache| cache.insert(at, &node));
+        Ok(node)
+    }
+}
+
+/// One version of the index, and the data behind it.
+pub(super) struct Snapshot<'a, B> {
+    pub(super) media: &'a Media<B>,
+    pub(super) tree: &'a Tree,
+}
+
+impl<B: Blocks> Items for Snapshot<'_, B> {
+    fn scan(&self, keys: RangeInclusive<Key>, visit: &mut Visit<'_>) -> Result<()> {
+        self.tree.scan(self.media, keys, visit)
+    }
+
+    fn read(&self, extent: &Extent, sink: &mut Sink<'_>) -> Result<()> {
+        let read = self.media.read_extent(extent, sink);
+        if read == Err(Error::Unreadable) {
+            let Extent { ino, range, .. } = extent;
+            self.media.blocks().log(format_args!("inode {ino} is damaged in bytes {range:?}"));
+        }
+        read
+    }
+}

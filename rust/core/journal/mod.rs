@@ -1,0 +1,262 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The journal: makes groups of changes to the index atomic and durable, and finds room for them.
+//!
+//! A group appends its data and its entries to the hot log, and changes the index in memory. A
+//! *commit* writes the index out, so that a mount replays only the entries that follow. Blocks from
+//! before the last commit hold only data, and garbage collection may move what is live in them.
+//!
+//! There is one writer at a time. Readers work on snapshots of the index, and never wait for it.
+//!
+//! - `store`: what this layer offers.
+//! - `media`, `unpack`: reading nodes and data.
+//! - `log`, `logs`, `pack`: writing entries and data.
+//! - `draft`, `group`: a group's effect on the index, and the group itself.
+//! - `writer`: the writer's state, and starting and stopping it.
+//! - `frames`, `recover`, `replay`: reading the journal back.
+//! - `commit`, `collect`, `room`, `background`: getting space back, and when.
+//! - `audit`: checking the accounts.
+//!
+//! Lock order: `writer`, then those of `media`, then `status`.
+
+mod audit;
+mod background;
+mod collect;
+mod commit;
+mod draft;
+mod frames;
+mod group;
+mod log;
+mod logs;
+mod media;
+mod pack;
+mod recover;
+mod replay;
+mod room;
+mod store;
+mod unpack;
+mod writer;
+
+pub use audit::Report;
+pub use room::least_capacity;
+pub use store::{decode_extent, Claim, Compress, Group, Items, Store};
+
+use crate::afs::Usage;
+use crate::ebm::{Blocks, Wear};
+use crate::error::{Error, Result};
+use crate::format::Tally;
+use crate::lock_order;
+use crate::platform::{Algorithm, Mutex, Shared};
+use crate::space::{Budget, Priority};
+use media::Media;
+use writer::Writer;
+
+/// Limits that are normally derived from the chip.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Limits {
+    /// Split index nodes at this many bytes.
+    pub node_size: Option<u32>,
+    /// Commit when the journal has this many blocks.
+    pub journal_blocks: Option<u32>,
+}
+
+/// How a volume is doing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Health {
+    /// The chip's wear, and what was done to it since the mount.
+    pub wear: Wear,
+    /// Counts since the volume was made. A power cut sets them back to the last commit or unmount.
+    pub lifetime: Tally,
+    /// Commits since the volume was made.
+    pub commits: u64,
+}
+
+/// What the writer last made known, for those who must not wait for it.
+#[derive(Default)]
+struct Status {
+    budget: Budget,
+    total: u64,
+    inodes: u64,
+    tally: Tally,
+    commits: u64,
+    writable: bool,
+    failure: Option<Error>,
+}
+
+/// A [`Store`] on the logical blocks `B`.
+pub struct Journal<B> {
+    media: Shared<Media<B>>,
+    writer: Mutex<Writer<B>>,
+    status: Mutex<Status>,
+}
+
+impl<B: Blocks> Journal<B> {
+    /// An empty, writable store on blocks of which none is mapped. It lasts once it is committed.
+    pub fn create(blocks: B, limits: Limits) -> Result<Self> {
+        let journal = Self::new(blocks, limits)?;
+        journal.with_writer(Writer::start_empty);
+        Ok(journal)
+    }
+
+    /// Finds the store and replays its journal. It writes nothing.
+    pub fn mount(blocks: B, limits: Limits) -> Result<Self> {
+        let journal = Self::new(blocks, limits)?;
+        journal.with_writer(Writer::replay)?;
+        Ok(journal)
+    }
+
+    fn new(blocks: B, limits: Limits) -> Result<Self> {
+        let media = Shared::new(Media::new(blocks)?)?;
+        let writer = Mutex::new(lock_order::WRITER, Writer::new(&media, limits)?)?;
+        Ok(Self { media, writer, status: Mutex::new(lock_order::BUDGET, Status::default())? })
+    }
+
+    /// The layer below.
+    pub fn blocks(&self) -> &B {
+        self.media.blocks()
+    }
+
+    /// Sets how data is compressed by default.
+    pub fn set_compression(&self, compression: Option<Algorithm>) {
+        self.writer.lock().packer.default = compression;
+    }
+
+    /// Sets how many bytes only root may use.
+    pub fn set_root_reserve(&self, bytes: u64) {
+        self.status.lock().budget.root_reserve = bytes;
+    }
+
+    /// Makes what the replay found stable, and allows changes. Says whether this is the first time.
+    pub fn start_writing(&self) -> Result<bool> {
+        self.with_writer(Writer::start)
+    }
+
+    /// Makes all durable and the next mount quick, and allows no more changes.
+    pub fn stop_writing(&self) -> Result<()> {
+        self.with_writer(Writer::stop)
+    }
+
+    /// Fails all that follows with [`Error::Device`]. What was not synced is lost.
+    pub fn shut_down(&self) {
+        let mut writer = self.writer.lock();
+        writer.logs.fail(Error::Device);
+        self.media.publish(None);
+        self.status.lock().failure.get_or_insert(Error::Device);
+    }
+
+    /// Why writing had to stop, if it had to.
+    pub fn failure(&self) -> Option<Error> {
+        self.status.lock().failure
+    }
+
+    /// Commits now.
+    pub fn commit(&self) -> Result<()> {
+        self.when_writable(Writer::commit)
+    }
+
+    /// Empties one block, and says whether there was any to gain from.
+    pub fn collect(&self) -> Result<bool> {
+        self.when_writable(Writer::collect_best)
+    }
+
+    /// Does one step of what is best done while nobody waits, and says whether there was any.
+    pub fn background_step(&self) -> Result<bool> {
+        self.with_writer(Writer::background_step)
+    }
+
+    /// How many clean nodes are in memory.
+    pub fn cached_nodes(&self) -> usize {
+        self.media.cached_nodes()
+    }
+
+    /// Drops up to `count` of them without waiting for a lock, and says how many.
+    pub fn shrink(&self, count: usize) -> usize {
+        self.media.shrink(count)
+    }
+
+    /// How the volume is doing.
+    pub fn health(&self) -> Health {
+        let wear = self.blocks().wear();
+        let status = self.status.lock();
+        let lifetime = writer::lifetime(status.tally, &wear, self.media.layout());
+        Health { wear, lifetime, commits: status.commits }
+    }
+
+    fn when_writable<T>(&self, work: impl FnOnce(&mut Writer<B>) -> Result<T>) -> Result<T> {
+        self.with_writer(|writer| writer.check_writable().and_then(|()| work(writer)))
+    }
+
+    fn with_writer<T>(&self, work: impl FnOnce(&mut Writer<B>) -> T) -> T {
+        let writer = &mut *self.writer.lock();
+        let result = work(writer);
+        let (total, room) = writer.total_and_room();
+
+        let status = &mut *self.status.lock();
+        (status.total, status.budget.room) = (total, room);
+        status.budget.slack = self.block_bytes();
+        (status.inodes, status.commits) = (writer.totals.inodes, writer.commits);
+        (status.tally, status.writable) = (writer.tally, writer.writable);
+        if let (None, Some(error)) = (status.failure, writer.logs.failure()) {
+            status.failure = Some(error);
+            self.blocks().log(format_args!("the volume is now read-only: {error}"));
+        }
+        result
+    }
+
+    fn promise(&self, bytes: u64, priority: Priority) -> Result<()> {
+        let mut status = self.status.lock();
+        writer::check_writable(status.writable, status.failure)?;
+        status.budget.take(bytes, priority)
+    }
+}
+
+impl<B: Blocks> Store for Journal<B> {
+    fn view<T>(&self, read: impl FnOnce(&dyn Items) -> Result<T>) -> Result<T> {
+        self.media.view(read)
+    }
+
+    fn update<T>(
+        &self,
+        claim: Claim,
+        change: impl FnOnce(&mut dyn Group) -> Result<T>,
+    ) -> Result<T> {
+        let cost = room::claim_cost(&claim);
+        self.promise(cost, claim.priority)?;
+        let result = self.when_writable(|writer| writer.update(&claim, change));
+        self.status.lock().budget.give_back(cost);
+        result
+    }
+
+    fn sync(&self) -> Result<()> {
+        self.with_writer(Writer::sync)
+    }
+
+    fn take_budget(&self, bytes: u32, priority: Priority) -> Result<()> {
+        self.promise(room::content_cost(bytes.into()), priority)
+    }
+
+    fn return_budget(&self, bytes: u32) {
+        self.status.lock().budget.give_back(room::content_cost(bytes.into()));
+    }
+
+    fn usage(&self) -> Usage {
+        let status = self.status.lock();
+        let free = u64::try_from(status.budget.free()).unwrap_or(0);
+        let for_users = free.saturating_sub(status.budget.root_reserve);
+        Usage {
+            total: status.total,
+            free: free.min(status.total),
+            available: room::content_that_fits(for_users, self.media.layout()),
+            inodes: status.inodes,
+            free_inodes: for_users / room::EMPTY_FILE,
+        }
+    }
+
+    fn secret(&self) -> [u8; 16] {
+        self.blocks().superblock().secret
+    }
+
+    fn block_bytes(&self) -> u32 {
+        self.media.layout().bytes()
+    }
+}

@@ -1,0 +1,144 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Cutting new data into extents, compressed where that pays.
+
+use super::logs::Logs;
+use super::Compress;
+use crate::ebm::{Blocks, Layout};
+use crate::error::Result;
+use crate::format::{Extent, Payload, CHECKSUM, MAX_RAW, MAX_UNIT};
+use crate::platform::{Algorithm, Compressor, Vec};
+use crate::space::Head;
+use crate::units::Ino;
+
+/// Fewer bytes than this are never compressed.
+const LEAST_UNIT: usize = 128;
+/// A unit that is too large for its place is cut down this many times at most.
+const RETRIES: usize = 2;
+
+struct Workspace {
+    algorithm: Algorithm,
+    compressor: Compressor,
+    bytes: Vec<u8>,
+}
+
+pub(super) struct Packer {
+    pub(super) default: Option<Algorithm>,
+    /// Units end at the multiples of this.
+    unit_size: u64,
+    /// A unit cannot be split when it moves, so this bounds what a move can waste.
+    most_packed: u32,
+    workspace: Option<Workspace>,
+}
+
+/// Whether some bytes are much more common than others in a sample. In compressed, encrypted and
+/// random data none is.
+fn may_shrink(bytes: &[u8]) -> bool {
+    const STRIPS: usize = 16;
+    const STRIP: usize = 32;
+    if bytes.len() < LEAST_UNIT {
+        return false;
+    }
+    let strips = bytes.chunks((bytes.len() / STRIPS).max(STRIP)).take(STRIPS);
+    let (mut seen, mut samples, mut equal_pairs) = ([0u16; 256], 0u32, 0u32);
+    for &byte in strips.flat_map(|strip| strip.iter().take(STRIP)) {
+        equal_pairs += u32::from(seen[usize::from(byte)]);
+        seen[usize::from(byte)] += 1;
+        samples += 1;
+    }
+    let by_chance = samples * (samples - 1) / 2 / 256;
+    equal_pairs > by_chance * 3 / 2
+}
+
+impl Packer {
+    pub(super) fn new(layout: Layout) -> Self {
+        let unit_size = (layout.bytes().next_power_of_two() / 2).min(MAX_UNIT).into();
+        Self { default: None, unit_size, most_packed: layout.bytes() / 4, workspace: None }
+    }
+
+    /// Gives back the memory until it is next needed.
+    pub(super) fn rest(&mut self) {
+        self.workspace = None;
+    }
+
+    /// Writes the first extent of `bytes` to the hot log.
+    pub(super) fn write<B: Blocks>(
+        &mut self,
+        logs: &mut Logs<B>,
+        ino: Ino,
+        offset: u64,
+        bytes: &[u8],
+        compress: Compress,
+    ) -> Result<Extent> {
+        let algorithm = match compress {
+            Compress::Default => self.default,
+            Compress::Always => self.default.or(Some(Algorithm::Zstd)),
+            Compress::Never => None,
+        };
+        let Some(algorithm) = algorithm else { return logs.add_raw(Head::Hot, ino, offset, bytes) };
+
+        let mut raw = 0;
+        while raw < bytes.len().min(MAX_RAW as usize) {
+            let unit = self.first_unit(offset + raw as u64, &bytes[raw..]);
+            if may_shrink(unit) {
+                break;
+            }
+            raw += unit.len();
+        }
+        if raw == 0 {
+            let unit = self.first_unit(offset, bytes);
+            if let Some(extent) = self.write_unit(logs, ino, offset, unit, algorithm)? {
+                return Ok(extent);
+            }
+            raw = unit.len();
+        }
+        logs.add_raw(Head::Hot, ino, offset, &bytes[..raw])
+    }
+
+    fn first_unit<'a>(&self, offset: u64, bytes: &'a [u8]) -> &'a [u8] {
+        &bytes[..bytes.len().min((self.unit_size - offset % self.unit_size) as usize)]
+    }
+
+    /// Writes all or the start of `unit` compressed, unless that saves less than an eighth.
+    fn write_unit<B: Blocks>(
+        &mut self,
+        logs: &mut Logs<B>,
+        ino: Ino,
+        offset: u64,
+        mut unit: &[u8],
+        algorithm: Algorithm,
+    ) -> Result<Option<Extent>> {
+        let room = logs.room(Head::Hot, ino, offset, LEAST_UNIT as u32)?.min(self.most_packed);
+        let room = (room.min(u16::MAX.into()) - CHECKSUM) as usize;
+        // Without memory the data goes as it is, which its budget allows.
+        let Some(Workspace { compressor, bytes, .. }) = self.workspace(algorithm) else {
+            return Ok(None);
+        };
+        for _ in 0..=RETRIES {
+            let worthwhile = &mut bytes[..unit.len() - unit.len() / 8];
+            let Some(len) = compressor.compress(unit, worthwhile) else { break };
+            if len <= room {
+                let at = logs.add_sealed(Head::Hot, ino, offset, &bytes[..len])?;
+                let (range, size) = (offset..offset + unit.len() as u64, len as u32 + CHECKSUM);
+                let payload = Payload::Packed { at, size, unit: range.clone(), algorithm };
+                let extent = Extent { ino, range, payload };
+                return logs.add_extent(Head::Hot, &extent).map(|()| Some(extent));
+            }
+            unit = &unit[..(unit.len() * room / len) * 7 / 8];
+            if unit.len() < LEAST_UNIT {
+                break;
+            }
+        }
+        Ok(None)
+    }
+
+    fn workspace(&mut self, algorithm: Algorithm) -> Option<&mut Workspace> {
+        self.workspace.take_if(|workspace| workspace.algorithm != algorithm);
+        if self.workspace.is_none() {
+            let bytes = Vec::filled(self.unit_size as usize, 0).ok()?;
+            let compressor = Compressor::new(algorithm).ok()?;
+            self.workspace = Some(Workspace { algorithm, compressor, bytes });
+        }
+        self.workspace.as_mut()
+    }
+}

@@ -1,0 +1,165 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finding the entries to replay: from the last settled frame back to the commit before it.
+//!
+//! Blocks are read from the newest. A frame counts only if its number is below all that were seen
+//! in newer blocks, which is how a witness overrides what a power cut left.
+
+use super::frames::{Found, Frames};
+use super::log::Log;
+use super::media::Media;
+use super::writer::Condition;
+use crate::ebm::Blocks;
+use crate::error::{Error, Place, Result};
+use crate::format::frame::{Label, COMMIT, SEAL, SETTLED};
+use crate::format::{CommitRecord, Entry, Reader, Tag};
+use crate::platform::{yield_now, Vec};
+use crate::sort::sort_by_key;
+use crate::units::{Leb, Seq};
+
+/// What there is to replay.
+pub(super) struct Recovered {
+    /// The entries. They start with a commit's if `complete`.
+    pub(super) stream: Vec<u8>,
+    pub(super) complete: bool,
+    pub(super) frames: u32,
+    /// The last settled frame, and the length of its body.
+    pub(super) end: Option<(Label, usize)>,
+    /// The blocks that the entries came from, newest first.
+    pub(super) blocks: Vec<Leb>,
+    pub(super) condition: Condition,
+    /// The lowest frame number so far.
+    lowest: Option<u64>,
+}
+
+/// The mapped blocks with a tag, oldest first.
+fn tagged<B: Blocks>(blocks: &B, tag: Tag) -> Result<Vec<(Seq, Leb)>> {
+    let mut found = Vec::new();
+    for leb in (0..blocks.superblock().geometry.blocks).map(Leb) {
+        if let Some(block) = blocks.mapping(leb).filter(|block| block.tag == tag) {
+            found.push((block.born, leb))?;
+        }
+    }
+    sort_by_key(&mut found, |block| *block);
+    Ok(found)
+}
+
+/// The record of the last commit that wrote nodes, from its copy in the index blocks.
+pub(super) fn last_indexed_commit<B: Blocks>(media: &Media<B>) -> Result<Option<CommitRecord>> {
+    let mut frames = Frames::new(media)?;
+    for &(_, leb) in tagged(media.blocks(), Tag::Index)?.iter().rev() {
+        frames.read(leb)?;
+        let bytes = frames.entries()?;
+        let mut reader = Reader(&bytes);
+        if let Some(Entry::Commit(record)) =
+            core::iter::from_fn(|| Entry::decode(&mut reader)).last()
+        {
+            return Ok(Some(record));
+        }
+    }
+    Ok(None)
+}
+
+impl Recovered {
+    /// Reads the journal, and pins its last page if a power cut may have left that unstable.
+    pub(super) fn read<B: Blocks>(media: &Media<B>) -> Result<Self> {
+        let (stream, blocks, condition) = (Vec::new(), Vec::new(), Condition::Sound);
+        let mut found =
+            Self { stream, complete: false, frames: 0, end: None, blocks, condition, lowest: None };
+        let (mut frames, mut echoes) = (Frames::new(media)?, Frames::new(media)?);
+        // The block whose lead echo stands in for a missing last frame of the next older one.
+        let mut newer = None;
+        for (age, &(_, leb)) in tagged(media.blocks(), Tag::Journal)?.iter().rev().enumerate() {
+            yield_now();
+            frames.read_if(leb, |last| found.end.is_some() || last.has(SEAL))?;
+            let lowest = found.lowest;
+            let wanted =
+                |frame: &Found<'_>| lowest.is_none_or(|lowest| frame.label.number < lowest);
+            let last = frames.iter().rfind(wanted);
+            if lowest.is_none() {
+                found.judge_end(age, last, frames.unreadable_at_end);
+            }
+            let Some(last) = last else {
+                if newer.is_none() && echoes.lead_echo(leb)?.is_some() {
+                    newer = Some(leb);
+                }
+                continue;
+            };
+
+            let after_last = last.label.number + 1;
+            if let Some(newer) = newer.filter(|_| lowest != Some(after_last)) {
+                if let Some(echo) =
+                    echoes.lead_echo(newer)?.filter(|echo| echo.label.number == after_last)
+                {
+                    found.take(media, newer, echo)?;
+                }
+            }
+            let may_be_unstable =
+                found.lowest.is_none() && last.label.has(SETTLED) && !last.label.has(SEAL);
+            if let Some(page) = last.page.filter(|_| may_be_unstable) {
+                media.space.pin(leb, page, &frames.last_page);
+            }
+            frames
+                .iter()
+                .rev()
+                .filter(wanted)
+                .try_for_each(|frame| found.take(media, leb, frame))?;
+            if found.complete {
+                break;
+            }
+            newer = Some(leb);
+        }
+        found.stream.reverse();
+        Ok(found)
+    }
+
+    /// Takes in a block that has the newest frame, or is newer still.
+    fn judge_end(&mut self, age: usize, last: Option<Found<'_>>, unreadable_at_end: u32) {
+        // A power cut tears one page. More than that is damage, and may have had settled frames.
+        if unreadable_at_end > 1 {
+            self.worsen(Condition::Lost);
+        } else if age > 0 || !last.is_some_and(|last| last.label.has(SEAL)) {
+            self.worsen(Condition::Cut);
+        }
+    }
+
+    fn worsen(&mut self, condition: Condition) {
+        self.condition = self.condition.max(condition);
+    }
+
+    /// Takes the next older frame. Bodies are added backwards, and the whole is turned at the end.
+    fn take<B: Blocks>(&mut self, media: &Media<B>, leb: Leb, frame: Found<'_>) -> Result<()> {
+        let Found { label, page, body } = frame;
+        if self.complete {
+            return Ok(());
+        }
+        if body.len() > Log::most_body(media.layout()) {
+            return Err(Error::Corrupt("an overlong frame", Place::Journal));
+        }
+        if self.lowest.replace(label.number).is_some_and(|lowest| lowest != label.number + 1) {
+            // What follows a gap cannot be replayed, so the state is the last one before it.
+            self.worsen(Condition::Lost);
+            self.stream.clear();
+            self.blocks.clear();
+            (self.end, self.frames) = (None, 0);
+        }
+        if self.end.is_none() && !label.has(SETTLED) {
+            return Ok(());
+        }
+        if page.is_none() && !body.is_empty() {
+            let number = label.number;
+            media.blocks().log(format_args!("journal frame {number} is damaged; using its echo"));
+            self.worsen(Condition::Damaged);
+        }
+        self.end.get_or_insert((label, body.len()));
+        if self.blocks.last() != Some(&leb) {
+            self.blocks.push(leb)?;
+        }
+        let start = self.stream.len();
+        self.stream.extend_from_slice(body)?;
+        self.stream[start..].reverse();
+        self.frames += 1;
+        self.complete = label.has(COMMIT);
+        Ok(())
+    }
+}

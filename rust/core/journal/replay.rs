@@ -1,0 +1,152 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Replay: the state of the last commit, and then each whole group after it.
+
+use super::draft::Draft;
+use super::recover::{last_indexed_commit, Recovered};
+use super::writer::{Condition, Writer};
+use crate::ebm::Blocks;
+use crate::error::{Error, Place, Refusal, Result};
+use crate::format::{BlockUse, CommitRecord, Entry, Reader, Tag};
+use crate::index::Tree;
+use crate::platform::yield_now;
+use crate::space::Holds;
+use crate::units::Leb;
+
+const MALFORMED: Error = Error::Corrupt("a malformed entry", Place::Journal);
+
+/// Takes the next group's entries from `stream`, and says whether they count.
+fn next_group<'a>(stream: &mut Reader<'a>) -> Result<(Reader<'a>, bool)> {
+    let start = stream.0;
+    loop {
+        let entries = Reader(&start[..start.len() - stream.0.len()]);
+        match Entry::decode(stream).ok_or(MALFORMED)? {
+            Entry::End => return Ok((entries, true)),
+            Entry::Abort => return Ok((entries, false)),
+            _ => {}
+        }
+    }
+}
+
+impl<B: Blocks> Writer<B> {
+    pub(super) fn replay(&mut self) -> Result<()> {
+        let found = Recovered::read(&self.media)?;
+        self.condition = found.condition;
+        let mut stream = Reader(&found.stream);
+        let logged = match Entry::decode(&mut stream) {
+            Some(Entry::Commit(record)) if found.complete => Some(record),
+            _ => None,
+        };
+        if logged.is_none() || self.condition == Condition::Lost {
+            self.condition = Condition::Lost;
+            // A newer commit has freed what an older one needs.
+            let indexed = last_indexed_commit(&self.media)?;
+            match indexed.filter(|indexed| logged.is_none_or(|old| old.number < indexed.number)) {
+                Some(record) => self.start_from(&record),
+                None => self.replay_from(&logged.ok_or(Refusal::NoJournal)?, stream)?,
+            }
+        } else if let Some(record) = logged {
+            self.replay_from(&record, stream)?;
+        }
+        if self.condition == Condition::Lost {
+            self.media
+                .blocks()
+                .log(format_args!("the journal is broken; showing an earlier state"));
+        }
+
+        self.sort_blocks(&found.blocks);
+        if let Some((label, len)) = found.end {
+            self.logs.hot().resume(label, &found.stream[found.stream.len() - len..])?;
+        }
+        self.logs.hot().frames = found.frames;
+        self.recorded = self.tally;
+        self.media.publish(Some(self.tree.clone()));
+        Ok(())
+    }
+
+    fn start_from(&mut self, record: &CommitRecord) {
+        self.tree = Tree::stored(record.root);
+        (self.totals, self.commits) = (record.totals, record.number);
+    }
+
+    fn replay_from(&mut self, record: &CommitRecord, mut stream: Reader<'_>) -> Result<()> {
+        self.start_from(record);
+        let (mut table, _) = next_group(&mut stream)?;
+        let mut from = Leb(0);
+        while let Some(entry) = Entry::decode(&mut table) {
+            match entry {
+                Entry::Uses(first, count, used) if first >= from => {
+                    from = self.load_uses(record, first, count, used)?;
+                }
+                Entry::Tally(tally) => self.tally = tally,
+                _ => return Err(MALFORMED),
+            }
+        }
+        self.logs.hot().entry_bytes = stream.0.len() as u64;
+        while !stream.is_empty() {
+            yield_now();
+            let (entries, counts) = next_group(&mut stream)?;
+            match if counts { self.replay_group(entries) } else { Ok(()) } {
+                Err(Error::Unreadable) => {
+                    self.condition = Condition::Lost;
+                    break;
+                }
+                replayed => replayed?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns the block after the last.
+    fn load_uses(
+        &mut self,
+        record: &CommitRecord,
+        first: Leb,
+        count: u32,
+        used: BlockUse,
+    ) -> Result<Leb> {
+        let blocks = self.media.blocks();
+        let end =
+            first.0.checked_add(count).filter(|end| *end <= blocks.superblock().geometry.blocks);
+        let end = end.ok_or(MALFORMED)?;
+        for leb in (first.0..end).map(Leb) {
+            self.logs.ledger.set_used(leb, used);
+            // These stay until the next commit, even if the replay leaves nothing live in them.
+            if blocks
+                .mapping(leb)
+                .is_some_and(|block| block.tag == Tag::Index && block.born < record.made)
+            {
+                self.logs.ledger.set_holds(leb, Holds::Nodes);
+            }
+        }
+        Ok(Leb(end))
+    }
+
+    fn replay_group(&mut self, mut entries: Reader<'_>) -> Result<()> {
+        let mut draft = Draft::new(&self.media, &self.tree, self.totals, self.node_size);
+        while let Some(entry) = Entry::decode(&mut entries) {
+            match entry {
+                Entry::Tally(tally) => self.tally = tally,
+                entry => draft.apply(&entry).map(drop)?,
+            }
+        }
+        (self.tree, self.totals) = draft.finish(&mut self.logs.ledger);
+        Ok(())
+    }
+
+    /// Says what each block holds that is not part of the committed index.
+    fn sort_blocks(&mut self, journal: &[Leb]) {
+        let (blocks, ledger) = (self.media.blocks(), &mut self.logs.ledger);
+        journal.iter().for_each(|leb| ledger.set_holds(*leb, Holds::Journal));
+        let end = journal.first().and_then(|leb| blocks.mapping(*leb)).map(|block| block.born);
+        for leb in ledger.lebs() {
+            let (block, live) = (blocks.mapping(leb), ledger.used(leb).live);
+            if ledger.holds(leb) != Holds::Nothing || (block.is_none() && live == 0) {
+                continue;
+            }
+            let past_end =
+                block.is_some_and(|block| block.tag == Tag::Journal && Some(block.born) > end);
+            ledger.set_holds(leb, if past_end && live == 0 { Holds::NewData } else { Holds::Data });
+        }
+    }
+}

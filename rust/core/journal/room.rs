@@ -1,0 +1,278 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! How much fits, and making sure of free blocks before a group needs them.
+//!
+//! Two things are kept true. The *room* counts bytes: what is stored and promised never exceeds
+//! what garbage collection is sure to make fit. And before each group, enough blocks are free for
+//! the group, a round of collection, a commit, and the witness of a mount after a power cut.
+
+use super::log::Log;
+use super::writer::Writer;
+use super::Claim;
+use crate::ebm::{Blocks, Layout};
+use crate::error::{Error, Result};
+use crate::format::{Entry, MAX_VALUE};
+use crate::mtd::Geometry;
+use crate::space::{Head, Holds, Priority};
+use crate::units::Leb;
+
+/// About what an empty file costs.
+pub(super) const EMPTY_FILE: u64 = 256;
+/// What the few small items of any group may cost.
+const SMALL_ITEMS: u64 = 1024;
+/// The most nodes that a group makes dirty, besides those that its claim names.
+const STEP_NODES: u64 = 24;
+
+/// Free blocks for the first frame after a power cut.
+const WITNESS: u32 = 1;
+/// Free blocks to collect one block: a cold one, and a hot one for the moves.
+const COLLECT: u32 = 2;
+/// Free blocks to move the nodes of one pair of index blocks.
+const COMPACT: u32 = 2;
+/// Blocks that may be partly empty: the hot and cold heads, and what rounds up the index (4), a
+/// commit's nodes (2) and a group (1). One more is the budget's slack.
+const ROUNDING: u32 = 2 + 4 + 2 + 1 + 1;
+
+/// What the budget holds for `bytes` of content, in the worst case.
+pub(super) fn content_cost(bytes: u64) -> u64 {
+    bytes + bytes / 16 + 256
+}
+
+/// An item is in both copies of the index, which may be a third dead.
+fn index_cost(bytes: u64) -> u64 {
+    3 * bytes
+}
+
+fn reserved_cost(bytes: u64) -> u64 {
+    bytes.saturating_add(bytes / 16).min(1 << 60)
+}
+
+pub(super) fn claim_cost(claim: &Claim) -> u64 {
+    if claim.priority == Priority::Always {
+        return 0;
+    }
+    content_cost(claim.content)
+        + index_cost(claim.items)
+        + reserved_cost(claim.reserved)
+        + SMALL_ITEMS
+}
+
+/// How much incompressible content can surely be written into `room`.
+pub(super) fn content_that_fits(room: u64, layout: Layout) -> u64 {
+    const PER_BLOCK: u64 = 256;
+    let last_write = 2 * u64::from(layout.page_size) + SMALL_ITEMS;
+    let room = room.saturating_sub(last_write);
+    room.saturating_sub(room / 40 + room / u64::from(layout.bytes()) * PER_BLOCK)
+}
+
+/// The most bytes that a commit's own group takes in the hot log, with its echoes and syncs.
+fn table_bytes(blocks: u32, layout: Layout) -> u64 {
+    u64::from(blocks) * Entry::MAX_USES as u64 * 9 / 4 + 4 * u64::from(layout.page_size)
+}
+
+fn table_blocks(geometry: Geometry) -> u32 {
+    let layout = Layout::new(geometry);
+    table_bytes(geometry.blocks, layout).div_ceil(layout.bytes().into()) as u32
+}
+
+/// Blocks that never count as room. The last commit's group and the next's each need theirs.
+fn fixed_blocks(geometry: Geometry) -> u32 {
+    WITNESS + COLLECT + COMPACT + ROUNDING + 2 * table_blocks(geometry)
+}
+
+/// The fewest logical blocks that make a volume worth having.
+pub fn least_capacity(geometry: Geometry) -> u32 {
+    fixed_blocks(geometry) + 12
+}
+
+impl<B: Blocks> Writer<B> {
+    /// What files can take in all, and what they do not take yet.
+    pub(super) fn total_and_room(&self) -> (u64, i64) {
+        let blocks = self.media.blocks().capacity().saturating_sub(fixed_blocks(self.geometry()));
+        let total = u64::from(blocks) * self.block_bytes();
+        let index = index_cost(self.index_bytes() + self.step_bytes());
+        let used = self.logs.ledger.data_cost() + index + reserved_cost(self.totals.reserved);
+        (total, total as i64 - used as i64)
+    }
+
+    fn geometry(&self) -> Geometry {
+        self.media.blocks().superblock().geometry
+    }
+
+    fn block_bytes(&self) -> u64 {
+        self.media.layout().bytes().into()
+    }
+
+    pub(super) fn free_blocks(&self) -> u32 {
+        self.media.blocks().capacity().saturating_sub(self.logs.ledger.in_use())
+    }
+
+    pub(super) fn table_blocks(&self) -> u32 {
+        table_blocks(self.geometry())
+    }
+
+    /// About how many frames a commit's own group has.
+    pub(super) fn table_frames(&self) -> u32 {
+        let bytes = self.logs.ledger.in_use() as usize * Entry::MAX_USES;
+        (bytes / Log::most_body(self.media.layout())) as u32
+    }
+
+    /// One copy of the index, as it would be after a commit.
+    fn index_bytes(&self) -> u64 {
+        self.logs.ledger.node_bytes() / 2 + self.tree.dirty_bytes()
+    }
+
+    /// The most that one group makes dirty.
+    fn step_bytes(&self) -> u64 {
+        let node = u64::from(self.node_size);
+        (self.index_bytes() + 2 * node).min(STEP_NODES * node)
+    }
+
+    /// About what making one leaf dirty adds, with its parent.
+    pub(super) fn path_bytes(&self) -> u64 {
+        2 * u64::from(self.node_size)
+    }
+
+    /// The bytes of nodes that surely fit in an index block.
+    fn nodes_per_block(&self) -> u64 {
+        self.block_bytes() - u64::from(self.node_size) - (MAX_VALUE + 4 * Entry::MAX_COMMIT) as u64
+    }
+
+    /// The blocks that both copies of some nodes take.
+    pub(super) fn node_blocks(&self, bytes: u64) -> u32 {
+        2 * bytes.div_ceil(self.nodes_per_block()).min(1 << 24) as u32
+    }
+
+    /// How many blocks the index may take before it has to be compacted.
+    pub(super) fn index_allowance(&self) -> u32 {
+        2 * (self.index_bytes() * 3 / 2).div_ceil(self.block_bytes()).min(1 << 24) as u32 + 2
+    }
+
+    fn index_blocks(&self) -> u32 {
+        self.logs.ledger.count(Holds::Nodes) + self.logs.ledger.count(Holds::NewNodes)
+    }
+
+    /// The most dirty nodes that a commit could write now.
+    pub(super) fn affordable_dirty_bytes(&self) -> u64 {
+        let spare = self.free_blocks().saturating_sub(WITNESS + self.table_blocks());
+        u64::from(spare / 2) * self.nodes_per_block()
+    }
+
+    fn commit_blocks(&self, dirty_bytes: u64) -> u32 {
+        WITNESS + self.table_blocks() + self.node_blocks(dirty_bytes)
+    }
+
+    pub(super) fn can_commit(&self, dirty_bytes: u64) -> bool {
+        self.free_blocks() >= self.commit_blocks(dirty_bytes)
+    }
+
+    pub(super) fn can_collect(&self) -> bool {
+        self.free_blocks()
+            >= COLLECT + self.commit_blocks(self.tree.dirty_bytes() + self.step_bytes())
+    }
+
+    /// Whether another group of moves leaves room to commit, and to compact if it has to.
+    pub(super) fn can_go_on_collecting(&self) -> bool {
+        let dirty = self.tree.dirty_bytes();
+        dirty == 0 || self.free_blocks() >= COMPACT + self.commit_blocks(dirty + self.step_bytes())
+    }
+
+    /// The blocks that should be free after a group that adds `items` bytes to the index. The
+    /// index's unused allowance is among them, since collection may need it to finish a block.
+    pub(super) fn kept_free(&self, items: u64) -> u32 {
+        let step = self.step_bytes() + items;
+        let unused = self.index_allowance().saturating_sub(self.index_blocks());
+        let commit = self.commit_blocks(self.tree.dirty_bytes() + step);
+        COLLECT + COMPACT + commit.max(unused + self.commit_blocks(step))
+    }
+
+    pub(super) fn is_short_of_blocks(&self) -> bool {
+        self.free_blocks() <= self.kept_free(0) + self.index_allowance()
+    }
+
+    pub(super) fn make_room(&mut self, claim: &Claim) -> Result<()> {
+        if self.commit_is_due(1) {
+            self.commit_if_possible()?;
+        }
+        let pages = 2 * u64::from(self.media.layout().page_size);
+        let bytes = content_cost(claim.content) + claim.items * 5 / 2 + SMALL_ITEMS + pages;
+        let for_group =
+            u32::try_from(bytes.div_ceil(self.block_bytes())).map_err(|_| Error::NoSpace)?;
+        if self.reclaim_until(for_group, claim.items)? {
+            return Ok(());
+        }
+        if claim.priority != Priority::Always {
+            return Err(Error::NoSpace);
+        }
+        // What frees space may use the blocks that are kept for collection.
+        let commit = self.commit_blocks(self.tree.dirty_bytes() + self.step_bytes());
+        if self.free_blocks() >= for_group.saturating_add(commit) {
+            return Ok(());
+        }
+        let blocks = self.media.blocks();
+        let worn_out = blocks.wear().bad > blocks.superblock().bad_reserve;
+        Err(if worn_out { self.logs.fail(Error::WornOut) } else { Error::NoSpace })
+    }
+
+    /// Says whether there is a block to spare for an unmount's last frames.
+    pub(super) fn make_room_to_seal(&mut self) -> Result<bool> {
+        match self.reclaim_until(1, 0) {
+            Err(Error::NoMemory) => Ok(false),
+            reclaimed => reclaimed,
+        }
+    }
+
+    /// Reclaims until `blocks` are free besides those that are kept, and says whether they are.
+    fn reclaim_until(&mut self, blocks: u32, items: u64) -> Result<bool> {
+        let mut fruitless_commits = 0;
+        for _ in 0..2 * self.geometry().blocks + 64 {
+            let (free, kept) = (self.free_blocks(), self.kept_free(items));
+            if free >= kept.saturating_add(blocks) {
+                return Ok(true);
+            }
+            if self.logs.ledger.emptied() > 0 {
+                self.free_emptied()?;
+                continue;
+            }
+            let desperate = free + COLLECT <= kept;
+            let victim = self.victim(!desperate).filter(|_| self.can_collect());
+            let may_commit = fruitless_commits < 2 && self.can_commit(self.tree.dirty_bytes());
+            match victim {
+                Some(victim) if !(may_commit && self.commit_pays(victim, desperate)) => {
+                    self.collect(victim)?;
+                    fruitless_commits = 0;
+                }
+                _ if may_commit => {
+                    let index_before = self.index_blocks();
+                    self.commit()?;
+                    // Compacting the index can take several commits to free one pair of blocks.
+                    let compacting = self.index_blocks() > self.index_allowance();
+                    if self.index_blocks() >= index_before && !compacting {
+                        fruitless_commits += 1;
+                    }
+                }
+                _ => break,
+            }
+        }
+        Ok(false)
+    }
+
+    /// Whether a commit, which lets the journal's blocks be collected, saves more than it costs.
+    pub(super) fn commit_pays(&self, victim: Leb, desperate: bool) -> bool {
+        let (ledger, block) = (&self.logs.ledger, self.block_bytes());
+        let (gain, dirty) = (u64::from(ledger.gain(victim)), self.tree.dirty_bytes());
+        let closed = ledger
+            .holding(Holds::Journal)
+            .filter(|leb| self.logs.get(Head::Hot).leb() != Some(*leb));
+        let better: u64 = closed.map(|leb| u64::from(ledger.gain(leb)).saturating_sub(gain)).sum();
+        // Power cuts in the middle of collection leave journal blocks that only a commit frees.
+        if desperate && ledger.count(Holds::Journal) > 1 + self.table_blocks() {
+            return true;
+        }
+        // Blocks won from the index count for less, since it soon wants them back.
+        let excess =
+            (self.index_blocks() + self.node_blocks(dirty)).saturating_sub(self.index_allowance());
+        let saved = (better + u64::from(excess) * (block - gain) / 4) * block / gain.max(1);
+        saved > 2 * dirty + table_bytes(ledger.in_use(), self.media.layout())
+    }
+}

@@ -1,0 +1,79 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading compressed units. The last one is kept, since a file is often read in smaller pieces.
+
+use super::media::{show, Media};
+use crate::afs::Sink;
+use crate::ebm::Blocks;
+use crate::error::{Error, Place, Result};
+use crate::format::{Extent, Payload, MAX_UNIT};
+use crate::lock_order;
+use crate::platform::{Algorithm, Decompressor, Mutex, Vec};
+use crate::units::{Address, Leb};
+
+struct Workspace {
+    algorithm: Algorithm,
+    decompressor: Decompressor,
+    bytes: Vec<u8>,
+    /// Where the unit in `bytes` came from, and its length.
+    holds: Option<(Address, usize)>,
+}
+
+pub(super) struct Unpacker(Mutex<Option<Workspace>>);
+
+impl Unpacker {
+    pub(super) fn new() -> Result<Self> {
+        Ok(Self(Mutex::new(lock_order::UNPACKER, None)?))
+    }
+
+    /// Gives back the memory until it is next needed.
+    pub(super) fn rest(&self) {
+        *self.0.lock() = None;
+    }
+
+    pub(super) fn forget_block(&self, leb: Leb) {
+        if let Some(workspace) = &mut *self.0.lock() {
+            workspace.holds.take_if(|(at, _)| at.leb == leb);
+        }
+    }
+
+    pub(super) fn read<B: Blocks>(
+        &self,
+        media: &Media<B>,
+        extent: &Extent,
+        sink: &mut Sink<'_>,
+    ) -> Result<()> {
+        let Payload::Packed { at, size, ref unit, algorithm } = extent.payload else {
+            return Err(Error::Invalid);
+        };
+        let len = (unit.end - unit.start) as usize;
+        if let Some(workspace) = self.0.lock().as_ref().filter(|last| last.holds == Some((at, len)))
+        {
+            show(extent, unit, &workspace.bytes, sink);
+            return Ok(());
+        }
+
+        let mut sealed = Vec::filled(size as usize, 0)?;
+        media.space.read(at, &mut sealed)?;
+        let packed =
+            media.data_seed(extent.ino, unit.start).open(&sealed).ok_or(Error::Unreadable)?;
+
+        let mut slot = self.0.lock();
+        let workspace = match slot.take().filter(|workspace| workspace.algorithm == algorithm) {
+            Some(workspace) => workspace,
+            None => Workspace {
+                algorithm,
+                decompressor: Decompressor::new(algorithm)?,
+                bytes: Vec::filled(MAX_UNIT as usize, 0)?,
+                holds: None,
+            },
+        };
+        let workspace = slot.insert(Workspace { holds: None, ..workspace });
+        if workspace.decompressor.decompress(packed, &mut workspace.bytes[..len]) != Some(len) {
+            return Err(Error::Corrupt("a unit that does not unpack", Place::At(at)));
+        }
+        workspace.holds = Some((at, len));
+        show(extent, unit, &workspace.bytes, sink);
+        Ok(())
+    }
+}

@@ -1,0 +1,207 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The writer's state, and how writing starts and stops.
+
+use super::log::Log;
+use super::logs::Logs;
+use super::media::Media;
+use super::pack::Packer;
+use super::Limits;
+use crate::ebm::{Blocks, Layout, Wear};
+use crate::error::{Error, Refusal, Result};
+use crate::format::{frame, Entry, Tally, Totals};
+use crate::index::Tree;
+use crate::platform::{monotonic_ms, Shared};
+use crate::space::{Head, Holds};
+
+/// An unmount commits if the journal is longer than this, so that the next mount reads little.
+const FRAMES_AT_REST: u32 = 96;
+const BLOCKS_AT_REST: u32 = 8;
+
+/// How a replay found the journal, from best to worst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Condition {
+    /// Its end is stable.
+    Sound,
+    /// A power cut may have left its end unstable.
+    Cut,
+    /// A frame was lost, and only its echo is left.
+    Damaged,
+    /// A part is missing, and the state is an earlier one.
+    Lost,
+}
+
+pub(super) struct Writer<B> {
+    pub(super) media: Shared<Media<B>>,
+    pub(super) logs: Logs<B>,
+    pub(super) packer: Packer,
+    pub(super) tree: Tree,
+    pub(super) totals: Totals,
+    pub(super) commits: u64,
+    /// Without what EBM has counted since the mount.
+    pub(super) tally: Tally,
+    /// The counts that the journal last recorded.
+    pub(super) recorded: Tally,
+    pub(super) condition: Condition,
+    started: bool,
+    pub(super) writable: bool,
+    pub(super) node_size: u32,
+    pub(super) journal_blocks: u32,
+    pub(super) last_update: u64,
+    /// When the oldest group that is not durable was made.
+    pub(super) unsynced_since: u64,
+}
+
+/// Adds what EBM has counted to a writer's tally.
+pub(super) fn lifetime(tally: Tally, wear: &Wear, layout: Layout) -> Tally {
+    Tally {
+        flash_bytes: tally.flash_bytes + wear.programs * u64::from(layout.page_size),
+        fading_reads: tally.fading_reads + wear.fading_reads,
+        failed_reads: tally.failed_reads + wear.failed_reads,
+        scrubs: tally.scrubs + wear.scrubs,
+        moves: tally.moves + wear.moves,
+        ..tally
+    }
+}
+
+pub(super) fn check_writable(writable: bool, failure: Option<Error>) -> Result<()> {
+    match failure {
+        None if writable => Ok(()),
+        Some(Error::Device) => Err(Error::Device),
+        _ => Err(Error::ReadOnly),
+    }
+}
+
+impl<B: Blocks> Writer<B> {
+    pub(super) fn new(media: &Shared<Media<B>>, limits: Limits) -> Result<Self> {
+        let (layout, blocks) = (media.layout(), media.blocks().superblock().geometry.blocks);
+        let node_size = limits.node_size.unwrap_or((layout.bytes() / 16).min(2048));
+        Ok(Self {
+            media: media.clone(),
+            logs: Logs::new(media)?,
+            packer: Packer::new(layout),
+            tree: Tree::empty()?,
+            totals: Totals::default(),
+            commits: 0,
+            tally: Tally::default(),
+            recorded: Tally::default(),
+            condition: Condition::Sound,
+            started: false,
+            writable: false,
+            node_size: node_size.clamp(640, (layout.bytes() / 8).clamp(640, 4096)),
+            journal_blocks: limits.journal_blocks.unwrap_or((blocks / 8).clamp(4, 256)).max(2),
+            last_update: monotonic_ms(),
+            unsynced_since: 0,
+        })
+    }
+
+    pub(super) fn check_writable(&self) -> Result<()> {
+        check_writable(self.writable, self.logs.failure())
+    }
+
+    pub(super) fn start_empty(&mut self) {
+        self.media.publish(Some(self.tree.clone()));
+        (self.started, self.writable) = (true, true);
+    }
+
+    pub(super) fn start(&mut self) -> Result<bool> {
+        self.logs.failure().map_or(Ok(()), Err)?;
+        if self.condition == Condition::Lost {
+            return Err(Refusal::JournalLost.into());
+        }
+        if core::mem::replace(&mut self.started, true) {
+            self.writable = true;
+            return Ok(false);
+        }
+        self.stabilise().map_err(|error| self.logs.fail(error))?;
+        self.writable = true;
+        if core::mem::replace(&mut self.condition, Condition::Sound) == Condition::Damaged {
+            self.commit_if_possible()?;
+        }
+        Ok(true)
+    }
+
+    /// Makes sure that every later mount finds what this one found.
+    fn stabilise(&mut self) -> Result<()> {
+        self.logs.free_empty(Holds::Data);
+        self.media.blocks().start_writing()?;
+        if self.condition != Condition::Sound {
+            // The blocks past the end of the replay may include an earlier mount's witness, so they
+            // stay until there is a new one, if there is room.
+            while self.free_blocks() == 0 {
+                let born = |leb: &_| self.media.blocks().mapping(*leb).map(|block| block.born);
+                let oldest = self.logs.ledger.holding(Holds::NewData).min_by_key(born);
+                self.logs.free(oldest.ok_or(Error::WornOut)?);
+            }
+            self.media.space.restore_pinned()?;
+            self.logs.write(Head::Hot, Log::witness)?;
+        }
+        self.logs.free_empty(Holds::NewData);
+        Ok(())
+    }
+
+    pub(super) fn stop(&mut self) -> Result<()> {
+        if !self.writable {
+            return Ok(());
+        }
+        let sealed = self.seal();
+        self.writable = false;
+        sealed?;
+        self.media.blocks().stop_writing().map_err(|error| self.logs.fail(error))
+    }
+
+    fn seal(&mut self) -> Result<()> {
+        self.logs.failure().map_or(Ok(()), Err)?;
+        let tally = self.lifetime();
+        // Recording the bytes programmed changes them, so they alone are no reason to.
+        let news = Tally { flash_bytes: self.recorded.flash_bytes, ..tally } != self.recorded;
+        if self.logs.hot().is_sealed() && !news {
+            return Ok(());
+        }
+        let long = self.logs.hot().frames > FRAMES_AT_REST + self.table_frames()
+            || self.logs.ledger.count(Holds::Journal) > BLOCKS_AT_REST + self.table_blocks();
+        if long || self.media.has_damaged_nodes() {
+            self.commit_if_possible()?;
+        }
+        // A mount and an unmount with no change must not eat into what the next mount needs.
+        if self.logs.hot().leb().is_some() || self.make_room_to_seal()? {
+            self.recorded = self.lifetime();
+            let entry = Entry::Tally(self.recorded);
+            self.group(|group| group.note(&entry))?;
+            self.sync()?;
+            self.logs.hot().flag_next(frame::SEAL);
+        }
+        self.sync()?;
+        for head in [Head::Hot, Head::Cold, Head::Index, Head::Twin] {
+            self.logs.write(head, Log::close)?;
+        }
+        self.logs.turn_to_data(Holds::NewData);
+        Ok(())
+    }
+
+    /// The counts over the volume's life.
+    pub(super) fn lifetime(&self) -> Tally {
+        lifetime(self.tally, &self.media.blocks().wear(), self.media.layout())
+    }
+
+    pub(super) fn sync(&mut self) -> Result<()> {
+        self.logs.write(Head::Hot, Log::sync)
+    }
+
+    /// Syncs, and makes sure that losing the last page cannot undo that. It must come before
+    /// freeing what the state before needed.
+    pub(super) fn confirm(&mut self) -> Result<()> {
+        self.sync()?;
+        if self.logs.hot().hangs_on_one_page() {
+            self.logs.hot().flag_next(0);
+        }
+        self.sync()
+    }
+
+    /// Frees the data blocks that have nothing live.
+    pub(super) fn free_emptied(&mut self) -> Result<()> {
+        self.confirm()?;
+        self.logs.free_empty(Holds::Data);
+        Ok(())
+    }
+}
