@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 #
 #   make -C $KDIR M=$PWD modules                   builds glintfs.ko
-#   make -C $KDIR M=$PWD GLINTFS_KUNIT=y modules   with KUnit suites, which erase mtd0 and mtd1
+#   make -C $KDIR M=$PWD GLINTFS_KUNIT=y modules   with KUnit suites, which run when it is loaded
 
 needed := RUST 64BIT MMU SYSFS MTD FS_POSIX_ACL LIBCRC32C \
 	LZ4_COMPRESS LZ4_DECOMPRESS ZSTD_COMPRESS ZSTD_DECOMPRESS
@@ -32,7 +32,7 @@ provides = --emit=metadata=$(obj)/lib$(1).rmeta
 uses = --extern $(1)=$(obj)/lib$(1).rmeta
 RUSTFLAGS_glintfs_sys.o := $(call provides,glintfs_sys)
 RUSTFLAGS_glintfs_core.o := $(call provides,glintfs_core) $(call uses,glintfs_sys)
-RUSTFLAGS_glintfs_module.o := $(call uses,glintfs_core) $(call uses,glintfs_sys)
+RUSTFLAGS_glintfs_module.o := $(call uses,glintfs_core) $(call uses,glintfs_sys) -L dependency=$(obj)
 
 $(obj)/glintfs_sys.o: export GLINTFS_BINDINGS := $(abspath $(obj)/$(sys)/bindings_generated.rs)
 $(obj)/glintfs_sys.o: $(src)/$(sys)/lib.rs $(obj)/$(sys)/bindings_generated.rs FORCE

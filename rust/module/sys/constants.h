@@ -40,6 +40,7 @@ CONSTANT(u32, MTD_SLC_ON_MLC_EMULATION);
 
 /* Super blocks. */
 CONSTANT(int, FS_ALLOW_IDMAP);
+CONSTANT(int, SB_KERNMOUNT);
 CONSTANT(unsigned long, SB_RDONLY);
 CONSTANT(unsigned long, SB_POSIXACL);
 CONSTANT(unsigned long, SB_NOSEC);

@@ -86,6 +86,12 @@ impl Device {
         }
     }
 
+    #[cfg(GLINTFS_KUNIT)]
+    pub(crate) fn name(&self) -> &[u8] {
+        // SAFETY: The reference keeps the device, and its name is a C string.
+        unsafe { core::ffi::CStr::from_ptr((*self.mtd).name.cast()) }.to_bytes()
+    }
+
     /// Reads any range.
     pub fn read(&self, mut at: u64, mut bytes: &mut [u8]) -> Result<Correction> {
         if suits_dma(bytes) {

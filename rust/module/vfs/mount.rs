@@ -9,7 +9,7 @@ use core::ffi::CStr;
 use core::fmt::{self, Display};
 use core::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 use glintfs_core::afs::{Afs, FileType, MAX_LINKS};
-use glintfs_core::error::Place;
+use glintfs_core::error::{Place, Refusal};
 use glintfs_core::platform::{Algorithm, Shared};
 use glintfs_core::units::Ino;
 use glintfs_core::volume::{self, MountOptions};
@@ -55,6 +55,15 @@ fn refuse(mtd: u32, why: impl Display, error: errno::Error) -> errno::Error {
     error
 }
 
+/// The same for the core's. With `EROFS`, mount(8) tries again read-only.
+fn refuse_for(mtd: u32, why: Error) -> errno::Error {
+    let error = match why {
+        Error::WornOut | Error::Refused(Refusal::JournalLost | Refusal::WriteFeatures(_)) => EROFS,
+        _ => errno_of(why),
+    };
+    refuse(mtd, why, error)
+}
+
 fn check_writable(mtd: u32, device_is_writable: bool) -> Result {
     device_is_writable.then_some(()).ok_or_else(|| refuse(mtd, "the device is read-only", EROFS))
 }
@@ -93,7 +102,7 @@ impl MountOperations for Glintfs {
     }
 
     fn mount(mtd: u32, options: &Options, writable: bool) -> Result<Mounted> {
-        let refused = |error| refuse(mtd, error, errno_of(error));
+        let refused = |error| refuse_for(mtd, error);
         let device =
             Device::open(mtd).map_err(|error| refuse(mtd, format_args!("{error:?}"), error))?;
         let device_is_writable = device.info().writable;
@@ -125,13 +134,13 @@ impl MountOperations for Glintfs {
             Ok(_) | Err(Error::NotFound) => Err(Error::Corrupt("no root directory", Place::Index)),
             Err(error) => Err(error),
         };
-        let stored = stored.map_err(|error| refuse(*mtd, error, errno_of(error)))?;
+        let stored = stored.map_err(|error| refuse_for(*mtd, error))?;
         inode::get_stored(sb, &stored).map_err(|error| refuse(*mtd, Error::NoMemory, error))
     }
 
     fn remount(sb: &SuperBlock, options: &Options, writable: bool) -> Result {
         let mounted = sb.volume();
-        let refused = |error| refuse(mounted.mtd, error, errno_of(error));
+        let refused = |error| refuse_for(mounted.mtd, error);
         if writable && sb.is_read_only() {
             check_writable(mounted.mtd, mounted.device_is_writable)?;
             mounted

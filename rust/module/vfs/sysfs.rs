@@ -21,8 +21,8 @@ macro_rules! health {
 
 impl Sysfs for Glintfs {
     const FILES: &'static [SysfsFile<Mounted>] = &[
-        health!(c"user_bytes", user_bytes),
-        health!(c"flash_bytes", flash_bytes),
+        health!(c"user_bytes", lifetime.user_bytes),
+        health!(c"flash_bytes", lifetime.flash_bytes),
         health!(c"erases", wear.erases),
         health!(c"programs", wear.programs),
         health!(c"erase_least", wear.least),
@@ -30,14 +30,14 @@ impl Sysfs for Glintfs {
         health!(c"erase_most", wear.most),
         health!(c"bad_blocks", wear.bad),
         health!(c"spare_blocks", wear.spare),
-        health!(c"fading_reads", wear.fading_reads),
-        health!(c"failed_reads", wear.failed_reads),
-        health!(c"scrubs", wear.scrubs),
-        health!(c"wear_moves", wear.moves),
+        health!(c"fading_reads", lifetime.fading_reads),
+        health!(c"failed_reads", lifetime.failed_reads),
+        health!(c"scrubs", lifetime.scrubs),
+        health!(c"wear_moves", lifetime.moves),
         health!(c"checkpoints", wear.checkpoints),
         health!(c"commits", commits),
-        health!(c"collected_blocks", collected_blocks),
-        health!(c"collected_bytes", collected_bytes),
+        health!(c"collected_blocks", lifetime.collected_blocks),
+        health!(c"collected_bytes", lifetime.collected_bytes),
         SysfsFile {
             name: c"blocks",
             show: |it, out| writeln!(out, "{}", it.geometry.blocks),

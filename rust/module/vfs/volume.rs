@@ -8,7 +8,8 @@ use super::{Glintfs, Inode, SuperBlock};
 use core::fmt;
 use core::sync::atomic::Ordering::Relaxed;
 use glintfs_core::afs::{Afs, BLOCK, MAX_NAME};
-use glintfs_sys::errno::{Result, ENOMEM};
+use glintfs_core::volume::MAX_LABEL;
+use glintfs_sys::errno::{Result, EINVAL, ENOMEM};
 use glintfs_sys::platform::Vec;
 use glintfs_sys::vfs::{Controls, Statistics, SuperOperations};
 
@@ -90,8 +91,11 @@ impl Controls for Glintfs {
     }
 
     fn set_label(sb: &SuperBlock, label: &[u8]) -> Result {
-        change(sb, |cache| cache.lower().set_label(label))?;
-        Self::sync(sb)
+        // As on ext4 and XFS.
+        if label.len() > MAX_LABEL {
+            return Err(EINVAL);
+        }
+        change(sb, |cache| cache.lower().set_label(label))
     }
 
     fn shut_down(sb: &SuperBlock, flush: bool) -> Result {

@@ -68,6 +68,8 @@ pub use inode_ops::{AttributeChange, Extents, InodeOperations, Status};
 pub use inode_ref::{Blank, Description, Host, InodeRef};
 pub use ioctl::Controls;
 pub use iov::IovIter;
+#[cfg(GLINTFS_KUNIT)]
+pub(crate) use mount::registered_type;
 pub use mount::{MountOperations, Registration};
 pub use page_ops::PageOperations;
 pub use super_block::SuperBlock;

@@ -107,6 +107,14 @@ impl Drop for Registration {
     }
 }
 
+/// The registered type, if it has `T`'s name.
+#[cfg(GLINTFS_KUNIT)]
+pub(crate) fn registered_type<T: FileSystem>() -> Option<*mut c::file_system_type> {
+    let fs_type = REGISTERED.taken.load(Ordering::Relaxed).then(|| REGISTERED.fs_type.get())?;
+    // SAFETY: The suites run after the module's start, which wrote it.
+    (unsafe { bytes_of((*fs_type).name) } == T::NAME.to_bytes()).then_some(fs_type)
+}
+
 /// Gives the volume a bdi of its own. The one that MTD shares out has no read-ahead.
 ///
 /// # Safety

@@ -1,0 +1,114 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The VFS wrappers, and the Cache with the page cache as its store.
+
+use super::{noise, simulated};
+use crate::vfs::flash::Flash;
+use crate::vfs::Glintfs;
+use core::iter::successors;
+use glintfs_core::cache::{Page, PageStore, Span};
+use glintfs_core::platform::Vec;
+use glintfs_core::units::PageNo;
+use glintfs_core::volume::{format, FormatOptions};
+use glintfs_sys::errno::{EINVAL, EIO};
+use glintfs_sys::kunit::{ensure, same, Outcome};
+use glintfs_sys::vfs::PAGE_SIZE;
+
+type Mount = glintfs_sys::kunit::Mount<Glintfs>;
+type File<'a> = glintfs_sys::kunit::File<'a, Glintfs>;
+
+glintfs_sys::kunit_suite!("vfs":
+    a_file_survives_a_remount,
+    blank_flash_is_refused,
+    pages_keep_their_spans,
+    dirty_pages_are_found_in_order,
+    discarding_zeroes_the_edges,
+    a_write_error_reaches_fsync_once,
+);
+
+const PAGE: i64 = PAGE_SIZE as i64;
+
+fn fresh() -> Outcome<Mount> {
+    format(Flash::new(simulated(0)?)?, &FormatOptions::default())?;
+    Ok(Mount::new(c"mtd0")?)
+}
+
+fn content_of(file: &File<'_>) -> Outcome<Vec<u8>> {
+    let mut bytes = Vec::filled(file.inode().size() as usize, 0xdb)?;
+    same(file.read(0, &mut bytes), Ok(bytes.len())).map(|()| bytes)
+}
+
+fn dirty_pages(file: &File<'_>) -> Outcome<Vec<u64>> {
+    let (store, mut numbers) = (file.inode().data().file.store(), Vec::new());
+    let from = |number| store.find_dirty(PageNo(number)).map(|page| page.number().0);
+    successors(from(0), |number| from(number + 1)).try_for_each(|number| numbers.push(number))?;
+    Ok(numbers)
+}
+
+fn a_file_survives_a_remount() -> Outcome {
+    // Holes that start and end inside pages, within one read-ahead window and across several.
+    let (piece, offsets) = (noise(1, 5000)?, [100, 9000, 40_000, 400_000]);
+    let (mount, mut expected) = (fresh()?, Vec::filled(405_000, 0)?);
+    for offset in offsets {
+        same(mount.open(c"file")?.write(offset as i64, &piece), Ok(piece.len()))?;
+        expected[offset..][..piece.len()].copy_from_slice(&piece);
+    }
+    drop(mount);
+    ensure(content_of(&Mount::new(c"mtd0")?.open(c"file")?)? == expected)
+}
+
+fn blank_flash_is_refused() -> Outcome {
+    simulated(1)?;
+    same(Mount::new(c"mtd1").err(), Some(EINVAL))
+}
+
+fn pages_keep_their_spans() -> Outcome {
+    let mount = fresh()?;
+    let file = mount.open(c"file")?;
+    let span =
+        |number| file.inode().data().file.store().find(PageNo(number)).map(|page| page.span());
+    file.write(PAGE - 1, &[1, 2])?;
+    same(span(0), Some(Some(Span { start: PAGE as u32 - 1, end: PAGE as u32 })))?;
+    same(span(1), Some(Some(Span { start: 0, end: 1 })))?;
+    file.write(0, &[3])?;
+    same(span(0), Some(Some(Span { start: 0, end: PAGE as u32 })))?;
+    file.sync()?;
+    same([0, 1, 2].map(span), [Some(None), Some(None), None])
+}
+
+fn dirty_pages_are_found_in_order() -> Outcome {
+    let mount = fresh()?;
+    let file = mount.open(c"file")?;
+    for number in [1 << 40, 70, 0, 64] {
+        file.write(number * PAGE, b"x")?;
+    }
+    same(&dirty_pages(&file)?[..], &[0, 64, 70, 1 << 40])?;
+    file.inode().super_block().write_back_inodes();
+    same(&dirty_pages(&file)?[..], &[])
+}
+
+fn discarding_zeroes_the_edges() -> Outcome {
+    let mount = fresh()?;
+    let file = mount.open(c"file")?;
+    file.write(0, &Vec::filled(4 * PAGE_SIZE, 7)?)?;
+    file.sync()?;
+    let store = file.inode().data().file.store();
+    let two_bytes = |number, offset| {
+        let mut bytes = [0; 2];
+        store.find(PageNo(number)).map(|page| page.read(offset, &mut bytes)).map(|()| bytes)
+    };
+    store.discard(10..2 * PAGE as u64 + 10);
+    same(
+        [0, 1, 2, 3].map(|number| two_bytes(number, 9)),
+        [Some([7, 0]), None, Some([0, 7]), Some([7, 7])],
+    )?;
+    store.discard(2 * PAGE as u64 + 20..u64::MAX);
+    same([2, 3].map(|number| two_bytes(number, 19)), [Some([7, 0]), None])
+}
+
+fn a_write_error_reaches_fsync_once() -> Outcome {
+    let mount = fresh()?;
+    let file = mount.open(c"file")?;
+    file.inode().report_write_error(EIO);
+    same([file.sync(), file.sync()], [Err(EIO), Ok(())])
+}
