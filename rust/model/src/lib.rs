@@ -2,10 +2,17 @@
 
 //! What glintfs is checked against, and with. `docs/checking.md` is the manual.
 //!
+//! - [`spec`]: the executable specification.
 //! - [`chip`]: a NAND chip in memory that enforces the rules, and fails on request.
 //! - [`store`]: the host's page store, and a table of open files above the Cache.
+//! - [`machine`]: the specification's calls, made on the real tower.
+//! - [`workload`]: which calls to make.
+//! - [`explore`]: power cuts at every step of them.
 
 pub mod chip;
+pub mod explore;
+pub mod machine;
 pub mod random;
 pub mod spec;
 pub mod store;
+pub mod workload;

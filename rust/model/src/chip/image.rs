@@ -6,6 +6,7 @@ use crate::random::Random;
 use glintfs_core::mtd::{Geometry, Quality};
 use glintfs_core::units::Peb;
 use glintfs_core::{Error, Result};
+use serde::{Deserialize, Serialize};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::{Arc, OnceLock};
 
@@ -13,7 +14,7 @@ use std::sync::{Arc, OnceLock};
 ///
 /// Except after `Untouched` and `Whole`, a block whose erase was torn must be erased again before
 /// it is programmed. The last four are unstable: they change at [`Image::turn_unstable`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Tear {
     /// It had not begun.
     Untouched,

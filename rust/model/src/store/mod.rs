@@ -14,12 +14,13 @@ use glintfs_core::cache::{Cache, CachedFile, Page, PageStore};
 use glintfs_core::units::{Ino, PageNo};
 use glintfs_core::{Error, Result};
 use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 /// What a store calls when its volume is short of space.
 pub trait WriteBack: Send + Sync {
-    /// Flushes every file in use.
-    fn write_back_all(&self) -> Result<()>;
+    /// Flushes every file in use. One that fails stays dirty, and its next `fsync` tries again.
+    fn make_space(&self);
 }
 
 /// An inode in use, with pages of `PAGE` bytes.
@@ -30,6 +31,7 @@ pub struct Files<A, const PAGE: usize> {
     cache: Cache<A, MemoryStore<PAGE>>,
     /// Never held across a call of the Cache, so shuttle need not know of it.
     table: Mutex<BTreeMap<Ino, File<PAGE>>>,
+    forced_flushes: AtomicU64,
     this: Weak<Self>,
 }
 
@@ -37,7 +39,12 @@ impl<A: Afs<File = Ino> + Send + Sync + 'static, const PAGE: usize> Files<A, PAG
     /// Puts a Cache above `lower`.
     pub fn new(lower: A) -> Result<Arc<Self>> {
         let cache = Cache::new(lower)?;
-        Ok(Arc::new_cyclic(|this| Self { cache, table: Mutex::default(), this: this.clone() }))
+        Ok(Arc::new_cyclic(|this| Self {
+            cache,
+            table: Mutex::default(),
+            forced_flushes: AtomicU64::new(0),
+            this: this.clone(),
+        }))
     }
 
     /// The Cache.
@@ -87,13 +94,8 @@ impl<A: Afs<File = Ino> + Send + Sync + 'static, const PAGE: usize> Files<A, PAG
         Err(Error::Fault)
     }
 
-    fn table(&self) -> MutexGuard<'_, BTreeMap<Ino, File<PAGE>>> {
-        self.table.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
-impl<A: Afs<File = Ino> + Send + Sync + 'static, const PAGE: usize> WriteBack for Files<A, PAGE> {
-    fn write_back_all(&self) -> Result<()> {
+    /// Flushes every file in use.
+    pub fn write_back_all(&self) -> Result<()> {
         let mut result = Ok(());
         // Like Linux, it knows only of the files that have asked.
         for file in self.all().iter().filter(|file| file.store().take_write_back_request()) {
@@ -103,5 +105,21 @@ impl<A: Afs<File = Ino> + Send + Sync + 'static, const PAGE: usize> WriteBack fo
             }
         }
         result
+    }
+
+    /// How often that was done for lack of space.
+    pub fn forced_flushes(&self) -> u64 {
+        self.forced_flushes.load(Ordering::Relaxed)
+    }
+
+    fn table(&self) -> MutexGuard<'_, BTreeMap<Ino, File<PAGE>>> {
+        self.table.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl<A: Afs<File = Ino> + Send + Sync + 'static, const PAGE: usize> WriteBack for Files<A, PAGE> {
+    fn make_space(&self) {
+        self.forced_flushes.fetch_add(1, Ordering::Relaxed);
+        _ = self.write_back_all();
     }
 }

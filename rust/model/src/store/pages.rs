@@ -171,8 +171,7 @@ impl<const PAGE: usize> PageStore for MemoryStore<PAGE> {
     }
 
     fn write_back_volume(&self) {
-        // A file that fails stays dirty, and its next `fsync` tries again.
-        _ = self.volume.upgrade().map(|volume| volume.write_back_all());
+        self.volume.upgrade().inspect(|volume| volume.make_space());
     }
 }
 

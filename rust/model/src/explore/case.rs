@@ -1,0 +1,72 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One history to explore, in a form that can be printed and read back.
+
+use super::Start;
+use crate::chip::Tear;
+use crate::spec::{Call, Contract};
+use serde::{Deserialize, Serialize};
+use std::fmt;
+use std::str::FromStr;
+
+/// What the kernel does without being asked. None of it promises anything.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Chore {
+    /// Drops clean pages and index nodes.
+    Reclaim,
+    /// Writes back the inodes, without their pages.
+    WriteInodes,
+    /// Commits.
+    Commit,
+    /// Collects one block.
+    Collect,
+    /// Lets time pass, and the background thread take a few steps.
+    Idle,
+}
+
+/// One thing that happens.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Event {
+    /// A program makes a call.
+    Call(Call),
+    /// The kernel does a chore.
+    Chore(Chore),
+    /// The volume is unmounted cleanly and mounted again.
+    Remount,
+    /// It turns out that the power failed in this flash operation, counted round and round, of the
+    /// last event that had any. The history goes on from there with a new mount.
+    Crash(usize, Tear),
+    /// After this many more programs and erases, one fails.
+    FailFlash(u64, Tear),
+    /// After this many allocations of the next event, one fails.
+    FailAllocation(u64),
+}
+
+/// A history, and where to cut the power in it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Case {
+    /// Whether it runs on the Cache or on bare FFS.
+    pub contract: Contract,
+    /// The volume before it.
+    pub start: Start,
+    /// What happens. Calls that are unfit when their turn comes are passed over.
+    pub events: Vec<Event>,
+    /// The first event in which to cut.
+    pub cut_from: usize,
+    /// After one in this many cuts, every step of the recovery is cut too. 0 is for none.
+    pub recoveries: u64,
+}
+
+impl fmt::Display for Case {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&ron::to_string(self).map_err(|_| fmt::Error)?)
+    }
+}
+
+impl FromStr for Case {
+    type Err = ron::error::SpannedError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        ron::from_str(text)
+    }
+}

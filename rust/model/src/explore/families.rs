@@ -1,0 +1,130 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The kinds of history.
+
+use super::{Age, Case, Chore, Event, Start};
+use crate::chip::Tear;
+use crate::random::Random;
+use crate::spec::{Call, Contract, Kind, Reply, Spec};
+use crate::workload::{alphabet, pauses, put, Breadth, Dice};
+
+/// How many volumes there are of each age.
+const STARTS: u64 = 64;
+const CHORES: [Chore; 5] =
+    [Chore::Reclaim, Chore::WriteInodes, Chore::Commit, Chore::Collect, Chore::Idle];
+
+/// Both towers.
+pub const CONTRACTS: [Contract; 2] = [Contract::Cached, Contract::Ordered];
+
+/// Every sequence of up to `depth` moves, with every pause between them and a sync at the end.
+///
+/// Cuts begin at the last move: what comes before is a shorter sequence. A move or a pause that
+/// does nothing, as on a file that is not there, ends the sequence.
+pub fn sequences(contract: Contract, age: Age, breadth: Breadth, depth: u32) -> Vec<Case> {
+    let mut spec = Spec::new(contract);
+    if age != Age::Empty {
+        let data = crate::spec::Data::Runs(0, 9000);
+        let directory = vec![Call::Make("d".into(), Kind::Directory)];
+        after(&mut spec, &[put("a", 0, data), put("b", 0, data), directory].concat());
+    }
+    // Bare FFS has nothing to write back.
+    let pauses = pauses()
+        .into_iter()
+        .filter(|pause| contract == Contract::Cached || !matches!(pause[..], [Call::WriteBack(_)]));
+    let (pauses, mut cases) = (Vec::from_iter(pauses), Vec::new());
+    let mut prefixes = vec![(Vec::new(), spec)];
+    for turn in 0..depth {
+        let moves = alphabet(breadth, turn);
+        for (prefix, spec) in std::mem::take(&mut prefixes) {
+            for next in &moves {
+                let calls = [&prefix[..], next, &[Call::Sync]].concat();
+                let (start, cut_from) = (Start(age, cases.len() as u64 % STARTS), prefix.len());
+                let events = calls.into_iter().map(Event::Call).collect();
+                cases.push(Case { contract, start, events, cut_from, recoveries: 0 });
+                for pause in pauses.iter().filter(|_| turn + 1 < depth) {
+                    let mut spec = spec.clone();
+                    if after(&mut spec, next) && (pause.is_empty() || after(&mut spec, pause)) {
+                        prefixes.push(([&prefix[..], next, pause].concat(), spec));
+                    }
+                }
+            }
+        }
+    }
+    cases
+}
+
+/// Makes some calls, and says whether any succeeded.
+fn after(spec: &mut Spec, calls: &[Call]) -> bool {
+    calls.iter().filter(|call| spec.start(call) == Reply::Done).count() > 0
+}
+
+/// A history of about `moves` random moves, with chores, remounts, crashes and faults among them.
+pub fn random(seed: u64, moves: u32) -> Case {
+    let mut random = Random::new(!seed);
+    let contract = random.pick(&[Contract::Cached, Contract::Cached, Contract::Ordered]);
+    let age = random.pick(&[[Age::Empty; 5], [Age::Aged; 5], [Age::Full; 5]].concat());
+    let age = if random.one_in(32) { Age::Roomy } else { age };
+    let mut dice = Dice::new(seed, if age == Age::Roomy { 150 << 10 } else { 10 << 10 });
+    // It only guides the dice, so it need not know what fails or is lost.
+    let mut spec = Spec::new(contract);
+    let (mut events, mut spare_blocks) = (Vec::new(), 2);
+    for _ in 0..moves {
+        let tear = random.pick(&Tear::ALL);
+        events.extend(match random.below(100) {
+            0..14 => Some(Event::Chore(random.pick(&CHORES))),
+            14 => Some(Event::Remount),
+            15..18 => Some(Event::Crash(random.below(1000) as usize, tear)),
+            18 if spare_blocks > 0 => {
+                spare_blocks -= 1;
+                Some(Event::FailFlash(random.below(20), tear))
+            }
+            19..25 => Some(Event::FailAllocation(random.below(12))),
+            _ => None,
+        });
+        let calls = dice.roll(&spec);
+        after(&mut spec, &calls);
+        spec.acknowledge(&Call::Sync, spec.clock());
+        events.extend(calls.into_iter().map(Event::Call));
+    }
+    events.push(Event::Call(Call::Sync));
+    Case { contract, start: Start(age, random.below(STARTS)), events, cut_from: 0, recoveries: 0 }
+}
+
+/// Each move of the wide alphabet, and then each chore but one that writes nothing.
+pub fn targets_for_faults(contract: Contract, age: Age) -> Vec<Case> {
+    let mut cases = sequences(contract, age, Breadth::Wide, 1);
+    for (case, chore) in cases.iter_mut().zip(CHORES[1..].iter().cycle()) {
+        case.events.push(Event::Chore(*chore));
+    }
+    cases
+}
+
+/// What to make fail.
+#[derive(Clone, Copy, Debug)]
+pub enum Fault {
+    /// A program or an erase.
+    Flash,
+    /// An allocation.
+    Allocation,
+}
+
+impl Fault {
+    /// `case`, with the `nth` chance for this fault from `event` on taken.
+    pub(super) fn inject(self, case: &Case, event: usize, nth: u64) -> Case {
+        let mut case = case.clone();
+        let fault = match self {
+            Self::Flash => {
+                let turn = (nth + case.start.1) as usize;
+                Event::FailFlash(nth, Tear::ALL[turn % Tear::ALL.len()])
+            }
+            Self::Allocation => {
+                // What a failed allocation has spoilt shows at the next sync.
+                case.events.push(Event::Call(Call::Sync));
+                case.cut_from = event;
+                Event::FailAllocation(nth)
+            }
+        };
+        case.events.insert(event, fault);
+        case
+    }
+}

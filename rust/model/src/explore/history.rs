@@ -1,0 +1,239 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Runs one history, and cuts the power at every step of it.
+//!
+//! The history runs once, and the chip records what each event does. Each cut is made in a copy.
+
+use super::recovery::{for_each_cut, fsck, recover};
+use super::tally::{Count, Tally};
+use super::{during, Case, Chore, Event};
+use crate::chip::{Chip, Image, Step, Tear};
+use crate::machine::{observe, Bare, Cached, Machine, Tower};
+use crate::spec::{Call, Contract, Errno, Reply, Snapshot, Spec, Violation};
+use glintfs_core::platform::control;
+use glintfs_core::Error;
+
+/// Longer than any delay of the background thread.
+const IDLE_MS: u64 = 60_000;
+const IDLE_STEPS: usize = 3;
+
+/// A violation, and the event that showed it.
+#[derive(Debug)]
+pub struct Failure {
+    /// Its index. One past the last event stands for the look that is taken at the end.
+    pub event: usize,
+    /// What went wrong.
+    pub violation: Violation,
+}
+
+/// Explores a case, and says whether every fault that it injects came to pass.
+pub fn run(case: &Case, tally: &Tally) -> Result<bool, Failure> {
+    match case.contract {
+        Contract::Cached => run_on::<Cached>(case, tally),
+        Contract::Ordered => run_on::<Bare>(case, tally),
+    }
+}
+
+fn run_on<T: Tower>(case: &Case, tally: &Tally) -> Result<bool, Failure> {
+    let mut at = 0;
+    let result = during(String::new, || {
+        let mut history = History::<T>::begin(case, tally, case.start.image()?)?;
+        for event in &case.events {
+            history.cutting = at >= case.cut_from;
+            during(|| format!("in {event:?}"), || history.play(event))?;
+            at += 1;
+        }
+        during(|| "at the end".into(), || history.end())
+    });
+    control::cancel_allocation_failure();
+    result.map_err(|violation| Failure { event: at, violation })
+}
+
+struct History<'a, T> {
+    case: &'a Case,
+    tally: &'a Tally,
+    chip: Chip,
+    machine: Machine<T>,
+    spec: Spec,
+    cutting: bool,
+    /// The last image that was recovered, and what it showed.
+    last_seen: Option<(u64, Snapshot)>,
+    /// The last event that changed the chip: what it found, what it did, and what was promised.
+    last_change: Option<(Image, Vec<Step>, Spec)>,
+    allocations_left: Option<u64>,
+    faults_missed: bool,
+}
+
+impl<'a, T: Tower> History<'a, T> {
+    fn begin(case: &'a Case, tally: &'a Tally, image: Image) -> Result<Self, Violation> {
+        let chip = Chip::from(image);
+        let volume = case.start.mount(&chip, true)?;
+        let spec = Spec::resume(T::CONTRACT, &observe(&volume)?);
+        Ok(Self {
+            case,
+            tally,
+            chip,
+            machine: Machine::new(T::on(volume)?),
+            spec,
+            cutting: false,
+            last_seen: None,
+            last_change: None,
+            allocations_left: None,
+            faults_missed: false,
+        })
+    }
+
+    fn play(&mut self, event: &Event) -> Result<(), Violation> {
+        match *event {
+            Event::Call(ref call) => self.call(call)?,
+            Event::Chore(chore) => self.chore(chore)?,
+            Event::Remount => self.remount()?,
+            Event::Crash(step, tear) => self.crash(step, tear)?,
+            Event::FailFlash(after, tear) => self.chip.fail_change_after(after, tear),
+            Event::FailAllocation(after) => self.allocations_left = Some(after),
+        }
+        Ok(())
+    }
+
+    fn end(&mut self) -> Result<bool, Violation> {
+        let faults_missed = self.chip.cancel_faults() || self.faults_missed;
+        self.spec.shows(&observe(&self.machine.tower)?)?;
+        fsck(self.machine.tower.volume())?;
+        Ok(!faults_missed)
+    }
+
+    fn call(&mut self, call: &Call) -> Result<(), Violation> {
+        if self.spec.predict(call) == Reply::Failed(Errno::Unfit) {
+            return Ok(());
+        }
+        let (clock, flushes) = (self.spec.clock() + 1, self.machine.tower.forced_flushes());
+        let (reply, starved, before) = self.watch(|machine| machine.call(call, clock));
+        let reply = reply?;
+        match reply {
+            Reply::Failed(Errno::NoMemory) if !starved => return Err("ENOMEM for no reason".into()),
+            Reply::Failed(Errno::NoSpace) => self.tally.add(Count::NoSpace, 1),
+            _ => {}
+        }
+        self.spec.follow(call, &reply)?;
+        if self.machine.tower.forced_flushes() != flushes {
+            self.spec.expose_all();
+        }
+        self.cut_since(before)?;
+        if reply == Reply::Done {
+            self.spec.acknowledge(call, clock);
+        }
+        if self.cutting {
+            self.tally.add(Count::Calls, 1);
+            during(
+                || "after a cut once it has returned".into(),
+                || self.cut(self.chip.snapshot()),
+            )?;
+        }
+        Ok(())
+    }
+
+    fn chore(&mut self, chore: Chore) -> Result<(), Violation> {
+        if chore == Chore::WriteInodes {
+            self.spec.expose_all();
+        }
+        let (result, starved, before) = self.watch(|Machine { tower, .. }| match chore {
+            Chore::Reclaim => {
+                tower.reclaim();
+                tower.volume().shrink(usize::MAX);
+                Ok(())
+            }
+            Chore::WriteInodes => tower.write_back_inodes(),
+            Chore::Commit => tower.volume().commit(),
+            Chore::Collect => tower.volume().collect().map(drop),
+            Chore::Idle => {
+                control::advance_clock(IDLE_MS);
+                (0..IDLE_STEPS).try_for_each(|_| tower.volume().background_step().map(drop))
+            }
+        });
+        if !(starved && result == Err(Error::NoMemory)) {
+            result?;
+        }
+        self.cut_since(before)
+    }
+
+    fn remount(&mut self) -> Result<(), Violation> {
+        self.allocations_left = None;
+        self.call(&Call::Sync)?;
+        let (result, _, before) = self.watch(|machine| machine.tower.volume().make_read_only());
+        result?;
+        self.cut_since(before)?;
+        self.restart(self.chip.snapshot())
+    }
+
+    fn crash(&mut self, step: usize, tear: Tear) -> Result<(), Violation> {
+        let Some((mut image, steps, spec)) = self.last_change.take() else { return Ok(()) };
+        let step = step % steps.len();
+        steps[..step].iter().for_each(|step| image.apply(&step.operation, step.outcome));
+        image.apply(&steps[step].operation, tear);
+        self.spec = spec;
+        self.restart(image)
+    }
+
+    fn restart(&mut self, image: Image) -> Result<(), Violation> {
+        let next = Self::begin(self.case, self.tally, image)?;
+        self.spec.allows(&observe(next.machine.tower.volume())?)?;
+        *self = next;
+        Ok(())
+    }
+
+    /// Runs `work` with the chip recording. Also says whether an allocation failed in it, and what
+    /// was on the chip before.
+    fn watch<R>(&mut self, work: impl FnOnce(&mut Machine<T>) -> R) -> (R, bool, Image) {
+        let (before, health) = (self.chip.record(), self.machine.tower.volume().health());
+        let armed = self.allocations_left.take().map(control::fail_allocation_after).is_some();
+        let result = work(&mut self.machine);
+        let missed = control::cancel_allocation_failure();
+        self.faults_missed |= missed;
+        if self.cutting {
+            self.tally.add(Count::FailedAllocations, (armed && !missed).into());
+            self.tally.add_work(&health, &self.machine.tower.volume().health());
+        }
+        (result, armed && !missed, before)
+    }
+
+    fn cut_since(&mut self, before: Image) -> Result<(), Violation> {
+        let steps = self.chip.take_recording();
+        if let Some(error) = self.machine.tower.volume().failure() {
+            return Err(format!("the volume turned read-only: {error}").into());
+        }
+        if self.cutting {
+            self.tally.add_steps(&steps);
+            for_each_cut(before.clone(), &steps, |image| self.cut(image))?;
+        }
+        if !steps.is_empty() {
+            self.last_change = Some((before, steps, self.spec.clone()));
+        }
+        Ok(())
+    }
+
+    fn cut(&mut self, image: Image) -> Result<(), Violation> {
+        let fingerprint = image.fingerprint();
+        if let Some((_, seen)) = self.last_seen.as_ref().filter(|last| last.0 == fingerprint) {
+            return self.spec.allows(seen);
+        }
+        self.tally.add_state(fingerprint, Count::Cuts);
+        let recovery = recover(self.case.start, image.clone())?;
+        self.spec.allows(&recovery.seen)?;
+        if fingerprint.checked_rem(self.case.recoveries) == Some(0) {
+            // An unstable page may show its other face to the second recovery.
+            let mut turned = image.clone();
+            let turned = turned.turn_unstable().then_some(("turned", turned));
+            for (how, image) in [("as they were", image)].into_iter().chain(turned) {
+                let cuts = || for_each_cut(image, &recovery.steps, |image| self.cut_again(image));
+                during(|| format!("in the recovery, with unstable pages {how}"), cuts)?;
+            }
+        }
+        self.last_seen = Some((fingerprint, recovery.seen));
+        Ok(())
+    }
+
+    fn cut_again(&self, image: Image) -> Result<(), Violation> {
+        self.tally.add_state(image.fingerprint(), Count::RecoveryCuts);
+        self.spec.allows(&recover(self.case.start, image)?.seen)
+    }
+}

@@ -1,0 +1,44 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The crash explorer: runs histories on the real tower, cuts the power at every program and erase
+//! with every outcome, and has the specification judge what is left.
+//!
+//! - `case`, `start`: a history, and the volume that it starts from.
+//! - `families`, `campaign`: which histories, and how many.
+//! - `history`: running one.
+//! - `recovery`: what must hold after a cut.
+//! - `shrink`, `tally`: what comes out.
+
+mod campaign;
+mod case;
+mod families;
+mod history;
+mod recovery;
+mod shrink;
+mod start;
+mod tally;
+
+pub use campaign::Campaign;
+pub use case::{Case, Chore, Event};
+pub use history::{run, Failure};
+pub use recovery::{for_each_cut, fsck, recover, Recovery};
+pub use shrink::Counterexample;
+pub use start::{Age, Start};
+pub use tally::{Count, Tally};
+
+use crate::spec::Violation;
+use std::panic::{catch_unwind, AssertUnwindSafe};
+
+/// Runs `work`, and puts `place` before its violation. A panic is one too: the chip panics when a
+/// rule of NAND is broken, and a panic of the core would be a kernel `BUG`.
+fn during<T>(
+    place: impl FnOnce() -> String,
+    work: impl FnOnce() -> Result<T, Violation>,
+) -> Result<T, Violation> {
+    let result = catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
+        let text = panic.downcast_ref::<String>().map(String::as_str);
+        let text = text.or_else(|| panic.downcast_ref::<&str>().copied());
+        Err(format!("panic: {}", text.unwrap_or_default()).into())
+    });
+    result.map_err(|violation| format!("{}\n    {violation}", place()).trim_start().into())
+}

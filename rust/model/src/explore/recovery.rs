@@ -1,0 +1,109 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What must hold after a power cut.
+
+use super::{during, Start};
+use crate::chip::{Chip, Image, Operation, Step, Tear};
+use crate::machine::{observe, Bare, Machine};
+use crate::spec::{Call, Contract, Data, Errno, Kind, Reply, Snapshot, Spec, Violation};
+use glintfs_core::check::check;
+
+/// What a mount made of a chip that had lost its power.
+pub struct Recovery {
+    /// What it showed.
+    pub seen: Snapshot,
+    /// What it wrote.
+    pub steps: Vec<Step>,
+}
+
+/// Shows `visit` what a cut in each of `steps` can leave of `image`. An operation that had not begun
+/// is left out: that is the one before it, done whole.
+pub fn for_each_cut(
+    mut image: Image,
+    steps: &[Step],
+    mut visit: impl FnMut(Image) -> Result<(), Violation>,
+) -> Result<(), Violation> {
+    for (index, Step { operation, outcome }) in steps.iter().enumerate() {
+        let (what, tears) = match operation {
+            Operation::Program(peb, page, _) => (("program", peb, Some(page)), &Tear::ALL[1..]),
+            Operation::Erase(peb) => (("erase", peb, None), &Tear::ALL[1..]),
+            Operation::MarkBad(peb) => (("mark", peb, None), &[Tear::Whole][..]),
+        };
+        // The whole one comes last, since the caller may want to keep what it showed.
+        for &tear in tears.iter().rev() {
+            let mut torn = image.clone();
+            torn.apply(operation, tear);
+            let place =
+                || format!("after a cut in step {index} of {} {what:?}, {tear:?}", steps.len());
+            during(place, || visit(torn))?;
+        }
+        image.apply(operation, *outcome);
+    }
+    Ok(())
+}
+
+/// It mounts, `fsck` passes, it takes more writes, and what it has shown stays even when its
+/// unstable pages turn. Whether that state is allowed is for the caller to say.
+pub fn recover(start: Start, image: Image) -> Result<Recovery, Violation> {
+    let chip = Chip::from(image);
+    let volume = start.mount(&chip, false)?;
+    let seen = observe(&volume)?;
+    fsck(&volume)?;
+    if chip.counts().changes() > 0 {
+        return Err("a read-only mount wrote".into());
+    }
+    chip.record();
+    during(|| "in making it writable".into(), || Ok(volume.make_writable()?))?;
+    let steps = chip.take_recording();
+
+    let mut spec = Spec::resume(Contract::Ordered, &seen);
+    let turned = chip.fork();
+    if turned.turn_unstable() {
+        let again = || spec.shows(&observe(&start.mount(&turned, false)?)?);
+        during(|| "after a writable mount, once the unstable pages have turned".into(), again)?;
+    }
+    during(
+        || "after more writes and another cut".into(),
+        || {
+            write_more(Machine::new(volume), &mut spec)?;
+            chip.turn_unstable();
+            let volume = start.mount(&chip, false)?;
+            spec.shows(&observe(&volume)?)?;
+            match fsck(&volume)? {
+                0 => Ok(()),
+                orphans => Err(format!("{orphans} orphans outlived a writable mount").into()),
+            }
+        },
+    )?;
+    Ok(Recovery { seen, steps })
+}
+
+/// Says how many orphans a sound volume has.
+pub fn fsck(volume: &Bare) -> Result<u64, Violation> {
+    let mut problems = Vec::new();
+    let summary = check(volume, &mut |problem| problems.push(problem.to_string()))
+        .map_err(|error| format!("fsck failed: {error}"))?;
+    match summary.problems {
+        0 => Ok(summary.orphans),
+        _ => Err(format!("fsck says: {}", problems.join("; ")).into()),
+    }
+}
+
+/// Adds a file and syncs it. On a full volume it first deletes what it has to.
+fn write_more(mut machine: Machine<Bare>, spec: &mut Spec) -> Result<(), Violation> {
+    let mut run = |spec: &mut Spec, call: &Call| {
+        let reply = machine.call(call, spec.clock() + 1)?;
+        spec.follow(call, &reply).map(|()| reply)
+    };
+    let name = || "more".to_owned();
+    let write = Call::Write(name(), 0, Data::Noise(0, 200));
+    for call in [Call::Make(name(), Kind::File), write, Call::Fsync(name())] {
+        while run(spec, &call)? == Reply::Failed(Errno::NoSpace) {
+            let others = spec.names().filter(|it| **it != name() && spec.size(it).is_some());
+            let largest = others.max_by_key(|it| spec.size(it)).ok_or("it takes no more writes")?;
+            let unlink = Call::Unlink(largest.clone());
+            run(spec, &unlink)?;
+        }
+    }
+    Ok(())
+}

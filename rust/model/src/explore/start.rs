@@ -1,0 +1,130 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The volumes that histories start from.
+
+use crate::chip::{Chip, Image, TINY};
+use crate::machine::{Bare, Machine};
+use crate::random::Random;
+use crate::spec::{Call, Data, Errno, Kind, Reply, Violation};
+use crate::workload::put;
+use glintfs_core::afs::Afs;
+use glintfs_core::mtd::Geometry;
+use glintfs_core::platform::Algorithm;
+use glintfs_core::volume::{self, FormatOptions, MountOptions, Tuning};
+use serde::{Deserialize, Serialize};
+use std::collections::HashMap;
+use std::sync::{LazyLock, Mutex, PoisonError};
+
+/// Large enough for a write that takes several batches to flush.
+const ROOMY: Geometry = Geometry { page_size: 2048, block_size: 32 << 10, blocks: 64 };
+/// A reserve of three blocks or more on either chip.
+const BAD_PER_1024: u32 = 77;
+/// What is left available on a full volume.
+const LAST_SPACE: u64 = 12 << 10;
+
+/// What a volume has been through.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Age {
+    /// Nothing.
+    Empty,
+    /// It was written over several times, and live data is strewn over its blocks.
+    Aged,
+    /// The same, and it is nearly full.
+    Full,
+    /// As `Aged`, on a larger chip.
+    Roomy,
+}
+
+/// A volume. The number varies its past, its compression and its tuning.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Start(pub Age, pub u64);
+
+impl Start {
+    /// Mounts with limits so small that commits, levelling and checkpoints come all the time.
+    pub fn mount(self, chip: &Chip, writable: bool) -> Result<Bare, Violation> {
+        let mut random = Random::new(self.1);
+        let tuning = Tuning {
+            node_size: Some(640),
+            journal_blocks: Some(random.pick(&[2, 3, 4])),
+            wear_spread: Some(random.pick(&[2, 4])),
+            pool_blocks: Some(random.pick(&[3, 5, 8])),
+        };
+        let mounted = volume::mount(chip.clone(), &MountOptions { writable, tuning });
+        mounted.map_err(|error| format!("it does not mount: {error}").into())
+    }
+
+    /// The chip's content. But for an empty one, it has the files `a` and `b` and the directory `d`.
+    pub fn image(self) -> Result<Image, Violation> {
+        static MADE: LazyLock<Mutex<HashMap<Start, Image>>> = LazyLock::new(Mutex::default);
+        let made = || MADE.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(image) = made().get(&self) {
+            return Ok(image.clone());
+        }
+        let image = self.make().map_err(|error| format!("in making {self:?}: {error}"))?;
+        made().insert(self, image.clone());
+        Ok(image)
+    }
+
+    fn make(self) -> Result<Image, Violation> {
+        let Self(age, seed) = self;
+        let chip = Chip::new(if age == Age::Roomy { ROOMY } else { TINY });
+        let compression = match seed % 8 {
+            0..5 => Some(Algorithm::Lz4),
+            5..7 => None,
+            _ => Some(Algorithm::Zstd),
+        };
+        let (secret, bad_per_1024) = ([seed as u8; 16], BAD_PER_1024);
+        let options = FormatOptions { secret, compression, bad_per_1024, ..Default::default() };
+        volume::format(chip.clone(), &options)?;
+        if age != Age::Empty {
+            let mut past = Past(Machine::new(self.mount(&chip, true)?), Random::new(seed));
+            past.age(&chip)?;
+            if age == Age::Full {
+                past.fill()?;
+            }
+            past.run(&[Call::Sync])?;
+            if seed % 2 == 0 {
+                past.0.tower.make_read_only()?;
+            }
+        }
+        Ok(chip.snapshot())
+    }
+}
+
+struct Past(Machine<Bare>, Random);
+
+impl Past {
+    fn age(&mut self, chip: &Chip) -> Result<(), Violation> {
+        self.run(&[Call::Make("d".into(), Kind::Directory)])?;
+        self.run(&put("a", 0, Data::Runs(1, 9000)))?;
+        self.run(&put("b", 0, Data::Noise(2, 200)))?;
+        let erases = (3 + self.1.below(3)) * u64::from(chip.snapshot().geometry().blocks);
+        while chip.counts().erases < erases {
+            let (cold, seed) = (format!("cold{}", self.1.below(4)), self.1.number() as u32);
+            let offset = 300 * self.1.below(6);
+            self.run(&put(&cold, offset, Data::Noise(seed, 300)))?;
+            self.run(&put("hot", 0, Data::Noise(seed, 1 + seed % 5000)))?;
+            self.run(&[Call::Sync])?;
+        }
+        self.run(&[Call::Unlink("hot".into())])
+    }
+
+    fn fill(&mut self) -> Result<(), Violation> {
+        for n in 0.. {
+            let spare = self.0.tower.usage().available.saturating_sub(LAST_SPACE);
+            if spare == 0 {
+                break;
+            }
+            let data = Data::Noise(n, spare.clamp(100, 4000) as u32);
+            self.run(&put(&format!("ballast{}", n % 2), 4000 * u64::from(n / 2), data))?;
+        }
+        Ok(())
+    }
+
+    fn run(&mut self, calls: &[Call]) -> Result<(), Violation> {
+        calls.iter().try_for_each(|call| match self.0.call(call, 0)? {
+            Reply::Done | Reply::Failed(Errno::Exists) => Ok(()),
+            reply => Err(format!("{call:?} returned {reply:?}").into()),
+        })
+    }
+}

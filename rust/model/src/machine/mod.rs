@@ -1,0 +1,192 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The specification's calls, made on the real tower as the VFS would make them.
+//!
+//! - `tower`: the Cache above FFS, or bare FFS.
+//! - `observe`: reading everything back.
+
+mod observe;
+mod tower;
+
+pub use observe::observe;
+pub use tower::{Bare, Cached, File, Tower};
+
+use crate::spec::{Attribute, Call, Clock, Errno, Fallocate, How, Kind, Path, Reply, Violation};
+use glintfs_core::afs::{
+    flags, Afs, Allocate, Allocation, Attributes, Device, Expect, FileType, Name, NewInode, Rename,
+    RenameMode, Time, Times, XattrChange,
+};
+use glintfs_core::units::Ino;
+use glintfs_core::{Error, Result};
+use std::collections::BTreeMap;
+
+/// A process on a mounted volume.
+#[derive(Clone)]
+pub struct Machine<T> {
+    /// The volume.
+    pub tower: T,
+    handles: BTreeMap<Path, Ino>,
+}
+
+impl<T: Tower> Machine<T> {
+    /// One with no file open.
+    pub fn new(tower: T) -> Self {
+        Self { tower, handles: BTreeMap::new() }
+    }
+
+    /// Makes a call that is not [`Errno::Unfit`], at the time `clock`.
+    pub fn call(&mut self, call: &Call, clock: Clock) -> std::result::Result<Reply, Violation> {
+        let errno = match self.make(call, Time { seconds: clock as i64, nanos: 0 }) {
+            Ok(reply) => return Ok(reply),
+            Err(Error::NotFound) => Errno::NotFound,
+            Err(Error::Exists) => Errno::Exists,
+            Err(Error::NotEmpty) => Errno::NotEmpty,
+            Err(Error::NotDirectory) => Errno::NotDirectory,
+            Err(Error::IsDirectory) => Errno::IsDirectory,
+            Err(Error::NoAttribute) => Errno::NoAttribute,
+            Err(Error::NoSpace) => Errno::NoSpace,
+            Err(Error::NoMemory) => Errno::NoMemory,
+            Err(error) => return Err(format!("{call:?} failed: {error}").into()),
+        };
+        Ok(Reply::Failed(errno))
+    }
+
+    fn make(&mut self, call: &Call, now: Time) -> Result<Reply> {
+        let (tower, afs) = (&self.tower, self.tower.top());
+        match call {
+            Call::Make(path, kind) => _ = afs.create(self.name(path)?, &new_inode(kind), now)?,
+            Call::Open(handle, path) => _ = self.handles.insert(handle.clone(), self.find(path)?),
+            Call::Rewrite(handle, path) => {
+                let ino = self.find(path)?;
+                afs.truncate(&*tower.file(ino)?, 0)?;
+                self.handles.insert(handle.clone(), ino);
+            }
+            Call::OpenUnnamed(handle, dir) => {
+                let inode = afs.create_unnamed(self.find(dir)?, &new_inode(&Kind::File), now)?;
+                self.handles.insert(handle.clone(), inode.ino);
+            }
+            Call::Close(handle) => {
+                let ino = self.handles.remove(handle);
+                self.release(ino)?;
+            }
+            Call::Link(file, path) => afs.link(&*self.file(file)?, self.name(path)?, now)?,
+            Call::Unlink(path) | Call::Rmdir(path) => {
+                let (ino, name) = (self.find(path)?, self.name(path)?);
+                match call {
+                    Call::Unlink(_) => afs.unlink(name, now)?,
+                    _ => afs.rmdir(name, now)?,
+                }
+                self.release(Some(ino))?;
+            }
+            Call::Rename(from, to, how) => self.rename(from, to, *how, now)?,
+            Call::Set(path, attribute) => self.set(&self.file(path)?, attribute)?,
+            Call::Write(path, offset, data) => {
+                let bytes = data.bytes();
+                let taken = tower.write(&self.file(path)?, *offset, &bytes, Times::all(now))?;
+                if taken < bytes.len() {
+                    return Ok(Reply::Short(taken as u32));
+                }
+            }
+            Call::Store(path, at, data) => tower.store(&self.file(path)?, *at, &data.bytes())?,
+            Call::Truncate(path, size) => afs.truncate(&*self.file(path)?, *size)?,
+            Call::Allocate(path, mode, offset, len) => {
+                let what = match mode {
+                    Fallocate::Reserve | Fallocate::ReserveInside => Allocation::Reserve,
+                    Fallocate::Zero | Fallocate::ZeroInside => Allocation::Zero,
+                    Fallocate::Punch => Allocation::Punch,
+                };
+                let (range, keep_size) = (*offset..offset + len, !mode.grows());
+                afs.allocate(&*self.file(path)?, &Allocate { what, range, keep_size, now })?;
+            }
+            Call::Read(path) => {
+                return Ok(Reply::content(&observe::read(tower, self.find(path)?)?))
+            }
+            Call::Fsync(path) | Call::Msync(path) => afs.fsync(&*self.file(path)?)?,
+            Call::WriteBack(path) => tower.write_back(&self.file(path)?)?,
+            Call::Sync => tower.write_back_all().and_then(|()| afs.sync())?,
+        }
+        Ok(Reply::Done)
+    }
+
+    fn rename(&self, from: &str, to: &str, how: How, now: Time) -> Result<()> {
+        let (afs, whiteout) = (self.tower.top(), new_inode(&Kind::WHITEOUT));
+        let (from, to) = (self.name(from)?, self.name(to)?);
+        let source = &*self.tower.file(afs.lookup(from)?)?;
+        let replaced = match afs.lookup(to) {
+            Err(Error::NotFound) => None,
+            found => Some(found?),
+        };
+        let target = replaced.map(|ino| self.tower.file(ino)).transpose()?;
+        let mode = match how {
+            How::Replace => RenameMode::Replace,
+            How::NoReplace => RenameMode::NoReplace,
+            How::Exchange => RenameMode::Exchange,
+            How::Whiteout => RenameMode::Whiteout(&whiteout),
+        };
+        afs.rename(&Rename { from, to, mode, source, target: target.as_deref() }, now)?;
+        self.release(replaced)
+    }
+
+    fn set(&self, file: &File<T>, attribute: &Attribute) -> Result<()> {
+        let (mut new, value) = (Attributes::default(), &mut None);
+        match attribute {
+            Attribute::Permissions(permissions) => new.permissions = Some(*permissions),
+            Attribute::Owner(user, group) => (new.uid, new.gid) = (Some(*user), Some(*group)),
+            Attribute::NoDump(set) => new.flags = Some(if *set { flags::NO_DUMP } else { 0 }),
+            Attribute::Xattr(name, data) => {
+                *value = data.map(|data| data.bytes());
+                let expect = if data.is_some() { Expect::Any } else { Expect::Present };
+                let (name, value) = (name.as_bytes(), value.as_deref());
+                new.xattr = Some(XattrChange { name, value, expect });
+            }
+        }
+        self.tower.top().set_attributes(file, &new)
+    }
+
+    /// Deletes an inode that has lost its last name and its last handle. Linux cannot report a
+    /// lack of memory here, and leaves the orphan to the next mount.
+    fn release(&self, ino: Option<Ino>) -> Result<()> {
+        let is_unused = |ino: &Ino| !self.handles.values().any(|open| open == ino);
+        let Some(ino) = ino.filter(is_unused) else { return Ok(()) };
+        let afs = self.tower.top();
+        let deleted = afs.inode(ino).and_then(|inode| {
+            if inode.links == 0 {
+                let deleted = self.tower.file(ino).and_then(|file| afs.delete(&file));
+                self.tower.evict(ino);
+                deleted?;
+            }
+            Ok(())
+        });
+        deleted.or_else(|error| if error == Error::NoMemory { Ok(()) } else { Err(error) })
+    }
+
+    fn name<'a>(&self, path: &'a str) -> Result<Name<'a>> {
+        let (dir, name) = path.rsplit_once('/').unwrap_or(("", path));
+        Ok(Name { dir: self.find(dir)?, name: name.as_bytes() })
+    }
+
+    fn find(&self, path: &str) -> Result<Ino> {
+        match self.handles.get(path) {
+            Some(&ino) => Ok(ino),
+            None if path.is_empty() => Ok(Ino::ROOT),
+            None => self.tower.top().lookup(self.name(path)?),
+        }
+    }
+
+    fn file(&self, path: &str) -> Result<File<T>> {
+        self.tower.file(self.find(path)?)
+    }
+}
+
+fn new_inode(kind: &Kind) -> NewInode<'_> {
+    let plain = |file_type| NewInode::plain(file_type, kind.permissions());
+    match kind {
+        Kind::File => plain(FileType::Regular),
+        Kind::Directory => plain(FileType::Directory),
+        Kind::Symlink(target) => NewInode { target: target.as_bytes(), ..plain(FileType::Symlink) },
+        Kind::Fifo => plain(FileType::Fifo),
+        &Kind::Device(major, minor) => {
+            NewInode { device: Device { major, minor }, ..plain(FileType::CharDevice) }
+        }
+    }
+}

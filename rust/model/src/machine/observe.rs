@@ -1,0 +1,82 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading a whole volume into a snapshot.
+
+use super::Tower;
+use crate::spec::{Attributes, Kind, Node, Snapshot, Violation};
+use glintfs_core::afs::{flags, Afs, FileType, Inode, Name};
+use glintfs_core::units::Ino;
+use glintfs_core::Result;
+use std::collections::BTreeMap;
+
+/// All that can be reached from the root.
+pub fn observe(tower: &impl Tower) -> std::result::Result<Snapshot, Violation> {
+    let (afs, mut snapshot) = (tower.top(), Snapshot::default());
+    let mut todo = vec![(Ino::ROOT, Ino::ROOT, FileType::Directory)];
+    while let Some((ino, dir, listed_type)) = todo.pop() {
+        let inode = afs.inode(ino)?;
+        let is_directory = inode.file_type == FileType::Directory;
+        if inode.file_type != listed_type || (is_directory && inode.parent != dir) {
+            return Err(format!("directory {dir} lists a {listed_type:?} that is {inode:?}").into());
+        }
+        if snapshot.has(ino.0) {
+            continue;
+        }
+        let mut node = Node::from(attributes(afs, &inode)?);
+        if is_directory {
+            node.modified = Some(inode.times.modify.seconds as u64);
+            let mut entries = Vec::new();
+            afs.list(ino, 0, &mut |entry| {
+                entries.push((text(entry.name), entry.ino, entry.file_type));
+                true
+            })?;
+            for (name, child, file_type) in entries {
+                let found = afs.lookup(Name { dir: ino, name: name.as_bytes() });
+                if found != Ok(child) || node.entries.insert(name, child.0).is_some() {
+                    return Err(
+                        format!("directory {ino} lists {child}, and finds {found:?}").into()
+                    );
+                }
+                todo.push((child, ino, file_type));
+            }
+        }
+        let is_file = inode.file_type == FileType::Regular;
+        let content = if is_file { read(tower, ino)? } else { Vec::new() };
+        snapshot.add(ino.0, node, inode.links, content);
+    }
+    Ok(snapshot)
+}
+
+/// The content of a regular file.
+pub(super) fn read(tower: &impl Tower, ino: Ino) -> Result<Vec<u8>> {
+    let file = tower.file(ino)?;
+    let size = tower.top().stat(&file)?.size;
+    let mut content = vec![0; size as usize];
+    tower.top().read(&file, 0..size, &mut |offset, bytes| {
+        content[offset as usize..][..bytes.len()].copy_from_slice(bytes);
+    })?;
+    Ok(content)
+}
+
+fn attributes(afs: &impl Afs, inode: &Inode) -> std::result::Result<Attributes, Violation> {
+    let kind = match inode.file_type {
+        FileType::Regular => Kind::File,
+        FileType::Directory => Kind::Directory,
+        FileType::Symlink => Kind::Symlink(text(&afs.read_link(inode.ino)?)),
+        FileType::Fifo => Kind::Fifo,
+        FileType::CharDevice => Kind::Device(inode.device.major, inode.device.minor),
+        FileType::BlockDevice | FileType::Socket => {
+            return Err(format!("nobody made {inode:?}").into())
+        }
+    };
+    let mut xattrs = BTreeMap::new();
+    for name in afs.xattr_names(inode.ino)?.split(|&byte| byte == 0).filter(|it| !it.is_empty()) {
+        xattrs.insert(text(name), afs.xattr(inode.ino, name)?.to_vec());
+    }
+    let (owner, no_dump) = ((inode.uid, inode.gid), inode.flags & flags::NO_DUMP != 0);
+    Ok(Attributes { kind, permissions: inode.permissions, owner, no_dump, xattrs })
+}
+
+fn text(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes).into_owned()
+}

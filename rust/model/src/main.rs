@@ -1,0 +1,73 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The program behind `make explore`.
+
+use glintfs_model::explore::{run, Campaign, Case, Counterexample, Tally};
+use glintfs_model::spec::Violation;
+use std::process::ExitCode;
+use std::time::Instant;
+
+const USAGE: &str = "usage: glintfs-model quick | explore | random SEED STATES | replay CASE";
+
+fn main() -> ExitCode {
+    let args: Vec<String> = std::env::args().skip(1).collect();
+    match command(&args.iter().map(String::as_str).collect::<Vec<_>>()) {
+        Ok(true) => ExitCode::SUCCESS,
+        Ok(false) => ExitCode::FAILURE,
+        Err(error) => {
+            eprintln!("{error}");
+            ExitCode::from(2)
+        }
+    }
+}
+
+/// Says whether all was well.
+fn command(args: &[&str]) -> Result<bool, Violation> {
+    match *args {
+        ["quick"] => Ok(explore(&Campaign::QUICK)),
+        ["explore"] => Ok(explore(&Campaign::FULL)),
+        ["random", seed, states] => {
+            let number = |text: &str| text.parse().map_err(|_| format!("{text} is not a number"));
+            let (seed, states) = (number(seed)?, number(states)?);
+            let (depths, fault_ages, random_histories) = ((0, 0), &[], 0);
+            Ok(explore(&Campaign {
+                depths,
+                fault_ages,
+                seed,
+                random_histories,
+                states,
+                ..Campaign::FULL
+            }))
+        }
+        ["replay", case] => Ok(replay(case.parse().map_err(|error| format!("bad case: {error}"))?)),
+        _ => Err(USAGE.into()),
+    }
+}
+
+fn explore(campaign: &Campaign) -> bool {
+    let (tally, start) = (Tally::default(), Instant::now());
+    let outcome = campaign.run(&tally, |part| {
+        let (seconds, states) = (start.elapsed().as_secs(), tally.distinct_states());
+        println!("{seconds:>6} s {states:>9} states after {part}");
+    });
+    println!("{tally}");
+    match outcome {
+        Ok(()) => println!("No violation."),
+        Err(found) => {
+            // The first panic has said where it was. Shrinking would repeat it many times.
+            std::panic::set_hook(Box::new(|_| {}));
+            println!("{}", found.shrink());
+            return false;
+        }
+    }
+    true
+}
+
+fn replay(case: Case) -> bool {
+    let Err(failure) = run(&case, &Tally::default()) else {
+        println!("No violation.");
+        return true;
+    };
+    println!("{}", Counterexample { case, failure });
+    false
+}
