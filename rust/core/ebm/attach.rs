@@ -188,28 +188,48 @@ fn catch_up<M: Mtd>(flash: &Flash<M>, made: Seq, table: &mut Table, map: &mut Ma
         table.set_state(unfinished.peb, State::Suspect);
     }
 
-    // A power cut may have hit the first page of whichever block was to be written next.
-    let next_good = |table: &Table, end| {
-        let mut next = (0..).map_while(|skip| table.pool.peek(end, skip));
-        next.find(|peb| table.state(*peb) != State::Bad)
-    };
-    let next = [next_good(table, End::Fresh), next_good(table, End::Worn), table.successor];
-    for peb in next.into_iter().flatten() {
-        if table.state(peb) == State::Bad {
-            continue;
-        }
-        table.set_state(peb, State::Suspect);
-        table.learn_erases(peb, flash.stored_erases(peb)?);
-        let misleading = match flash.map_header(peb)? {
-            Found::Blank => false,
-            Found::Header(header) => header.placed > made,
-            Found::Garbage => true,
-        };
-        if misleading && !table.strays.contains(&peb) {
-            table.strays.push(peb)?;
+    for end in [End::Fresh, End::Worn] {
+        suspect_next(flash, made, end, table)?;
+    }
+    if let Some(successor) = table.successor.filter(|peb| table.state(*peb) != State::Bad) {
+        if suspect(flash, made, successor, table)? {
+            table.add_stray(successor)?;
         }
     }
     Ok(())
+}
+
+/// A power cut may have hit the first page of whichever block was to be written next, and left it
+/// looking erased. If unusable blocks come before that one, they are all that shows which it is, so
+/// it is erased before them.
+fn suspect_next<M: Mtd>(flash: &Flash<M>, made: Seq, end: End, table: &mut Table) -> Result<()> {
+    let mut after_stray = false;
+    for skip in 0.. {
+        let Some(peb) = table.pool.peek(end, skip) else { break };
+        if table.state(peb) == State::Bad {
+            continue;
+        }
+        let misleading = suspect(flash, made, peb, table)?;
+        if misleading || after_stray {
+            table.add_stray(peb)?;
+        }
+        if !misleading {
+            break;
+        }
+        after_stray = true;
+    }
+    Ok(())
+}
+
+/// Marks an unused block to be erased, and says whether a later mount might take it for something.
+fn suspect<M: Mtd>(flash: &Flash<M>, made: Seq, peb: Peb, table: &mut Table) -> Result<bool> {
+    table.set_state(peb, State::Suspect);
+    table.learn_erases(peb, flash.stored_erases(peb)?);
+    Ok(match flash.map_header(peb)? {
+        Found::Blank => false,
+        Found::Header(header) => header.placed > made,
+        Found::Garbage => true,
+    })
 }
 
 /// Takes from one end of the pool the blocks that were used after `made`.

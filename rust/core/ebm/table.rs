@@ -79,7 +79,7 @@ pub(super) struct Table {
     pub(super) successor: Option<Peb>,
     /// Whether the chip has a checkpoint that describes the pool.
     pub(super) checkpointed: bool,
-    /// What a power cut left that a later mount might take for something.
+    /// What a power cut left that a later mount might take for something. The last goes first.
     pub(super) strays: Vec<Peb>,
     /// The blocks of the checkpoint that is being written.
     pub(super) writing: Vec<Peb>,
@@ -133,6 +133,13 @@ impl Table {
     /// Takes in an erase count from flash. Counts only rise.
     pub(super) fn learn_erases(&mut self, peb: Peb, erases: Option<u32>) {
         self.erases[peb.index()] = self.erases(peb).max(erases.unwrap_or(0));
+    }
+
+    pub(super) fn add_stray(&mut self, peb: Peb) -> Result<()> {
+        if !self.strays.contains(&peb) {
+            self.strays.push(peb)?;
+        }
+        Ok(())
     }
 
     /// Gives up a block that held a logical one.
