@@ -8,6 +8,7 @@
 mod content;
 mod flash;
 mod fsck;
+mod health;
 mod mkfs;
 mod output;
 mod size;
@@ -23,6 +24,7 @@ use std::process::ExitCode;
 enum Tool {
     Mkfs(mkfs::Args),
     Fsck(fsck::Args),
+    Health(health::Args),
 }
 
 const EXAMPLES: &str = "\
@@ -30,6 +32,7 @@ Examples:
   glintfs mkfs /dev/mtd0
   glintfs mkfs --page-size 2048 --block-size 128KiB --size 64MiB flash.img
   glintfs fsck -n /dev/mtd0
+  glintfs health /mnt
 
 Links to this program named mkfs.glintfs and fsck.glintfs run those commands.";
 
@@ -51,6 +54,7 @@ fn main() -> ExitCode {
     let (name, path, result, failed) = match parse(&args, program) {
         Ok(Tool::Mkfs(args)) => ("mkfs", args.device.clone(), mkfs::run(&args).map(|()| 0), 1),
         Ok(Tool::Fsck(args)) => ("fsck", args.device.clone(), fsck::run(&args), fsck::FAILED),
+        Ok(Tool::Health(args)) => ("health", args.path.clone(), health::run(&args).map(|()| 0), 1),
         Err(error) => {
             let is_fsck = program == "fsck.glintfs" || args.get(1).is_some_and(|it| it == "fsck");
             if !is_fsck || !error.use_stderr() {
@@ -62,7 +66,7 @@ fn main() -> ExitCode {
         }
     };
     ExitCode::from(result.unwrap_or_else(|error| {
-        eprintln!("{name}.glintfs: {}: {error:#}", path.display());
+        eprintln!("glintfs {name}: {}: {error:#}", path.display());
         failed
     }))
 }

@@ -3,9 +3,10 @@
 //! Each runs on a new volume, and fsck must pass afterwards. `make test` has a short run of each,
 //! and each has a make target for its long run.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use glintfs_runner::{Chip, Guest, Setup, setting};
 
 use crate::scenarios::{Bench, Scenario};
@@ -39,14 +40,23 @@ fn on_new_volume(guest: Guest, geometry: &str, command: &str) -> Result<String> 
     Ok(outcome.expect_success()?.stdout)
 }
 
+/// Earlier tests leave files open, so those that remount read-only get a process of their own.
 fn pjdfstest(bench: &Bench) -> Result<()> {
-    let command = "pjdfstest -c $CONFIGS/pjdfstest.toml -p $MNT -s /dev/shm >$EXCHANGE/report ||
-        { grep -A2 -e FAILED -e Summary $EXCHANGE/report >&2; exit 1; }
-        tail -n 1 $EXCHANGE/report";
-    let output = on_new_volume(bench.guest(), "2K,128K,512", command)?;
-    let summary = output.lines().find(|it| it.starts_with("Summary: ")).context("no summary")?;
-    ensure!(!summary.contains(" 0 passed"), "nothing ran: {summary}");
-    println!("        pjdfstest {summary}");
+    let command = r#"run() {
+            pjdfstest -p $MNT -s /dev/shm -c "$@" >>$EXCHANGE/report ||
+                { grep -A2 FAILED $EXCHANGE/report >&2; exit 1; }
+        }
+        run $CONFIGS/pjdfstest.toml
+        run <(sed '/^allow_remount/s/false/true/' $CONFIGS/pjdfstest.toml) erofs
+        cat $EXCHANGE/report"#;
+    let report = on_new_volume(bench.guest(), "2K,128K,512", command)?;
+    let named =
+        |verdict| report.lines().filter_map(move |it| it.strip_suffix(verdict)).map(str::trim);
+    let passed: BTreeSet<_> = named(" ok").collect();
+    let skipped: Vec<_> = named(" skipped").filter(|it| !passed.contains(it)).collect();
+    // The C library knows the limit on links only for the file systems in its own list.
+    ensure!(skipped == ["link::link_count_max"], "it skipped {skipped:?}");
+    println!("        pjdfstest: {} passed, and {} is skipped", passed.len(), skipped[0]);
     Ok(())
 }
 

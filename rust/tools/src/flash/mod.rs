@@ -26,7 +26,7 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 const MTD_CHAR_MAJOR: u64 = 90;
-const MTD_BLOCK_MAJOR: u64 = 31;
+pub const MTD_BLOCK_MAJOR: u64 = 31;
 
 /// The value of every byte of an erased block.
 pub const ERASED: u8 = 0xff;

@@ -92,6 +92,11 @@ impl Desk {
     }
 }
 
+#[test]
+fn health_needs_a_mounted_volume() {
+    Desk::formatted().expect("glintfs health image", 1, "not on a mounted glintfs volume");
+}
+
 /// The layout of an image as the manual gives it, apart from the program's own code.
 struct FileChip(File);
 
