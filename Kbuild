@@ -27,6 +27,10 @@ clean-files := libglintfs_sys.rmeta libglintfs_core.rmeta
 # Only Rust calls the helpers, and bindgen reads their definitions.
 CFLAGS_REMOVE_$(sys)/helpers.o := -Wmissing-prototypes -Wmissing-declarations
 
+# objtool has a list of the panics that do not return, and division by zero is not on it. A trap
+# after each such call tells it as much.
+rustflags-$(CONFIG_OBJTOOL) += -Ztrap-unreachable=no -Cllvm-args=-trap-unreachable
+
 # Three crates, each named after its object.
 provides = --emit=metadata=$(obj)/lib$(1).rmeta
 uses = --extern $(1)=$(obj)/lib$(1).rmeta

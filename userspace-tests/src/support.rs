@@ -6,6 +6,7 @@ use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 use std::process::{Command, Output};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use glintfs_runner::EXCHANGE;
@@ -125,6 +126,16 @@ pub fn logged_during(work: impl FnOnce() -> Result<()>) -> Result<Vec<String>> {
         let (_, text) = record.split_once(';').context("a record of the log has no prefix")?;
         lines.extend(text.lines().next().map(String::from));
     }
+}
+
+/// Waits for something that the kernel does by itself.
+pub fn wait_until(what: &str, mut happened: impl FnMut() -> Result<bool>) -> Result<()> {
+    let start = Instant::now();
+    while !happened()? {
+        ensure!(start.elapsed() < Duration::from_secs(120), "waited in vain until {what}");
+        std::thread::sleep(Duration::from_millis(50));
+    }
+    Ok(())
 }
 
 /// What `df` shows as available in the working directory.

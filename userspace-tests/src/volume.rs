@@ -94,6 +94,19 @@ impl Volume {
         Ok(fs::read_to_string(path)?.trim().parse()?)
     }
 
+    /// One of its files in sysfs.
+    pub fn health_path(&self, name: &str) -> String {
+        format!("/sys/fs/glintfs/mtd{}/{name}", self.mtd)
+    }
+
+    pub fn health_text(&self, name: &str) -> Result<String> {
+        fs::read_to_string(self.health_path(name)).with_context(|| format!("reading {name}"))
+    }
+
+    pub fn health(&self, name: &str) -> Result<u64> {
+        Ok(self.health_text(name)?.trim().parse()?)
+    }
+
     /// Programs and erases in the life of the test NAND.
     pub fn changes(&self) -> Result<u64> {
         Ok(self.count("programs")? + self.count("erases")?)

@@ -18,17 +18,28 @@ const TROUBLE: &[&str] = &[
     "Call Trace:",
 ];
 
+/// Of a 16 KiB stack, what must be left for a deeper flash driver than the simulated ones.
+const STACK_TO_SPARE: u32 = 3000;
+
+fn is_short_of_stack(message: &str) -> bool {
+    let left = message.split_once("used greatest stack depth: ").map(|(_, rest)| rest);
+    let left = left.and_then(|rest| rest.strip_suffix(" bytes left")?.parse::<u32>().ok());
+    left.is_some_and(|bytes| bytes < STACK_TO_SPARE)
+}
+
 /// A line of the console without its time stamp.
 pub fn message(line: &str) -> &str {
     let stamped = line.strip_prefix('[').and_then(|rest| rest.split_once("] "));
     stamped.map_or(line, |(_, message)| message).trim_end()
 }
 
-/// The log from the first report of a warning, an oops or a hang onwards.
+/// The log from the first report of a warning, an oops, a hang or a nearly full stack onwards.
 pub fn trouble(log: &str) -> Option<&str> {
     let mut at = 0;
     for line in log.split_inclusive('\n') {
-        if TROUBLE.iter().any(|start| message(line).starts_with(start)) {
+        if TROUBLE.iter().any(|start| message(line).starts_with(start))
+            || is_short_of_stack(message(line))
+        {
             return Some(&log[at..]);
         }
         at += line.len();
@@ -48,6 +59,7 @@ mod tests {
             "BUG: sleeping function called from invalid context",
             "BUG kmalloc-64 (Tainted: G O): Poison overwritten",
             "INFO: task sync:7 blocked for more than 120 seconds.",
+            "mount (91) used greatest stack depth: 2088 bytes left",
             "rust_kernel: panicked at lib.rs:1:1:",
         ] {
             let line = format!("[    2.000000] {report}\r\n");

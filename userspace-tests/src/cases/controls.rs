@@ -15,7 +15,7 @@ use crate::support::*;
 use crate::volume::Volume;
 
 pub fn cases() -> Vec<super::Case> {
-    named![immutable, append_only, other_flags, label, file_handles, freeze, shutdown]
+    named![immutable, append_only, other_flags, label, uuid, file_handles, freeze, shutdown]
 }
 
 fn set_flags(path: &str, flags: IFlags) -> Result<()> {
@@ -69,9 +69,24 @@ fn other_flags(volume: &Volume) -> Result<()> {
 
 fn label(volume: &Volume) -> Result<()> {
     sh("xfs_io -c 'label -s meter' .")?;
+    let too_long = try_sh(&format!("xfs_io -c 'label -s {:x<65}' .", ""))?;
+    ensure!(String::from_utf8(too_long.stderr)?.contains("Invalid argument"));
     volume.cycle()?;
     assert_eq!(sh("xfs_io -c label .")?, "label = \"meter\"");
     Ok(())
+}
+
+fn uuid(volume: &Volume) -> Result<()> {
+    // FS_IOC_GETFSUUID, which Debian 12's xfs_io does not know. It gives a length and the bytes.
+    const ASK: &str = r#"perl -e 'open my $root, "<", "."; my $answer = "\0" x 17;
+        ioctl $root, 0x80111500, $answer or die $!; print unpack "H34", $answer'"#;
+    let first = sh(ASK)?;
+    ensure!(first.starts_with("10"), "{first} is not 16 bytes long");
+    volume.cycle()?;
+    assert_eq!(sh(ASK)?, first);
+    let other = Volume::fresh(1)?;
+    assert_ne!(sh(ASK)?, first);
+    other.unmount()
 }
 
 fn file_handles(volume: &Volume) -> Result<()> {

@@ -7,10 +7,12 @@ mod attributes;
 mod controls;
 mod directories;
 mod files;
+mod health;
 pub mod mapping;
 mod mounting;
 mod names;
 mod refusals;
+pub mod sharing;
 mod space;
 mod sparse;
 mod tools;
@@ -45,6 +47,8 @@ pub fn all() -> Vec<Case> {
         xattrs::cases(),
         sparse::cases(),
         controls::cases(),
+        sharing::cases(),
+        health::cases(),
     ];
     modules.concat()
 }

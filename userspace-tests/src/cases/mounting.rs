@@ -19,6 +19,7 @@ pub fn cases() -> Vec<super::Case> {
         one_volume_in_two_places,
         reading_does_not_wear,
         access_time_options,
+        access_times_are_stored_on_request,
         unload_and_load,
     ]
 }
@@ -122,6 +123,20 @@ fn access_time_options(volume: &Volume) -> Result<()> {
         let before = fs::metadata(&file)?.accessed()?;
         holds(&file, option.as_bytes())?;
         assert_eq!(fs::metadata(&file)?.accessed()? > before, moves, "with {option}");
+    }
+    Ok(())
+}
+
+fn access_times_are_stored_on_request(volume: &Volume) -> Result<()> {
+    let file = volume.root.join("file");
+    for (option, stored) in [("", false), ("storeatime", true), ("lazytime", true)] {
+        fs::write(&file, "content")?;
+        volume.unmount()?;
+        volume.mount_as("mtd0", MountFlags::STRICTATIME, option)?;
+        holds(&file, b"content")?;
+        let seen = fs::metadata(&file)?.accessed()?;
+        volume.cycle()?;
+        assert_eq!(fs::metadata(&file)?.accessed()? == seen, stored, "with {option:?}");
     }
     Ok(())
 }

@@ -102,7 +102,9 @@ fn unknown_feature_bits(_: &Volume) -> Result<()> {
 
 fn bad_options(volume: &Volume) -> Result<()> {
     volume.unmount()?;
-    for (options, culprit) in [("nonsense", "nonsense"), ("colour=blue", "colour")] {
+    for (options, culprit) in
+        [("nonsense", "nonsense"), ("colour=blue", "colour"), ("compress=lzo", "lzo")]
+    {
         let reason = refused(0, options)?;
         ensure!(reason.contains(culprit), "the option is not named: {reason}");
     }

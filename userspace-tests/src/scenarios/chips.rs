@@ -68,7 +68,7 @@ fn factory_bad_blocks(bench: &Bench) -> Result<()> {
 }
 
 /// Small files, and a large one that is rewritten: round a small chip several times.
-fn exercise(args: &[&str]) -> Result<()> {
+pub(super) fn exercise(args: &[&str]) -> Result<()> {
     let chip_size: usize = args[0].parse()?;
     let volume = Volume::fresh(0)?;
     let room = available()?;

@@ -5,8 +5,10 @@
 mod chips;
 mod cuts;
 mod endurance;
+mod faults;
 mod kills;
 mod leaks;
+mod memory;
 mod rig;
 
 use std::fs;
@@ -26,6 +28,8 @@ pub fn quick() -> Vec<Scenario> {
         crate::outside::quick(),
         cuts::scenarios(),
         chips::scenarios(),
+        faults::scenarios(),
+        memory::scenarios(),
         leaks::scenarios(),
         rig::scenarios(),
     ];
@@ -40,11 +44,14 @@ pub fn long() -> Vec<Scenario> {
 pub fn run_step(name: &str, args: &[&str]) -> Result<()> {
     let modules = [
         crate::cases::mapping::steps(),
+        crate::cases::sharing::steps(),
         chips::steps(),
         cuts::steps(),
         endurance::steps(),
         kills::steps(),
         leaks::steps(),
+        faults::steps(),
+        memory::steps(),
     ];
     let (_, step) = modules.concat().into_iter().find(|it| it.0 == name).context("no such step")?;
     step(args)

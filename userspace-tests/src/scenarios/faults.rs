@@ -1,0 +1,148 @@
+//! nandsim's own faults, flash that is not NAND, and a chip that wears out.
+
+use std::fs;
+use std::io::Write;
+
+use anyhow::{Context, Result, ensure};
+use glintfs_runner::Chip;
+use rustix::io::Errno;
+use rustix::mount::{MountFlags, mount_remount};
+
+use super::{Bench, Scenario, Step};
+use crate::support::*;
+use crate::volume::Volume;
+
+/// 256 blocks of 32 pages of 512 bytes.
+const SMALL_NANDSIM: &str = "id_bytes=0x20,0x6b";
+
+pub fn scenarios() -> Vec<Scenario> {
+    named![
+        nandsim_bad_and_weak_blocks,
+        nandsim_bit_flips,
+        nandsim_grave_page,
+        mtdram_with_small_blocks,
+        a_worn_out_volume_turns_read_only,
+    ]
+}
+
+pub fn steps() -> Vec<Step> {
+    named![outlive_weak_blocks, read_until_scrubbed, lose_one_page, wear_out]
+}
+
+fn on_nandsim(bench: &Bench, faults: &str, step: impl Fn(&[&str]) -> Result<()>) -> Result<()> {
+    let guest = bench.guest().nandsim(&format!("{SMALL_NANDSIM} {faults}"));
+    guest.run(&bench.step(step, &[]))?.expect_success().map(drop)
+}
+
+fn nandsim_bad_and_weak_blocks(bench: &Bench) -> Result<()> {
+    on_nandsim(bench, "badblocks=0,77 weakblocks=40:2 weakpages=3205:1", outlive_weak_blocks)
+}
+
+fn outlive_weak_blocks(_: &[&str]) -> Result<()> {
+    let volume = Volume::fresh(0)?;
+    assert_eq!(volume.health("bad_blocks")?, 2);
+    let mut round = 0;
+    while volume.health("bad_blocks")? < 4 {
+        round += 1;
+        ensure!(round < 60, "the weak blocks were never retired");
+        write_synced("file", &noise(round, 700 * KIB))?;
+    }
+    volume.unmount_and_check()?;
+    volume.mount()?;
+    assert_eq!(volume.health("bad_blocks")?, 4);
+    holds("file", &noise(round, 700 * KIB))
+}
+
+/// One read in a thousand has one flipped bit, which is the threshold of its Hamming code.
+fn nandsim_bit_flips(bench: &Bench) -> Result<()> {
+    on_nandsim(bench, "bitflips=1", read_until_scrubbed)
+}
+
+fn read_until_scrubbed(_: &[&str]) -> Result<()> {
+    let (volume, content) = (Volume::fresh(0)?, noise(1, MIB));
+    let file = write_synced("file", &content)?;
+    wait_until("a block is scrubbed", || {
+        rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed)?;
+        holds("file", &content)?;
+        Ok(volume.health("scrubs")? > 0)
+    })?;
+    ensure!(volume.health("fading_reads")? > 0);
+    assert_eq!([volume.health("failed_reads")?, volume.health("bad_blocks")?], [0, 0]);
+    drop(file);
+    volume.unmount_and_check()
+}
+
+/// A page in the middle of each of several blocks, so that the file meets at least one.
+fn nandsim_grave_page(bench: &Bench) -> Result<()> {
+    let pages = [60, 120, 180].map(|block| format!("{}:0", block * 32 + 15));
+    on_nandsim(bench, &format!("gravepages={}", pages.join(",")), lose_one_page)
+}
+
+fn lose_one_page(_: &[&str]) -> Result<()> {
+    let volume = Volume::fresh(0)?;
+    let content = noise(1, available()? * 9 / 10 / PAGE * PAGE);
+    write_synced("file", &content)?;
+    volume.cycle()?;
+    let (file, mut lost) = (open("file")?, 0);
+    for (at, expected) in (0..).step_by(PAGE).zip(content.chunks(PAGE)) {
+        match read_at(&file, at, PAGE) {
+            Ok(found) => same_bytes(&found, expected).with_context(|| format!("at {at}"))?,
+            failed => {
+                fails_with(failed, Errno::IO);
+                lost += 1;
+            }
+        }
+    }
+    ensure!((1..=6).contains(&lost), "three pages of flash cost {lost} of the file");
+    ensure!(volume.health("failed_reads")? > 0);
+    drop(file);
+    fs::remove_file("file")?;
+    write_synced("new", &content[..MIB])?;
+    volume.unmount()
+}
+
+fn mtdram_with_small_blocks(bench: &Bench) -> Result<()> {
+    let exercise = bench.step(super::chips::exercise, &[&(2 * MIB).to_string()]);
+    let command = format!("busybox modprobe mtdram total_size=2048 erase_size=4 && {exercise}");
+    bench.guest().run(&command)?.expect_success().map(drop)
+}
+
+fn a_worn_out_volume_turns_read_only(bench: &Bench) -> Result<()> {
+    let chip = Chip::temporary("512,16K,64".parse()?)?;
+    bench.guest().chip(&chip).run(&bench.step(wear_out, &[]))?.expect_success().map(drop)
+}
+
+fn wear_out(_: &[&str]) -> Result<()> {
+    let volume = Volume::fresh(0)?;
+    let content = noise(1, available()? / 2);
+    write_synced("kept", &content)?;
+    let mut log = open("log")?;
+    let lines = logged_during(|| {
+        for _ in 0..64 {
+            fs::write("/sys/module/testnand/parameters/fail_after", "1")?;
+            // Once the volume has shrunk too far for a write, a new mode still programs a page.
+            _ = log.write_all(b"line");
+            let mode = rustix::fs::Mode::from_raw_mode(fastrand::u32(..0o777));
+            _ = rustix::fs::fchmod(&log, mode);
+            if log.sync_all().is_err() {
+                return Ok(());
+            }
+        }
+        anyhow::bail!("fsync never failed")
+    })?;
+    ensure!(
+        lines.iter().any(|line| line.contains("read-only: too many blocks are bad")),
+        "{lines:?}"
+    );
+    assert_eq!(volume.health_text("state")?, "too many blocks are bad\n");
+    fails_with(log.write_all(b"more"), Errno::ROFS);
+    fails_with(fs::create_dir("dir"), Errno::ROFS);
+    let is_read_only =
+        || Ok(rustix::fs::statvfs(".")?.f_flag.contains(rustix::fs::StatVfsMountFlags::RDONLY));
+    wait_until("the mount is read-only", is_read_only)?;
+    ensure!(mount_remount(&volume.root, MountFlags::empty(), "").is_err(), "it became writable");
+    drop(log);
+    volume.unmount()?;
+    volume.mount_as("mtd0", MountFlags::RDONLY, "")?;
+    holds("kept", &content)
+}

@@ -1,0 +1,165 @@
+//! Allocations that fail, and more dirty data than there is memory.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::io;
+use std::os::unix::fs::{FileExt, symlink};
+
+use anyhow::{Context, Result, ensure};
+use glintfs_runner::{Chip, Flavour};
+use rustix::fs::{Advice, FallocateFlags, XattrFlags};
+use rustix::mount::{MountFlags, UnmountFlags};
+
+use super::{Bench, Scenario, Step};
+use crate::snapshot::{Snapshot, xattrs};
+use crate::support::*;
+use crate::volume::Volume;
+
+pub fn scenarios() -> Vec<Scenario> {
+    named![each_allocation_can_fail, a_file_larger_than_memory]
+}
+
+pub fn steps() -> Vec<Step> {
+    named![fail_each_allocation, write_and_read_back]
+}
+
+fn each_allocation_can_fail(bench: &Bench) -> Result<()> {
+    ensure!(bench.kit.flavour == Flavour::Debug, "only the debug kernel injects faults");
+    let chip = Chip::temporary("2K,32K,128".parse()?)?;
+    let guest = bench.guest().chip(&chip);
+    guest.run(&bench.step(fail_each_allocation, &[]))?.expect_success().map(drop)
+}
+
+/// Runs `attempt` with its first allocation failing, then its second, and so on until it needs no
+/// more. It may fail only with `ENOMEM`; `after` is told each time whether it succeeded. Says how
+/// often it failed.
+fn sweep_surviving(
+    what: &str,
+    mut attempt: impl FnMut() -> io::Result<()>,
+    mut after: impl FnMut(bool) -> Result<()>,
+) -> Result<usize> {
+    let (countdown, mut failures) = (open("/proc/thread-self/fail-nth")?, 0);
+    for nth in 1.. {
+        countdown.write_all_at(format!("{nth}").as_bytes(), 0)?;
+        let result = attempt();
+        let left = read_at(&countdown, 0, 2);
+        countdown.write_all_at(b"0", 0)?;
+        let context = || format!("{what}, when allocation {nth} fails");
+        match &result {
+            Err(error) if error.kind() == io::ErrorKind::OutOfMemory => failures += 1,
+            Err(error) => anyhow::bail!("{}: {error}", context()),
+            Ok(()) => {}
+        }
+        after(result.is_ok()).with_context(context)?;
+        if left? != b"0\n" {
+            break;
+        }
+    }
+    Ok(failures)
+}
+
+/// The same for an attempt that must fail at least once, which shows that faults are injected.
+fn sweep(
+    what: &str,
+    attempt: impl FnMut() -> io::Result<()>,
+    after: impl FnMut(bool) -> Result<()>,
+) -> Result<()> {
+    ensure!(sweep_surviving(what, attempt, after)? > 0, "{what} never ran out of memory");
+    Ok(())
+}
+
+/// A name appears exactly if the call succeeds.
+fn sweep_creation(what: &str, create: impl Fn() -> io::Result<()>) -> Result<()> {
+    sweep(what, create, |succeeded| {
+        assert_eq!(names(".")?.contains(&"new".into()), succeeded, "{what}");
+        assert_eq!(fs::symlink_metadata("new").is_ok(), succeeded, "{what}");
+        if succeeded {
+            fs::remove_file("new").or_else(|_| fs::remove_dir("new"))?;
+        }
+        Ok(())
+    })
+}
+
+fn sweep_names() -> Result<()> {
+    sweep_creation("create", || open("new").map(drop))?;
+    sweep_creation("mkdir", || fs::create_dir("new"))?;
+    sweep_creation("symlink", || symlink("target".repeat(200), "new"))?;
+    sweep_creation("link", || fs::hard_link("file", "new"))?;
+    let move_back =
+        |moved| Ok(if moved { fs::rename("moved", "file") } else { open("file").map(drop) }?);
+    sweep("rename", || fs::rename("file", "moved"), move_back)?;
+    fs::write("victim", "")?;
+    sweep(
+        "unlink",
+        || fs::remove_file("victim"),
+        |removed| {
+            assert_eq!(fs::exists("victim")?, !removed);
+            Ok(fs::write("victim", "content")?)
+        },
+    )?;
+    let value = noise(1, 3000);
+    let set = || Ok(rustix::fs::setxattr("file", "user.name", &value, XattrFlags::CREATE)?);
+    sweep("setxattr", set, |set| {
+        let expected = BTreeMap::from_iter(set.then(|| ("user.name".into(), value.clone())));
+        ensure!(xattrs("file")? == expected);
+        Ok(if set { rustix::fs::removexattr("file", "user.name") } else { Ok(()) }?)
+    })
+}
+
+fn sweep_content(content: &[u8]) -> Result<()> {
+    let file = open("file")?;
+    let from_flash = |_| {
+        file.sync_all()?;
+        rustix::fs::fadvise(&file, 0, None, Advice::DontNeed)?;
+        holds("file", content)?;
+        Ok(rustix::fs::fadvise(&file, 0, None, Advice::DontNeed)?)
+    };
+    let rewrite = || file.write_all_at(&content[100..9000], 100).and_then(|()| file.sync_all());
+    sweep("write and fsync", rewrite, from_flash)?;
+    let reserve = || Ok(rustix::fs::fallocate(&file, FallocateFlags::KEEP_SIZE, 0, 50_000)?);
+    sweep("fallocate", reserve, from_flash)?;
+    let read = || read_at(&file, 5000, 3000).map(|bytes| assert!(bytes == content[5000..8000]));
+    // The kernel asks again for what read-ahead could not get, so one failure may never show.
+    sweep_surviving("read", read, from_flash).map(drop)
+}
+
+fn fail_each_allocation(_: &[&str]) -> Result<()> {
+    for injector in ["failslab", "fail_page_alloc"] {
+        fs::write(format!("/sys/kernel/debug/{injector}/verbose"), "0")?;
+        fs::write(format!("/sys/kernel/debug/{injector}/ignore-gfp-wait"), "N")?;
+    }
+    let (volume, content) = (Volume::fresh(0)?, noise(1, 50).repeat(400));
+    sh("setfacl -d -m u:1:r .")?;
+    write_synced("file", &content)?;
+    sweep_names()?;
+    sweep_content(&content)?;
+    let before = Snapshot::of(".")?;
+    volume.unmount_and_check()?;
+
+    let root = &volume.root;
+    let mount = || Ok(rustix::mount::mount("mtd0", root, "glintfs", MountFlags::empty(), None)?);
+    let unmount = |mounted| {
+        Ok(if mounted { rustix::mount::unmount(root, UnmountFlags::empty()) } else { Ok(()) }?)
+    };
+    sweep("mount", mount, unmount)?;
+    volume.check()?;
+    volume.mount()?;
+    Snapshot::of(".")?.same_as(&before)
+}
+
+fn a_file_larger_than_memory(bench: &Bench) -> Result<()> {
+    let chip = Chip::temporary("4K,256K,512".parse()?)?;
+    let guest = bench.guest().chip(&chip).memory_mib(112).cpus(2);
+    guest.run(&bench.step(write_and_read_back, &[]))?.expect_success().map(drop)
+}
+
+fn write_and_read_back(_: &[&str]) -> Result<()> {
+    let volume = Volume::on(0)?;
+    volume.format()?;
+    volume.mount_as("mtd0", MountFlags::empty(), "compress=lz4")?;
+    let (file, mut pieces) = (open("file")?, 0..64);
+    pieces.clone().try_for_each(|n| file.write_all_at(&noise(n, MIB), n << 20))?;
+    pieces.try_for_each(|n| same_bytes(&read_at(&file, n << 20, MIB)?, &noise(n, MIB)))?;
+    drop(file);
+    volume.unmount_and_check()
+}

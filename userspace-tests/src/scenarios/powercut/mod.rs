@@ -1,0 +1,77 @@
+//! Power cuts in the real kernel, judged by the specification in `rust/model`.
+//!
+//! In each *round*, writers make random calls until the power fails. Then fsck must pass, the
+//! volume must mount, and each writer's directory must be one that its diary allows.
+//!
+//! Most cuts are rehearsed: the test NAND keeps a copy of what the cut leaves and goes back to it
+//! after the unmount, so that one guest can take many. The last cut of each guest is real.
+//!
+//! - `round`: the guest's side.
+//! - `writer`: one writer and its diary.
+//! - `calls`, `observe`: the specification's calls as system calls, and reading the tree back.
+//! - `sqlite`, `weather`: what goes on beside the writers.
+
+mod calls;
+mod observe;
+mod round;
+mod sqlite;
+mod weather;
+mod writer;
+
+use std::ops::Range;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use glintfs_runner::{Chip, End};
+
+use super::{Bench, Scenario, Step};
+use round::Ending;
+
+const ROUNDS_IN_A_GUEST: u64 = 25;
+
+pub fn scenarios() -> Vec<Scenario> {
+    named![a_hundred_cuts]
+}
+
+/// Those of `make powercut`.
+pub fn long_scenarios() -> Vec<Scenario> {
+    named![cuts_with_small_pages, cuts_with_large_pages]
+}
+
+pub fn steps() -> Vec<Step> {
+    named![round::run_rounds]
+}
+
+fn a_hundred_cuts(bench: &Bench) -> Result<()> {
+    campaign(bench, "2K,32K,256", 0..100)
+}
+
+fn cuts_with_small_pages(bench: &Bench) -> Result<()> {
+    campaign(bench, "512,16K,512", 0..2500)
+}
+
+fn cuts_with_large_pages(bench: &Bench) -> Result<()> {
+    campaign(bench, "4K,64K,144", 2500..5000)
+}
+
+fn campaign(bench: &Bench, geometry: &str, rounds: Range<u64>) -> Result<()> {
+    let chip = Chip::temporary(geometry.parse()?)?;
+    let guest = bench.guest().chip(&chip).cpus(2).memory_mib(192).timeout(Duration::from_secs(900));
+    let command = |first: u64, end: u64| {
+        let start = if first == rounds.start { "format" } else { "recover" };
+        bench.step(round::run_rounds, &[start, &first.to_string(), &end.to_string()])
+    };
+    for first in rounds.clone().step_by(ROUNDS_IN_A_GUEST as usize) {
+        let end = first + ROUNDS_IN_A_GUEST;
+        let outcome = match Ending::real(end - 1) {
+            Ending::Kill => {
+                let running = bench.spawn_until_ready(&guest, &command(first, end))?;
+                std::thread::sleep(Duration::from_millis(fastrand::u64(..1000)));
+                running.kill()?.expect(End::Killed)
+            }
+            _ => guest.run(&command(first, end))?.expect_cut(),
+        };
+        outcome.with_context(|| format!("in rounds {first} to {end}"))?;
+    }
+    guest.run(&command(rounds.end, rounds.end))?.expect_success().map(drop)
+}

@@ -1,0 +1,163 @@
+//! The guest's side: rounds of work, each ended by a cut and then judged.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use anyhow::{Context, Result, bail, ensure};
+use glintfs_model::random::Random;
+use glintfs_model::spec::{Contract, Spec};
+use glintfs_runner::Leaves;
+use rustix::fs::Mode;
+use rustix::mount::{MountFlags, UnmountFlags};
+
+use super::weather::{self, Weather};
+use super::writer::Writer;
+use super::{ROUNDS_IN_A_GUEST, sqlite};
+use crate::scenarios::announce_ready;
+use crate::support::*;
+use crate::volume::Volume;
+
+const CUT_AFTER: &str = "/sys/module/testnand/parameters/cut_after";
+const CUT_LEAVES: &str = "/sys/module/testnand/parameters/cut_leaves";
+const REHEARSE: &str = "/sys/class/mtd/mtd0/device/rehearse";
+const WRITERS: u64 = 3;
+/// Old data, for garbage collection and levelling to move.
+const BALLAST: usize = MIB;
+
+/// How the power fails.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Ending {
+    Rehearsed,
+    /// The test NAND ends the guest.
+    Cut,
+    /// The host kills QEMU.
+    Kill,
+}
+
+impl Ending {
+    /// That of a guest's last round.
+    pub fn real(round: u64) -> Self {
+        if (round / ROUNDS_IN_A_GUEST).is_multiple_of(3) { Self::Cut } else { Self::Kill }
+    }
+}
+
+/// Tells those who work whether what they have just heard came before the cut.
+pub struct Power {
+    countdown: Option<File>,
+    given_up: AtomicBool,
+}
+
+impl Power {
+    pub fn is_on(&self) -> Result<bool> {
+        let mut digit = [0];
+        self.countdown.as_ref().map(|file| file.read_exact_at(&mut digit, 0)).transpose()?;
+        Ok(digit != *b"0" && !self.given_up.load(Ordering::Relaxed))
+    }
+}
+
+/// All about a round follows from its number.
+#[derive(Clone, Copy)]
+struct Round(u64);
+
+impl Round {
+    fn weather(self) -> Weather {
+        Weather::ALL[self.0 as usize % Weather::ALL.len()]
+    }
+
+    fn writers(self) -> impl Iterator<Item = Writer> {
+        let count = match self.weather() {
+            Weather::Calm | Weather::Database => 1,
+            Weather::Flushing | Weather::Pressure => WRITERS,
+        };
+        let is_calm = self.weather() == Weather::Calm;
+        (0..WRITERS).map(move |number| Writer { number, works: number < count, is_calm })
+    }
+
+    fn work(self, specs: &[Spec], ending: Ending) -> Result<()> {
+        let (mut random, weather) = (Random::new(self.0), self.weather());
+        self.writers().try_for_each(|writer| writer.clear_diary())?;
+        let restore = weather.set()?;
+        let countdown = if ending == Ending::Kill {
+            announce_ready()?;
+            None
+        } else {
+            let most = random.pick(&[8, 40, 40, 150]);
+            fs::write(CUT_LEAVES, random.pick(&Leaves::ALL).name())?;
+            fs::write(CUT_AFTER, (1 + random.below(most)).to_string())?;
+            Some(File::open(CUT_AFTER)?)
+        };
+        let power = &Power { countdown, given_up: AtomicBool::new(false) };
+        let guarded = |result: Result<()>| {
+            power.given_up.fetch_or(result.is_err(), Ordering::Relaxed);
+            result
+        };
+        std::thread::scope(|scope| {
+            let working = self.writers().zip(specs).filter(|(writer, _)| writer.works);
+            let threads = working.map(|(writer, spec)| {
+                let seed = random.number();
+                scope.spawn(move || guarded(writer.work(spec.clone(), seed, power)))
+            });
+            let threads = Vec::from_iter(threads);
+            guarded(match weather {
+                Weather::Database => sqlite::work(random.pick(&["delete", "wal"]), power),
+                Weather::Pressure => weather::churn_memory(power),
+                Weather::Calm | Weather::Flushing => Ok(()),
+            })?;
+            threads.into_iter().try_for_each(|thread| thread.join().expect("a writer panicked"))
+        })?;
+        restore()
+    }
+
+    /// Mounts what the cut has left, and returns each writer's state.
+    fn judge(self, volume: &Volume, specs: &[Spec]) -> Result<Vec<Spec>> {
+        sh("fsck.glintfs -n /dev/mtd0").context("fsck of a volume that awaits replay")?;
+        volume.mount_as("mtd0", MountFlags::empty(), "")?;
+        if self.weather() == Weather::Database {
+            sqlite::judge()?;
+        }
+        self.writers().zip(specs).map(|(writer, spec)| writer.judge(spec.clone())).collect()
+    }
+}
+
+/// Arguments: `format` or `recover`, the first round, and one past the last.
+pub fn run_rounds(args: &[&str]) -> Result<()> {
+    let &[start, first, end] = args else { bail!("three arguments are needed") };
+    let (first, end): (u64, u64) = (first.parse()?, end.parse()?);
+    let (volume, empty) = (Volume::on(0)?, vec![Spec::new(Contract::Cached); WRITERS as usize]);
+    rustix::process::umask(Mode::empty());
+    if start == "format" {
+        volume.format()?;
+        volume.mount()?;
+        fs::write("ballast", noise(0, BALLAST))?;
+        sqlite::create()?;
+    } else {
+        Round(first - 1).judge(&volume, &empty).context("after the real cut")?;
+        holds("ballast", &noise(0, BALLAST))?;
+    }
+    let Some(last) = (first..end).next_back().map(Round) else {
+        return volume.unmount_and_check();
+    };
+
+    start_afresh(last)?;
+    let mut specs = empty.clone();
+    for round in (first..last.0).map(Round) {
+        eprintln!("round {}: {:?}", round.0, round.weather());
+        fs::write(REHEARSE, "1")?;
+        round.work(&specs, Ending::Rehearsed)?;
+        std::env::set_current_dir("/")?;
+        rustix::mount::unmount(&volume.root, UnmountFlags::empty())?;
+        fs::write(REHEARSE, "0")?;
+        specs = round.judge(&volume, &specs)?;
+    }
+    ensure!(weather::pages_reclaimed()? > 0, "the memory pressure reclaimed no page");
+    // The next guest has only the diaries to go by.
+    start_afresh(last)?;
+    last.work(&empty, Ending::real(last.0))?;
+    bail!("the guest outlived its power")
+}
+
+fn start_afresh(round: Round) -> Result<()> {
+    round.writers().try_for_each(|writer| writer.clear_directory())?;
+    Ok(rustix::fs::syncfs(File::open(".")?)?)
+}

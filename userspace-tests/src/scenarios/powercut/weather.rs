@@ -1,0 +1,70 @@
+//! What the rest of the machine does while the writers work.
+
+use std::fs;
+use std::os::unix::fs::FileExt;
+
+use anyhow::{Context, Result};
+use rustix::fs::OFlags;
+
+use super::round::Power;
+use crate::support::*;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Weather {
+    /// One writer, and no write-back that it does not ask for.
+    Calm,
+    /// Several writers, and flusher threads that start at once.
+    Flushing,
+    /// Several writers, and reclaim.
+    Pressure,
+    /// One writer, and SQLite.
+    Database,
+}
+
+impl Weather {
+    pub const ALL: [Self; 4] = [Self::Calm, Self::Flushing, Self::Pressure, Self::Database];
+
+    /// Sets the kernel up, and returns what undoes that.
+    pub fn set(self) -> Result<impl FnOnce() -> Result<()>> {
+        let settings = match self {
+            Self::Calm => vec![("dirty_writeback_centisecs", 0)],
+            Self::Flushing => vec![
+                ("dirty_writeback_centisecs", 2),
+                ("dirty_expire_centisecs", 1),
+                ("dirty_background_ratio", 0),
+            ],
+            // Reclaim starts a quarter above this mark, and so after a little more is used.
+            Self::Pressure => vec![("min_free_kbytes", number("meminfo", "MemFree:")? * 3 / 4)],
+            Self::Database => vec![],
+        };
+        let mut before = Vec::new();
+        for (name, value) in settings {
+            let path = format!("/proc/sys/vm/{name}");
+            before.push((fs::read(&path)?, path.clone()));
+            fs::write(path, value.to_string())?;
+        }
+        Ok(|| Ok(before.into_iter().try_for_each(|(value, path)| fs::write(path, value))?))
+    }
+}
+
+/// Fills the page cache with a hole until the cut.
+pub fn churn_memory(power: &Power) -> Result<()> {
+    let (file, mut chunk) = (open_with(".", OFlags::TMPFILE)?, vec![0; 256 * KIB]);
+    file.set_len(1 << 40)?;
+    let mut offset = 0;
+    while power.is_on()? {
+        offset += file.read_at(&mut chunk, offset)? as u64;
+    }
+    Ok(())
+}
+
+pub fn pages_reclaimed() -> Result<u64> {
+    number("vmstat", "pgsteal_file")
+}
+
+/// The number after `name` in a file of `/proc`.
+fn number(file: &str, name: &str) -> Result<u64> {
+    let text = fs::read_to_string(format!("/proc/{file}"))?;
+    let number = text.split_whitespace().skip_while(|word| *word != name).nth(1);
+    Ok(number.with_context(|| format!("/proc/{file} has no {name}"))?.parse()?)
+}
