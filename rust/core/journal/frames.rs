@@ -110,7 +110,9 @@ impl<'a, B: Blocks> Frames<'a, B> {
                 }
                 continue;
             };
-            let fits = later.map_or_else(|| trusted(label), |later| later == label.number + 1);
+            // A lone frame may be a torn witness, which an earlier mount refused for its page.
+            let is_sure = || page > 0 && trusted(label);
+            let fits = later.map_or_else(is_sure, |later| later == label.number + 1);
             if !fits || previous >= Some(page) {
                 return Ok(false);
             }
