@@ -26,7 +26,8 @@ pub(super) struct Flash<M> {
 
 /// Whether bytes are erased, but for the odd flipped bit.
 pub(super) fn is_blank(bytes: &[u8]) -> bool {
-    bytes.iter().map(|byte| byte.count_zeros()).sum::<u32>() <= 4
+    let flips = bytes.iter().filter(|byte| **byte != 0xff).map(|byte| byte.count_zeros());
+    flips.take(5).sum::<u32>() <= 4
 }
 
 /// Reads raw bytes, and says whether they were readable.
