@@ -1,0 +1,162 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Chips that fail: bad blocks from the factory and later, and bits that fade.
+
+mod common;
+
+use common::{geometry, Rig};
+use glintfs_core::error::Refusal;
+use glintfs_core::mtd::Geometry;
+use glintfs_core::platform::control;
+use glintfs_core::units::Peb;
+use glintfs_core::volume::{self, FormatOptions, MountOptions, Tuning};
+use glintfs_core::{Afs, Error, Mtd};
+use glintfs_model::chip::{Chip, Tear};
+use glintfs_model::random::Random;
+
+const CHIP: Geometry = geometry(512, 16, 256);
+
+fn bad_blocks(chip: &Chip) -> u32 {
+    (0..CHIP.blocks).filter(|peb| chip.is_bad(Peb(*peb)).unwrap()).count() as u32
+}
+
+#[test]
+fn factory_bad_blocks_can_be_anywhere() {
+    let spread: Vec<_> = (0..CHIP.blocks).step_by(9).collect();
+    for bad in [vec![0], vec![255], (0..70).collect(), spread] {
+        let chip = Chip::with_bad_blocks(CHIP, bad.iter().copied().map(Peb));
+        volume::format(&chip, &FormatOptions::default()).unwrap();
+        let (mut rig, mut random) = (Rig::mount(chip, Tuning::default()), Random::new(1));
+        for _ in 0..3 {
+            let bytes = random.bytes(rig.fs.usage().available as usize);
+            rig.put("file", &bytes);
+            rig.remount();
+            rig.assert_holds("file", &bytes);
+            rig.remove("file");
+        }
+        assert_eq!(rig.fs.health().wear.bad as usize, bad.len());
+    }
+}
+
+#[test]
+fn a_chip_with_too_few_good_blocks_is_refused_untouched() {
+    let chip = Chip::with_bad_blocks(CHIP, (20..CHIP.blocks).map(Peb));
+    let refused = volume::format(&chip, &FormatOptions::default());
+    assert!(matches!(refused, Err(Error::Refused(Refusal::TooSmall { good: 20, .. }))));
+    assert_eq!(chip.counts().changes(), 0);
+}
+
+#[test]
+fn the_reserve_follows_the_size_and_mkfs_can_raise_it() {
+    for (blocks, bad_per_1024, spare) in [(1024, 20, 20), (256, 20, 5), (40, 20, 2), (256, 80, 20)] {
+        let chip = Chip::new(Geometry { blocks, ..CHIP });
+        volume::format(&chip, &FormatOptions { bad_per_1024, ..FormatOptions::default() }).unwrap();
+        assert_eq!(Rig::mount(chip, Tuning::default()).fs.health().wear.spare, spare);
+    }
+}
+
+#[test]
+fn failures_lose_nothing_and_end_in_a_read_only_volume() {
+    for seed in 0..8 {
+        let (mut rig, mut random) = (Rig::new(CHIP), Random::new(seed));
+        let (total, mut content) = (rig.fs.usage().total, random.bytes(2_000_000));
+        let ino = rig.put("file", &content);
+        let mut writes = 0;
+        let error = loop {
+            if writes % 40 == 0 {
+                rig.chip.cancel_faults();
+                rig.chip.fail_change_after(random.below(300), random.pick(&Tear::ALL));
+            }
+            writes += 1;
+            // As the Cache does, with space that was promised before the chip shrank.
+            let (at, bytes) = (random.below(480) as usize * 4096, random.bytes(4096));
+            let runs = &[glintfs_core::afs::Run { offset: at as u64, bytes: &bytes }];
+            let change = glintfs_core::afs::Change { runs, budgeted: true, ..Default::default() };
+            match rig.fs.change(&ino, &change).and_then(|()| rig.fs.sync()) {
+                Ok(()) => content[at..at + 4096].copy_from_slice(&bytes),
+                Err(error) => break error,
+            }
+            let wear = rig.fs.health().wear;
+            assert_eq!(rig.fs.usage().total < total, wear.bad > 5, "it shrinks after the reserve");
+            if writes % 500 == 0 {
+                rig.cut();
+            }
+        };
+        assert_eq!((error, rig.fs.failure()), (Error::WornOut, Some(Error::WornOut)));
+        assert_eq!(rig.try_create("more"), Err(Error::ReadOnly));
+        assert!(rig.chip.log_lines().last().unwrap().contains("read-only: too many blocks are bad"));
+        assert!(bad_blocks(&rig.chip) > 80 && bad_blocks(&rig.chip) == rig.fs.health().wear.bad);
+        rig.assert_holds("file", &content);
+        let rig = Rig::try_mount(rig.chip, MountOptions::default()).unwrap();
+        rig.assert_holds("file", &content);
+        rig.assert_sound();
+    }
+}
+
+fn stored_file() -> (Rig, Vec<u8>) {
+    let (mut rig, bytes) = (Rig::new(CHIP), Random::new(2).bytes(1 << 20));
+    rig.put("file", &bytes);
+    rig.remount();
+    rig.settle();
+    (rig, bytes)
+}
+
+/// Makes a page fade in every tenth full block, and returns those blocks.
+fn fade_some(chip: &Chip) -> Vec<Peb> {
+    let full = (0..CHIP.blocks).map(Peb).filter(|peb| chip.programmed_pages(*peb) == CHIP.pages_per_block());
+    let fading: Vec<_> = full.skip(3).step_by(10).collect();
+    fading.iter().for_each(|peb| chip.make_fading(*peb, 9));
+    assert!(fading.len() > 4);
+    fading
+}
+
+/// The data no longer depends on the blocks that faded.
+fn assert_moved(mut rig: Rig, fading: &[Peb], bytes: &[u8]) {
+    assert_eq!(rig.fs.health().lifetime.scrubs, fading.len() as u64);
+    rig.remount();
+    fading.iter().for_each(|peb| rig.chip.make_unreadable(*peb, 9));
+    rig.assert_holds("file", bytes);
+}
+
+#[test]
+fn a_block_that_fades_is_moved_after_it_is_read() {
+    let (rig, bytes) = stored_file();
+    let fading = fade_some(&rig.chip);
+    rig.assert_holds("file", &bytes);
+    rig.settle();
+    assert_moved(rig, &fading, &bytes);
+}
+
+#[test]
+fn the_patrol_finds_decay_that_nobody_reads() {
+    let (rig, bytes) = stored_file();
+    let fading = fade_some(&rig.chip);
+    for _ in 0..15 * 24 * 60 {
+        control::advance_clock(50_000);
+        rig.settle();
+    }
+    assert_moved(rig, &fading, &bytes);
+}
+
+#[test]
+fn a_patrol_can_be_started_by_hand() {
+    let (rig, bytes) = stored_file();
+    let fading = fade_some(&rig.chip);
+    rig.fs.start_patrol();
+    rig.settle();
+    assert_eq!(rig.fs.patrol_left(), 0);
+    assert_moved(rig, &fading, &bytes);
+}
+
+#[test]
+fn a_chip_that_always_reports_flips_is_left_alone() {
+    let (rig, bytes) = stored_file();
+    rig.chip.set_always_fading(true);
+    let before = rig.chip.counts().erases;
+    for _ in 0..20 {
+        rig.assert_holds("file", &bytes);
+        rig.settle();
+    }
+    assert!(rig.chip.counts().erases <= before + 2 && rig.fs.health().wear.scrubs == 1);
+    assert_eq!(bad_blocks(&rig.chip), 0);
+}
