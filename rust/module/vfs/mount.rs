@@ -28,6 +28,19 @@ const COMPRESSIONS: [(&str, Option<Algorithm>); 3] =
 pub(crate) struct Options {
     compression: Option<usize>,
     stores_access_time: Option<bool>,
+    /// A read-only mount never writes, so this asks only that the mount be one.
+    no_recovery: bool,
+}
+
+impl Options {
+    fn check_writable(&self, mtd: u32, device_is_writable: bool) -> Result {
+        if self.no_recovery {
+            return Err(refuse(mtd, "norecovery needs ro", EINVAL));
+        }
+        device_is_writable
+            .then_some(())
+            .ok_or_else(|| refuse(mtd, "the device is read-only", EROFS))
+    }
 }
 
 impl Mounted {
@@ -64,10 +77,6 @@ fn refuse_for(mtd: u32, why: Error) -> errno::Error {
     refuse(mtd, why, error)
 }
 
-fn check_writable(mtd: u32, device_is_writable: bool) -> Result {
-    device_is_writable.then_some(()).ok_or_else(|| refuse(mtd, "the device is read-only", EROFS))
-}
-
 #[inline(never)]
 fn open(flash: Flash, writable: bool) -> glintfs_core::Result<Shared<Cache>> {
     let volume = volume::mount(flash, &MountOptions { writable, ..MountOptions::default() })?;
@@ -96,7 +105,8 @@ impl MountOperations for Glintfs {
             }
             (b"storeatime", None) => options.stores_access_time = Some(true),
             (b"nostoreatime", None) => options.stores_access_time = Some(false),
-            _ => return Err(bad("the options are compress=, storeatime and nostoreatime")),
+            (b"norecovery", None) => options.no_recovery = true,
+            _ => return Err(bad("glintfs has compress=, storeatime, nostoreatime and norecovery")),
         }
         Ok(())
     }
@@ -108,7 +118,7 @@ impl MountOperations for Glintfs {
         let device_is_writable = device.info().writable;
         let flash = Flash::new(device).map_err(refused)?;
         if writable {
-            check_writable(mtd, device_is_writable)?;
+            options.check_writable(mtd, device_is_writable)?;
         }
         let mounted = Mounted {
             geometry: flash.geometry(),
@@ -142,7 +152,7 @@ impl MountOperations for Glintfs {
         let mounted = sb.volume();
         let refused = |error| refuse_for(mounted.mtd, error);
         if writable && sb.is_read_only() {
-            check_writable(mounted.mtd, mounted.device_is_writable)?;
+            options.check_writable(mounted.mtd, mounted.device_is_writable)?;
             mounted
                 .check_alive()
                 .map_err(|error| refuse(mounted.mtd, "it has stopped writing", error))?;

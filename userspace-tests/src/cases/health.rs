@@ -112,7 +112,12 @@ fn compression_by_option_and_by_flag(volume: &Volume) -> Result<()> {
 
 fn reclaim_frees_index_nodes(volume: &Volume) -> Result<()> {
     (0..300).try_for_each(|n| fs::write(n.to_string(), ""))?;
-    volume.cycle()?;
+    // Only a node that has been committed can be freed.
+    let (commits, filler) = (volume.health("commits")?, noise(1, MIB));
+    wait_until("the index is committed", || {
+        write_synced("0", &filler)?;
+        Ok(volume.health("commits")? > commits)
+    })?;
     let reads_of_a_listing = || -> Result<u64> {
         let before = volume.count("reads")?;
         assert_eq!(names(".")?.len(), 300);

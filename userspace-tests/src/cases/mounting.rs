@@ -45,7 +45,8 @@ fn read_only_writes_nothing(volume: &Volume) -> Result<()> {
     fs::write("file", "content")?;
     volume.unmount()?;
     let before = volume.changes()?;
-    volume.mount_as("mtd0", MountFlags::RDONLY, "")?;
+    ensure!(volume.mount_as("mtd0", MountFlags::empty(), "norecovery").is_err(), "it is writable");
+    volume.mount_as("mtd0", MountFlags::RDONLY, "norecovery")?;
     refuses_changes()?;
     rustix::fs::sync();
     volume.unmount()?;

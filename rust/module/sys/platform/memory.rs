@@ -102,9 +102,11 @@ impl<T> Shared<T> {
 
     /// The value, if `this` is the only reference to it.
     pub fn get_mut(this: &mut Self) -> Option<&mut T> {
-        let alone = this.counted().references.load(Ordering::Acquire) == 1;
+        if this.counted().references.load(Ordering::Acquire) != 1 {
+            return None;
+        }
         // SAFETY: The only reference is borrowed exclusively, so no other can appear.
-        alone.then(|| unsafe { &mut this.0.as_mut().value })
+        Some(unsafe { &mut this.0.as_mut().value })
     }
 
     fn counted(&self) -> &Counted<T> {

@@ -170,7 +170,7 @@ callbacks! {
             let acl = acl.transpose()?.flatten();
             let encoded = acl.as_ref().map(Acl::encode).transpose()?;
             let change = AttributeChange {
-                permissions: has(c::ATTR_MODE).then(|| attr.ia_mode & c::S_IALLUGO),
+                permissions: has(c::ATTR_MODE).then_some(attr.ia_mode & c::S_IALLUGO),
                 acl: encoded.as_deref().map(|value| (acl::ACCESS, value)),
                 uid: has(c::ATTR_UID).then(|| c::iattr_uid(idmap, attr)),
                 gid: has(c::ATTR_GID).then(|| c::iattr_gid(idmap, attr)),
