@@ -6,13 +6,13 @@
 //! - [`chip`]: a NAND chip in memory that enforces the rules, and fails on request.
 //! - [`store`]: the host's page store, and a table of open files above the Cache.
 //! - [`machine`]: the specification's calls, made on the real tower.
-//! - [`workload`]: which calls to make.
 //! - [`explore`]: power cuts at every step of them.
+//! - [`mutants`]: faults that all this has to catch.
 
 pub mod chip;
 pub mod explore;
 pub mod machine;
-pub mod random;
-pub mod spec;
+pub mod mutants;
 pub mod store;
-pub mod workload;
+
+pub use glintfs_spec::{self as spec, random, workload};

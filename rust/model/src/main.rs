@@ -1,13 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The program behind `make explore`.
+//! The program behind `make explore` and `make mutants`.
 
 use glintfs_model::explore::{run, Campaign, Case, Counterexample, Tally};
+use glintfs_model::mutants;
 use glintfs_model::spec::Violation;
 use std::process::ExitCode;
 use std::time::Instant;
 
-const USAGE: &str = "usage: glintfs-model quick | explore | random SEED STATES | replay CASE";
+const USAGE: &str = "usage: glintfs-model explore [quick | BOUNDS] | replay CASE | mutants [NAME]";
 
 fn main() -> ExitCode {
     let args: Vec<String> = std::env::args().skip(1).collect();
@@ -24,21 +25,13 @@ fn main() -> ExitCode {
 /// Says whether all was well.
 fn command(args: &[&str]) -> Result<bool, Violation> {
     match *args {
-        ["quick"] => Ok(explore(&Campaign::QUICK)),
-        ["explore"] => Ok(explore(&Campaign::FULL)),
-        ["random", seed, states] => {
-            let number = |text: &str| text.parse().map_err(|_| format!("{text} is not a number"));
-            let (seed, states) = (number(seed)?, number(states)?);
-            let (depths, fault_ages, random_histories) = ((0, 0), &[], 0);
-            Ok(explore(&Campaign {
-                depths,
-                fault_ages,
-                seed,
-                random_histories,
-                states,
-                ..Campaign::FULL
-            }))
+        ["explore"] => Ok(explore(&Campaign::full())),
+        ["explore", "quick"] => Ok(explore(&Campaign::quick())),
+        ["explore", bounds] => {
+            Ok(explore(&ron::from_str(bounds).map_err(|error| format!("bad bounds: {error}"))?))
         }
+        ["mutants"] => mutants::run(""),
+        ["mutants", only] => mutants::run(only),
         ["replay", case] => Ok(replay(case.parse().map_err(|error| format!("bad case: {error}"))?)),
         _ => Err(USAGE.into()),
     }

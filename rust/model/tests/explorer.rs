@@ -7,7 +7,7 @@ use glintfs_model::explore::{run, Campaign, Case, Count, Counterexample, Tally};
 #[test]
 fn no_crash_breaks_a_promise() {
     let tally = Tally::default();
-    if let Err(found) = Campaign::QUICK.run(&tally, |_| ()) {
+    if let Err(found) = Campaign::quick().run(&tally, |_| ()) {
         panic!("{}", found.shrink());
     }
     assert!(tally.distinct_states() >= 200_000, "{tally}");

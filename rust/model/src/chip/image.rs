@@ -86,6 +86,8 @@ struct Block {
     programmed: u32,
     half_erased: bool,
     bad: bool,
+    /// An operation was torn since the pages last turned.
+    torn: bool,
     fingerprint: OnceLock<u64>,
 }
 
@@ -101,7 +103,14 @@ impl Image {
     pub fn blank(geometry: Geometry) -> Self {
         let pages = vec![Page::default(); geometry.pages_per_block() as usize];
         let fingerprint = OnceLock::new();
-        let block = Block { pages, programmed: 0, half_erased: false, bad: false, fingerprint };
+        let block = Block {
+            pages,
+            programmed: 0,
+            half_erased: false,
+            bad: false,
+            torn: false,
+            fingerprint,
+        };
         Self { geometry, blocks: vec![Arc::new(block); geometry.blocks as usize] }
     }
 
@@ -152,8 +161,10 @@ impl Image {
     pub fn turn_unstable(&mut self) -> bool {
         let mut turned = false;
         for peb in (0..self.geometry.blocks).map(Peb) {
-            if self.blocks[peb.index()].pages.iter().any(|page| page.later.is_some()) {
+            let block = &self.blocks[peb.index()];
+            if block.torn && block.pages.iter().any(|page| page.later.is_some()) {
                 turned = true;
+                self.block(peb).torn = false;
                 for page in &mut self.block(peb).pages {
                     page.now = page.later.take().unwrap_or_else(|| page.now.clone());
                 }
@@ -260,6 +271,7 @@ impl Block {
             (page.now, page.later) = (now, later);
         }
         self.programmed = index + 1;
+        self.torn |= tear != Tear::Whole;
     }
 
     fn erase(&mut self, peb: Peb, tear: Tear) {
@@ -281,6 +293,7 @@ impl Block {
         }
         self.programmed = 0;
         self.half_erased = tear != Tear::Whole;
+        self.torn = self.half_erased;
     }
 }
 

@@ -3,88 +3,81 @@
 //! Which histories are explored, and how many.
 
 use super::families::{self, Fault, CONTRACTS};
-use super::{run, Age, Case, Count, Counterexample, Tally};
-use crate::workload::Breadth;
+use super::Age::{self, Aged, Empty, Full};
+use super::{run, Case, Count, Counterexample, Tally};
+use crate::workload::Breadth::{self, Narrow, Wide};
+use serde::Deserialize;
 use std::sync::{Mutex, OnceLock};
 
-const AGES: [Age; 3] = [Age::Empty, Age::Aged, Age::Full];
 const MOVES_IN_A_RANDOM_HISTORY: u32 = 80;
 
-/// The bounds of one run of the explorer.
-#[derive(Clone, Debug)]
+/// The bounds of one run of the explorer. By default it does nothing.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
 pub struct Campaign {
-    /// Sequences are this long with the narrow alphabet, and with the wide.
-    pub depths: (u32, u32),
+    /// The seeds of the first random histories: the lowest, and how many.
+    pub random: (u64, u64),
     /// The ages at which each program, erase and allocation of each move fails in turn.
-    pub fault_ages: &'static [Age],
+    pub faults: Vec<Age>,
+    /// The exhaustive searches, each with the most moves in a sequence.
+    pub sequences: Vec<(Age, Breadth, u32)>,
+    /// More random histories follow until there were this many distinct crash states.
+    pub states: u64,
     /// After one in this many cuts, every step of the recovery is cut too.
     pub recoveries: u64,
-    /// The seed of the first random history.
-    pub seed: u64,
-    /// There are at least this many random histories.
-    pub random_histories: u64,
-    /// More of them follow until there were this many distinct crash states.
-    pub states: u64,
 }
 
 type Outcome = Result<(), Box<Counterexample>>;
 
 impl Campaign {
     /// That of `make test`.
-    pub const QUICK: Self = Self {
-        depths: (3, 1),
-        fault_ages: &[Age::Aged],
-        recoveries: 400,
-        seed: 0,
-        random_histories: 20,
-        states: 200_000,
-    };
+    pub fn quick() -> Self {
+        let ages = [Empty, Aged, Full];
+        let searches = [ages.map(|age| (age, Wide, 1)), ages.map(|age| (age, Narrow, 3))];
+        Self {
+            random: (0, 20),
+            faults: vec![Aged],
+            sequences: searches.concat(),
+            states: 200_000,
+            recoveries: 400,
+        }
+    }
 
     /// That of `make explore`.
-    pub const FULL: Self = Self {
-        depths: (3, 3),
-        fault_ages: &AGES,
-        recoveries: 100,
-        seed: 0,
-        random_histories: 500,
-        states: 10_000_000,
-    };
+    pub fn full() -> Self {
+        Self {
+            random: (0, 300),
+            faults: vec![Empty, Aged, Full],
+            sequences: vec![(Full, Wide, 2), (Full, Narrow, 3), (Empty, Wide, 3), (Aged, Wide, 3)],
+            states: 10_000_000,
+            recoveries: 100,
+        }
+    }
 
     /// Runs it on every processor, and tells `progress` of each part that is done.
     pub fn run(&self, tally: &Tally, progress: impl Fn(&str)) -> Outcome {
         let explore = |case| self.explore(case, tally).map(drop);
         let random = |seed| explore(families::random(seed, MOVES_IN_A_RANDOM_HISTORY));
-        let sequences = |breadth, depth| {
-            for (contract, age) in CONTRACTS.into_iter().flat_map(|it| AGES.map(|age| (it, age))) {
+        let seeds = self.random.0..self.random.0.saturating_add(self.random.1);
+        in_parallel(seeds.clone(), random)?;
+        progress(&format!("{} random histories", self.random.1));
+
+        for (&age, contract) in self.faults.iter().flat_map(|age| CONTRACTS.map(|it| (age, it))) {
+            for fault in [Fault::Flash, Fault::Allocation] {
+                let cases = families::targets_for_faults(contract, age).into_iter();
+                in_parallel(cases, |case| self.inject_everywhere(fault, &case, tally))?;
+                progress(&format!("each fault: {fault:?}, {age:?}, {contract:?}"));
+            }
+        }
+        for &(age, breadth, depth) in &self.sequences {
+            for contract in CONTRACTS {
                 let cases = families::sequences(contract, age, breadth, depth);
                 let count = cases.len();
                 in_parallel(cases.into_iter(), explore)?;
-                progress(&format!("{count} sequences, {breadth:?}, {contract:?}, {age:?}"));
+                progress(&format!("{count} sequences: {depth} {breadth:?}, {age:?}, {contract:?}"));
             }
-            Outcome::Ok(())
-        };
-
-        // What finds faults soonest comes first.
-        sequences(Breadth::Wide, self.depths.1.min(1))?;
-        let seeds = self.seed..self.seed + self.random_histories;
-        in_parallel(seeds.clone(), random)?;
-        progress("random histories");
-        for fault in [Fault::Flash, Fault::Allocation] {
-            let towers = self.fault_ages.iter().flat_map(|&age| CONTRACTS.map(|it| (it, age)));
-            let cases =
-                towers.flat_map(|(contract, age)| families::targets_for_faults(contract, age));
-            in_parallel(cases, |case| self.inject_everywhere(fault, &case, tally))?;
-            progress(&format!("faults, {fault:?}"));
         }
-        if self.depths.0 > self.depths.1 {
-            sequences(Breadth::Narrow, self.depths.0)?;
-        }
-        if self.depths.1 > 1 {
-            sequences(Breadth::Wide, self.depths.1)?;
-        }
-        in_parallel((seeds.end..).take_while(|_| tally.distinct_states() < self.states), random)?;
-        progress("more random histories");
-        Ok(())
+        in_parallel((seeds.end..).take_while(|_| tally.distinct_states() < self.states), random)
     }
 
     fn inject_everywhere(&self, fault: Fault, case: &Case, tally: &Tally) -> Outcome {

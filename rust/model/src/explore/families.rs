@@ -5,8 +5,8 @@
 use super::{Age, Case, Chore, Event, Start};
 use crate::chip::Tear;
 use crate::random::Random;
-use crate::spec::{Call, Contract, Kind, Reply, Spec};
-use crate::workload::{alphabet, pauses, put, Breadth, Dice};
+use crate::spec::{Call, Contract, Data, Kind, Reply, Spec};
+use crate::workload::{alphabet, flush_partly, pauses, put, Breadth, Dice};
 
 /// How many volumes there are of each age.
 const STARTS: u64 = 64;
@@ -16,34 +16,37 @@ const CHORES: [Chore; 5] =
 /// Both towers.
 pub const CONTRACTS: [Contract; 2] = [Contract::Cached, Contract::Ordered];
 
-/// Every sequence of up to `depth` moves, with every pause between them and a sync at the end.
+/// Every sequence of up to `depth` moves, with every pause between them, and at the end a partial
+/// write-back and a sync.
 ///
 /// Cuts begin at the last move: what comes before is a shorter sequence. A move or a pause that
 /// does nothing, as on a file that is not there, ends the sequence.
 pub fn sequences(contract: Contract, age: Age, breadth: Breadth, depth: u32) -> Vec<Case> {
     let mut spec = Spec::new(contract);
     if age != Age::Empty {
-        let data = crate::spec::Data::Runs(0, 9000);
+        let data = Data::Runs(0, 9000);
         let directory = vec![Call::Make("d".into(), Kind::Directory)];
         after(&mut spec, &[put("a", 0, data), put("b", 0, data), directory].concat());
     }
     // Bare FFS has nothing to write back.
-    let pauses = pauses()
-        .into_iter()
-        .filter(|pause| contract == Contract::Cached || !matches!(pause[..], [Call::WriteBack(_)]));
+    let pauses = pauses().into_iter().filter(|pause| {
+        contract == Contract::Cached || !matches!(pause[..], [Call::WriteBack(_), ..])
+    });
     let (pauses, mut cases) = (Vec::from_iter(pauses), Vec::new());
     let mut prefixes = vec![(Vec::new(), spec)];
     for turn in 0..depth {
         let moves = alphabet(breadth, turn);
         for (prefix, spec) in std::mem::take(&mut prefixes) {
             for next in &moves {
-                let calls = [&prefix[..], next, &[Call::Sync]].concat();
+                let calls = [&prefix[..], next, &flush_partly("a"), &[Call::Sync]].concat();
                 let (start, cut_from) = (Start(age, cases.len() as u64 % STARTS), prefix.len());
                 let events = calls.into_iter().map(Event::Call).collect();
                 cases.push(Case { contract, start, events, cut_from, recoveries: 0 });
                 for pause in pauses.iter().filter(|_| turn + 1 < depth) {
                     let mut spec = spec.clone();
-                    if after(&mut spec, next) && (pause.is_empty() || after(&mut spec, pause)) {
+                    if after(&mut spec, next)
+                        && pause.iter().all(|call| spec.start(call) == Reply::Done)
+                    {
                         prefixes.push(([&prefix[..], next, pause].concat(), spec));
                     }
                 }

@@ -12,7 +12,7 @@ mod dice;
 pub use alphabet::{alphabet, pauses, Breadth};
 pub use dice::Dice;
 
-use crate::spec::{Call, Data, How, Kind, PAGE};
+use crate::{Call, Data, How, Kind, PAGE};
 
 /// Opens with `O_CREAT`, and writes.
 pub fn put(path: &str, offset: u64, data: Data) -> Vec<Call> {
@@ -20,11 +20,16 @@ pub fn put(path: &str, offset: u64, data: Data) -> Vec<Call> {
 }
 
 /// Small writes to more pages than one batch of a flush takes, so that the flush can stop halfway.
-fn scatter(path: &str, pages: impl Iterator<Item = u64>, seed: u32) -> Vec<Call> {
+pub fn scatter(path: &str, pages: impl Iterator<Item = u64>, seed: u32) -> Vec<Call> {
     let write = |page| {
         Call::Write(path.into(), page * PAGE as u64 + 10, Data::Noise(seed + page as u32, 20))
     };
     [Call::Make(path.into(), Kind::File)].into_iter().chain(pages.map(write)).collect()
+}
+
+/// Sends one batch of a flush all the way to flash, by a sync that promises nothing of the file.
+pub fn flush_partly(path: &str) -> Vec<Call> {
+    vec![Call::WriteBack(path.into()), Call::Fsync(String::new())]
 }
 
 /// Opens with `O_TRUNC`, writes and closes.

@@ -2,9 +2,9 @@
 
 //! Random moves, over few enough names that they meet.
 
-use super::{publish, put, replace, rewrite, scatter};
+use super::{flush_partly, publish, put, replace, rewrite, scatter};
 use crate::random::Random;
-use crate::spec::{Attribute, Call, Data, Fallocate, How, Kind, Path, Spec, PAGE};
+use crate::{Attribute, Call, Data, Fallocate, How, Kind, Path, Spec, PAGE};
 
 const FILES: [&str; 8] = ["a", "a", "a", "b", "b", "c", "d/a", "d/e/a"];
 const DIRECTORIES: [&str; 4] = ["d", "d", "d/e", "e"];
@@ -49,7 +49,8 @@ impl Dice {
                 Call::Allocate(file, mode, offset, self.length())
             }
             54..57 => Call::Read(file),
-            57..63 => Call::WriteBack(file),
+            57..60 => Call::WriteBack(file),
+            60..63 => return flush_partly(&file),
             63..70 => Call::Fsync(file),
             70..72 => Call::Msync(file),
             72..73 => Call::Fsync(self.random.pick(&["", "d"]).into()),

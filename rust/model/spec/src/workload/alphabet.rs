@@ -2,12 +2,13 @@
 
 //! The moves of the exhaustive search: a few names, offsets and sizes.
 
-use super::{publish, put, replace, rewrite, scatter};
-use crate::spec::Data::{Noise, Runs};
-use crate::spec::{Attribute, Call, Fallocate, How, Kind};
+use super::{flush_partly, publish, put, replace, rewrite, scatter};
+use crate::Data::{Noise, Runs};
+use crate::{Attribute, Call, Fallocate, How, Kind};
+use serde::Deserialize;
 
 /// How many moves there are to choose from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 pub enum Breadth {
     /// Those that meet in the Cache.
     Narrow,
@@ -55,5 +56,5 @@ pub fn alphabet(breadth: Breadth, turn: u32) -> Vec<Vec<Call>> {
 
 /// What can come between two moves: nothing, a partial write-back, or a sync.
 pub fn pauses() -> [Vec<Call>; 3] {
-    [vec![], vec![Call::WriteBack("a".into())], vec![Call::Fsync("a".into())]]
+    [vec![], flush_partly("a"), vec![Call::Fsync("a".into())]]
 }

@@ -11,13 +11,16 @@
 //! - [`prefix`]: what a crash may leave of the others.
 //! - `effects`: what each call does to all those.
 //! - `snapshot`: what was found after a crash.
+//! - [`workload`], [`random`]: which calls to make.
 
 mod call;
 mod content;
 mod effects;
 pub mod prefix;
+pub mod random;
 mod snapshot;
 mod tree;
+pub mod workload;
 
 pub use call::{Attribute, Call, Data, Errno, Fallocate, How, Kind, Path, Reply};
 pub use snapshot::Snapshot;

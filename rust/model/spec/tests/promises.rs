@@ -2,7 +2,7 @@
 
 //! The specification allows what the promises allow, and refuses what a lax checker would accept.
 
-use glintfs_model::spec::{
+use glintfs_spec::{
     Attribute, Attributes, Call, Contract, Data, Errno, Fallocate, How, Kind, Node, Reply,
     Snapshot, Spec, ROOT,
 };

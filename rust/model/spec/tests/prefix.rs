@@ -2,8 +2,8 @@
 
 //! The specification's test for write prefixes accepts exactly what some replay leaves.
 
-use glintfs_model::random::Random;
-use glintfs_model::spec::prefix::{explains, Change};
+use glintfs_spec::prefix::{explains, Change};
+use glintfs_spec::random::Random;
 use std::collections::BTreeSet;
 
 const PAGE: usize = 2;

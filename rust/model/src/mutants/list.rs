@@ -1,0 +1,109 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The faults.
+
+use super::{Edit, Judge, Mutant};
+
+/// Each edit is `file, function: expression => what takes its place`.
+macro_rules! mutants {
+    ($($name:ident by $judge:ident {
+        $($file:literal, $function:ident: $old:literal => $new:literal;)+
+    })*) => {
+        /// Every mutant.
+        pub const MUTANTS: &[Mutant] = &[$(Mutant {
+            name: stringify!($name),
+            judge: Judge::$judge,
+            edits: &[$(Edit { file: $file, function: stringify!($function), old: $old, new: $new }),+],
+        }),*];
+    };
+}
+
+mutants! {
+    pages_flushed_high_to_low by Explorer {
+        "cache/flush.rs", gather: "PageNo(0)" =>
+            "let dirty = |from| file.store.find_dirty(PageNo(from)).map(|page| page.number().0);
+             PageNo(core::iter::successors(dirty(0), |page| dirty(page + 1)).last().unwrap_or(0))";
+        "cache/flush.rs", gather: "batch.last = true" => "batch.last = batch.pages.is_empty()";
+    }
+    the_size_before_the_data by Explorer {
+        "cache/flush.rs", flush_batch: "batch.last.then_some(size)" => "Some(size)";
+    }
+    a_truncation_left_out by Explorer {
+        "cache/flush.rs", flush_batch: "*file.limit.lock()" => "None";
+    }
+    the_last_truncation_for_the_smallest by Explorer {
+        "cache/write.rs", resize: "earlier.min(size)" => "size";
+    }
+    the_tail_not_cleared by Explorer {
+        "cache/write.rs", clear_past_end: "page.zero(end..S::PAGE_SIZE)" => "";
+    }
+    a_pending_truncation_not_seen_by_reads by Explorer {
+        "cache/mod.rs", fill: "file.limit.lock().unwrap_or(u64::MAX)" => "u64::MAX";
+    }
+    a_flushed_page_left_writable by Explorer {
+        "cache/flush.rs", gather: "page.write_protect()" => "";
+    }
+    a_rewrite_in_two_groups by Explorer {
+        "cache/write.rs", resize: "file.store.request_write_back()" =>
+            "file.store.request_write_back(); _ = self.flush_all(file, &mut pending)";
+    }
+    a_rename_before_its_source by Explorer {
+        "cache/decorator.rs", rename: "self.flush(source)?" => "Default::default()";
+    }
+    a_link_before_its_content by Explorer {
+        "cache/decorator.rs", link: "self.flush(file)?" => "Default::default()";
+    }
+    fsync_stops_at_the_write_buffer by Explorer {
+        "cache/decorator.rs", fsync: "self.lower.fsync(&file.ino)" => "Ok(())";
+    }
+    an_orphan_forgotten by Explorer {
+        "ffs/names.rs", drop_link: "group.put(Key::orphan(inode.ino), &[])?" => "";
+    }
+    orphans_kept_at_mount by Explorer {
+        "volume.rs", make_writable: "self.delete_orphans()" => "Ok(())";
+    }
+    the_last_record_of_a_group_not_awaited by Explorer {
+        "journal/log.rs", write_frame: "!self.in_group" => "true";
+        "journal/replay.rs", next_group: "Entry::decode(stream)" =>
+            "Entry::decode(stream).or_else(|| { stream.0 = &[]; Some(Entry::End) })";
+    }
+    an_aborted_group_replayed by Explorer {
+        "journal/replay.rs", next_group: "(entries, false)" => "(entries, true)";
+    }
+    a_torn_page_trusted by Explorer {
+        "journal/frames.rs", read_thoroughly: "Frame::decode_whole(bytes, seed)" =>
+            "Frame::decode(bytes, seed)";
+    }
+    an_unstable_page_not_copied by Explorer {
+        "journal/recover.rs", read: "media.space.pin(leb, page, &frames.last_page)" => "";
+    }
+    no_witness_after_a_cut by Explorer {
+        "journal/writer.rs", stabilise: "self.logs.write(Head::Hot, Log::witness)?" => "";
+    }
+    a_block_erased_before_its_copy_is_durable by Explorer {
+        "journal/writer.rs", free_emptied: "self.confirm()?" => "";
+        "ebm/mod.rs", unmap: "self.remap(&mut self.table.lock(), leb, None)" =>
+            "let (table, old) = (&mut *self.table.lock(), self.mapping(leb));
+             self.remap(table, leb, None);
+             old.map(|old| self.erase(table, old.peb));";
+    }
+    the_checkpoint_before_the_index by Explorer {
+        "journal/commit.rs", write_commit: "self.logs.write(head, Log::sync)?" => "";
+        "journal/commit.rs", write_commit: "Tree::stored(root)" =>
+            "INDEX_HEADS.into_iter().try_for_each(|head| self.logs.write(head, Log::sync))?;
+             Tree::stored(root)";
+    }
+    an_unfinished_copy_trusted by Explorer {
+        "ebm/scan.rs", apply: "!witnessed" => "false";
+    }
+    a_page_that_looks_erased_trusted by Explorer {
+        "ebm/attach.rs", suspect: "table.set_state(peb, State::Suspect)" => "";
+    }
+    a_truncation_dropped_before_it_is_made by Interleavings {
+        "cache/flush.rs", flush_batch: "self.batch.lock()" =>
+            "*file.limit.lock() = None; self.batch.lock()";
+    }
+    a_block_freed_under_a_reader by Interleavings {
+        "journal/media.rs", free: "drop(self.snapshots.write())" => "";
+    }
+}

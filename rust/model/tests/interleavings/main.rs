@@ -1,0 +1,145 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The real tower under shuttle: interleavings of threads, with a crash at every step of each.
+//!
+//! `PREEMPTIONS` raises the bound of the exhaustive searches from 1.
+
+mod scene;
+mod scheduler;
+
+use glintfs_model::explore::{Age, Start};
+use glintfs_model::spec::{Call, Data, How};
+use glintfs_model::workload::{put, scatter};
+use scene::{Act, Scene};
+use scheduler::Bounded;
+use shuttle::scheduler::{PctScheduler, Scheduler};
+use shuttle::{Config, MaxSteps, Runner};
+use std::sync::Arc;
+
+/// For scenes with too many threads to go through: how many random schedules, and their depth.
+const RANDOM_SCHEDULES: usize = 500;
+const RANDOM_DEPTH: usize = 4;
+
+fn calls(calls: impl IntoIterator<Item = Call>) -> Vec<Act> {
+    calls.into_iter().map(Act::Call).collect()
+}
+
+/// Changes a page that a flush takes first, and then one that it takes last.
+fn writer() -> Vec<Act> {
+    calls([0, 36_900].map(|offset| Call::Write("a".into(), offset, Data::Noise(offset as u32, 30))))
+}
+
+fn mapper() -> Vec<Act> {
+    calls(
+        [(0, 1), (8, 2)]
+            .map(|(offset, seed)| Call::Store("a".into(), offset, Data::Noise(seed, 8))),
+    )
+}
+
+fn truncator() -> Vec<Act> {
+    calls([5000, 38_000].map(|size| Call::Truncate("a".into(), size)))
+}
+
+fn flusher() -> Vec<Act> {
+    vec![Act::Flush("a"), Act::Flush("a")]
+}
+
+fn syncer() -> Vec<Act> {
+    calls([Call::Fsync("a".into())])
+}
+
+fn reader(paths: &[&str]) -> Vec<Act> {
+    [vec![Act::Reclaim], calls(paths.iter().map(|&path| Call::Read(path.into())))].concat()
+}
+
+/// A file with durable bytes, a pending truncation, and two batches of dirty pages.
+fn dirty_file(threads: Vec<Vec<Act>>) -> Scene {
+    let durable =
+        [put("a", 0, Data::Runs(1, 9000)), vec![Call::Sync, Call::Truncate("a".into(), 100)]];
+    let pages = (0..10).filter(|page| *page != 1);
+    let prologue = calls([durable.concat(), scatter("a", pages, 7)].concat());
+    Scene { start: Start(Age::Empty, 0), prologue, threads, recovered: Default::default() }
+}
+
+/// A volume whose best victim holds what is left of `b`.
+fn garbage(threads: Vec<Vec<Act>>) -> Scene {
+    let round =
+        |n| [put("a", 0, Data::Noise(n, 3000)), put("b", 100 * n as u64, Data::Noise(!n, 100))];
+    let mut prologue = calls((0..6).flat_map(|n| [round(n).concat(), vec![Call::Sync]].concat()));
+    prologue.push(Act::Commit);
+    Scene { start: Start(Age::Empty, 0), prologue, threads, recovered: Default::default() }
+}
+
+fn run(scene: Scene, scheduler: impl Scheduler + 'static) {
+    let mut config = Config::new();
+    (config.stack_size, config.max_steps) = (1 << 20, MaxSteps::None);
+    let scene = Arc::new(scene);
+    let played = scene.clone();
+    let schedules = Runner::new(scheduler, config).run(move || played.play());
+    let states = scene.recovered.lock().unwrap().len();
+    println!("{schedules} schedules, {states} distinct crash states");
+    assert!(schedules > 10 && states > 1);
+}
+
+fn exhaust(scene: Scene) {
+    let bound = std::env::var("PREEMPTIONS").map_or(1, |bound| bound.parse().unwrap());
+    run(scene, Bounded::new(bound));
+}
+
+fn sample(scene: Scene) {
+    run(scene, PctScheduler::new_from_seed(0, RANDOM_DEPTH, RANDOM_SCHEDULES));
+}
+
+#[test]
+fn a_writer_and_a_flush() {
+    exhaust(dirty_file(vec![writer(), flusher()]));
+}
+
+#[test]
+fn a_truncation_and_a_flush() {
+    exhaust(dirty_file(vec![truncator(), flusher()]));
+}
+
+#[test]
+fn stores_and_a_flush() {
+    exhaust(dirty_file(vec![mapper(), flusher()]));
+}
+
+#[test]
+fn a_reader_and_a_flush() {
+    exhaust(dirty_file(vec![reader(&["a"]), flusher()]));
+}
+
+#[test]
+fn a_writer_a_truncation_a_flush_and_an_fsync() {
+    run(dirty_file(vec![writer(), truncator(), flusher(), syncer()]), Bounded::new(1));
+}
+
+#[test]
+fn everyone_on_one_file() {
+    sample(dirty_file(vec![writer(), mapper(), truncator(), flusher(), syncer(), reader(&["a"])]));
+}
+
+fn collector() -> Vec<Act> {
+    vec![Act::Collect, Act::Commit]
+}
+
+fn replacer() -> Vec<Act> {
+    let rename = Call::Rename("b".into(), "a".into(), How::Replace);
+    calls([put("b", 50, Data::Noise(9, 100)), vec![rename, Call::Fsync(String::new())]].concat())
+}
+
+#[test]
+fn collection_and_a_reader() {
+    exhaust(garbage(vec![collector(), reader(&["a", "b"])]));
+}
+
+#[test]
+fn collection_and_a_writer() {
+    exhaust(garbage(vec![collector(), replacer()]));
+}
+
+#[test]
+fn collection_and_everyone() {
+    sample(garbage(vec![collector(), replacer(), reader(&["a"]), vec![Act::Commit, Act::Reclaim]]));
+}
