@@ -7,7 +7,7 @@ MAKEOVERRIDES :=
 
 RUN := cargo run --quiet --release --package
 
-.PHONY: help setup run test kunit lint soak xfstests pjdfstest fsx stress bench clean
+.PHONY: help setup run test kunit lint soak explore mutants powercut xfstests pjdfstest fsx stress bench clean
 
 help:
 	@echo 'make run      a shell on a new volume in QEMU; CMD=... runs a command there instead'
@@ -15,6 +15,9 @@ help:
 	@echo 'make kunit    the KUnit suites alone'
 	@echo 'make lint     the lints alone'
 	@echo 'make soak     the long guest tests, on the fast kernel'
+	@echo 'make explore  ten million crash states on a simulated chip, and more interleavings'
+	@echo 'make mutants  put faults into a copy of the core, and see that each is caught'
+	@echo 'make powercut 5,000 power cuts in the real kernel'
 	@echo 'make xfstests XFSTESTS=<a built tree>; also make pjdfstest, make fsx, make stress'
 	@echo 'make bench    flash time, CPU time and space, beside UBIFS and JFFS2'
 	@echo 'make clean    remove what was built, but for the cached kernels'
@@ -25,8 +28,15 @@ setup:
 run: setup
 	@$(RUN) glintfs-runner
 
-test kunit lint soak xfstests pjdfstest fsx stress bench: setup
+test kunit lint soak powercut xfstests pjdfstest fsx stress bench: setup
 	@$(RUN) userspace-tests -- $@
+
+explore:
+	@$(RUN) glintfs-model -- explore
+	@PREEMPTIONS=2 cargo test --release --package glintfs-model --features shuttle --test interleavings -- --nocapture
+
+mutants:
+	@$(RUN) glintfs-model -- mutants "$$ONLY"
 
 clean:
 	rm -rf build target

@@ -17,6 +17,7 @@
 #include <linux/module.h>
 #include <linux/mtd/mtd.h>
 #include <linux/pci.h>
+#include <linux/vmalloc.h>
 
 #define TESTNAND_MAGIC	"testnand"
 #define IVSHMEM_BAR	2
@@ -54,6 +55,8 @@ struct chip {
 	u8 *block_states;
 	u8 *page_states;
 	u8 *pages;
+	/* If there is one, a cut strikes this copy, and the guest lives on. */
+	struct chip *stand_in;
 };
 
 static atomic_t cut_after, fail_after;
@@ -110,8 +113,24 @@ static bool is_due(atomic_t *countdown)
 	return atomic_dec_if_positive(countdown) == 0;
 }
 
-static void __noreturn cut_power(void)
+static size_t file_size(struct chip *chip)
 {
+	return chip->header->pages_at + chip->mtd.size;
+}
+
+/* The chip that a cut now leaves torn. */
+static struct chip *victim(struct chip *chip)
+{
+	if (!chip->stand_in)
+		return chip;
+	memcpy(chip->stand_in->header, chip->header, file_size(chip));
+	return chip->stand_in;
+}
+
+static void cut_power(struct chip *chip)
+{
+	if (chip->stand_in)
+		return;
 	local_irq_disable();
 	outb(EXIT_POWER_CUT, EXIT_PORT);
 	for (;;)
@@ -201,8 +220,8 @@ static int program(struct mtd_info *mtd, loff_t to, size_t len, size_t *done, co
 		if (!may_program(chip, at))
 			return -EIO;
 		if (is_due(&cut_after)) {
-			program_page(chip, at, data + *done, READ_ONCE(cut_leaves));
-			cut_power();
+			program_page(victim(chip), at, data + *done, READ_ONCE(cut_leaves));
+			cut_power(chip);
 		}
 		fails = is_due(&fail_after);
 		program_page(chip, at, data + *done, fails ? UNREADABLE : WHOLE);
@@ -264,8 +283,8 @@ static int testnand_erase(struct mtd_info *mtd, struct erase_info *erase)
 		if (touches_bad_block(chip, at))
 			return -EIO;
 		if (is_due(&cut_after)) {
-			erase_block(chip, at, READ_ONCE(cut_leaves));
-			cut_power();
+			erase_block(victim(chip), at, READ_ONCE(cut_leaves));
+			cut_power(chip);
 		}
 		fails = is_due(&fail_after);
 		erase_block(chip, at, fails ? UNREADABLE : WHOLE);
@@ -305,15 +324,14 @@ COUNTER(reads);
 COUNTER(programs);
 COUNTER(erases);
 
-static struct attribute *testnand_attrs[] = {
-	&dev_attr_reads.attr, &dev_attr_programs.attr, &dev_attr_erases.attr, NULL
-};
-ATTRIBUTE_GROUPS(testnand);
-
-static void describe(struct chip *chip)
+static void describe(struct chip *chip, void *file)
 {
 	struct mtd_info *mtd = &chip->mtd;
 
+	chip->header = file;
+	chip->block_states = file + chip->header->block_states_at;
+	chip->page_states = file + chip->header->page_states_at;
+	chip->pages = file + chip->header->pages_at;
 	mtd->priv = chip;
 	mtd->owner = THIS_MODULE;
 	mtd->type = MTD_NANDFLASH;
@@ -331,6 +349,38 @@ static void describe(struct chip *chip)
 	mtd->_block_isbad = testnand_is_bad;
 	mtd->_block_markbad = testnand_mark_bad;
 }
+
+/* 1 begins a rehearsal. 0 ends it, and puts the chip back to the instant of the cut. */
+static ssize_t rehearse_store(struct device *dev, struct device_attribute *attr,
+			      const char *text, size_t len)
+{
+	struct chip *chip = dev_get_drvdata(dev), *copy = NULL;
+	bool begin;
+
+	if (kstrtobool(text, &begin))
+		return -EINVAL;
+	if (begin) {
+		copy = vzalloc(sizeof(*copy) + file_size(chip));
+		if (!copy)
+			return -ENOMEM;
+		describe(copy, memcpy(copy + 1, chip->header, sizeof(struct header)));
+		copy->header->magic[0] = 0;	/* Until the cut. */
+	}
+	scoped_guard(mutex, &chip->lock) {
+		swap(copy, chip->stand_in);
+		if (copy && copy->header->magic[0])
+			memcpy(chip->header, copy->header, file_size(chip));
+	}
+	vfree(copy);
+	return len;
+}
+static DEVICE_ATTR_WO(rehearse);
+
+static struct attribute *testnand_attrs[] = {
+	&dev_attr_reads.attr, &dev_attr_programs.attr, &dev_attr_erases.attr,
+	&dev_attr_rehearse.attr, NULL
+};
+ATTRIBUTE_GROUPS(testnand);
 
 static int testnand_probe(struct pci_dev *pci, const struct pci_device_id *id)
 {
@@ -355,11 +405,7 @@ static int testnand_probe(struct pci_dev *pci, const struct pci_device_id *id)
 	if (!chip)
 		return -ENOMEM;
 	mutex_init(&chip->lock);
-	chip->header = file;
-	chip->block_states = file + chip->header->block_states_at;
-	chip->page_states = file + chip->header->page_states_at;
-	chip->pages = file + chip->header->pages_at;
-	describe(chip);
+	describe(chip, file);
 	chip->mtd.dev.parent = dev;
 	chip->mtd.name = devm_kasprintf(dev, GFP_KERNEL, "testnand%u", chips++);
 	if (!chip->mtd.name)
@@ -373,6 +419,7 @@ static void testnand_remove(struct pci_dev *pci)
 	struct chip *chip = pci_get_drvdata(pci);
 
 	WARN_ON(mtd_device_unregister(&chip->mtd));
+	vfree(chip->stand_in);
 }
 
 static const struct pci_device_id testnand_ids[] = {

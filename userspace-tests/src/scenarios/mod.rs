@@ -9,6 +9,7 @@ mod faults;
 mod kills;
 mod leaks;
 mod memory;
+pub mod powercut;
 mod rig;
 
 use std::fs;
@@ -23,6 +24,7 @@ pub type Step = (&'static str, fn(&[&str]) -> Result<()>);
 /// Those of `make test`, the slowest first.
 pub fn quick() -> Vec<Scenario> {
     let modules = [
+        powercut::scenarios(),
         kills::scenarios(),
         endurance::scenarios(),
         crate::outside::quick(),
@@ -49,6 +51,7 @@ pub fn run_step(name: &str, args: &[&str]) -> Result<()> {
         cuts::steps(),
         endurance::steps(),
         kills::steps(),
+        powercut::steps(),
         leaks::steps(),
         faults::steps(),
         memory::steps(),

@@ -32,8 +32,16 @@ pub fn lint(suite: &Suite) {
 }
 
 pub fn test(suite: &Suite) -> Result<()> {
+    cargo_test(suite, "--workspace")?;
+    // These need a build of their own, in which every lock is shuttle's.
+    cargo_test(suite, "--package glintfs-model --features shuttle --test interleavings")
+}
+
+fn cargo_test(suite: &Suite, which: &str) -> Result<()> {
     let mut cargo = Command::new("cargo")
-        .args(["test", "--workspace", "--release", "--no-fail-fast", "--", "--color=never"])
+        .arg("test")
+        .args(which.split(' '))
+        .args(["--release", "--no-fail-fast", "--", "--color=never"])
         .stdout(Stdio::piped())
         .spawn()?;
     let mut failures = Vec::new();

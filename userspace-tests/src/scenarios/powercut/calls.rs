@@ -8,7 +8,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::process::Command;
 
 use anyhow::{Result, ensure};
-use glintfs_model::spec::{Attribute, Call, Errno, Fallocate, How, Kind, Reply};
+use glintfs_spec::{Attribute, Call, Errno, Fallocate, How, Kind, Reply};
 use rustix::fs::{AtFlags, CWD, FallocateFlags, FileType, IFlags, OFlags, RenameFlags, XattrFlags};
 use rustix::io::Errno as Os;
 use vm_memory::{Bytes, FileOffset, MmapRegion, VolatileMemory};
@@ -99,7 +99,8 @@ impl Process {
 
     fn open_as(&self, path: &str, flags: OFlags) -> Result<File> {
         let flags = flags | OFlags::RDWR | OFlags::CLOEXEC;
-        Ok(rustix::fs::open(self.path(path), flags, u32::from(Kind::File.permissions()).into())?.into())
+        Ok(rustix::fs::open(self.path(path), flags, u32::from(Kind::File.permissions()).into())?
+            .into())
     }
 
     fn open(&self, path: &str) -> Result<File> {

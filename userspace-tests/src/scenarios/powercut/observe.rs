@@ -5,7 +5,7 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::{Result, bail};
-use glintfs_model::spec::{Attributes, Id, Kind, Node, ROOT, Snapshot};
+use glintfs_spec::{Attributes, Id, Kind, Node, ROOT, Snapshot};
 use rustix::fs::{AtFlags, CWD, FileType, StatxAttributes, StatxFlags};
 
 use crate::support::*;

@@ -5,9 +5,9 @@ use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result, bail, ensure};
-use glintfs_model::random::Random;
-use glintfs_model::spec::{Contract, Spec};
 use glintfs_runner::Leaves;
+use glintfs_spec::random::Random;
+use glintfs_spec::{Contract, Spec};
 use rustix::fs::Mode;
 use rustix::mount::{MountFlags, UnmountFlags};
 

@@ -55,7 +55,8 @@ pub fn work(journal_mode: &str, power: &Power) -> Result<()> {
 
 pub fn judge() -> Result<()> {
     let rows = format!("count(*), ifnull(max(n), 0), total(body != {BODY})");
-    let found = query(&format!("pragma integrity_check; select n from last; select {rows} from rows"))?;
+    let found =
+        query(&format!("pragma integrity_check; select n from last; select {rows} from rows"))?;
     let acknowledged = noted(DATABASE)?;
     let is_found = |last: &u64| found == format!("ok\n{last}\n{}|{last}|0.0", ROWS.min(*last));
     let last = [acknowledged, acknowledged + 1].into_iter().find(is_found);

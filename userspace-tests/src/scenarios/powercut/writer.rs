@@ -7,9 +7,9 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
-use glintfs_model::spec::{Call, Contract, Errno, Reply, Spec};
-use glintfs_model::workload::Dice;
 use glintfs_runner::EXCHANGE;
+use glintfs_spec::workload::Dice;
+use glintfs_spec::{Call, Contract, Errno, Reply, Spec};
 
 use super::calls::Process;
 use super::observe::observe;
