@@ -170,7 +170,8 @@ impl Tree {
     fn place<'a>(&self, path: &'a str) -> Result<(Id, &'a str), Errno> {
         let (dir, name) = path.rsplit_once('/').unwrap_or(("", path));
         let dir = self.find(dir)?;
-        require(*self.kind(dir) == Kind::Directory && !name.is_empty(), Errno::Unfit)?;
+        let is_name = !name.is_empty() && !name.starts_with('#');
+        require(is_name && *self.kind(dir) == Kind::Directory, Errno::Unfit)?;
         Ok((dir, name))
     }
 
