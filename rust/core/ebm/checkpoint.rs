@@ -20,6 +20,9 @@ pub(super) const ANCHOR_ZONE: u32 = 64;
 /// Stands for no successor.
 pub(super) const NO_BLOCK: u32 = u32::MAX;
 
+/// The pool keeps this many more than a checkpoint takes, since a mount after a power cut writes
+/// two blocks before it gives up any.
+const RECOVERY_BLOCKS: usize = 2;
 /// A mount after a power cut follows the pool this far at most.
 const POOL_BLOCKS: u32 = 512;
 /// A mount after an unmount follows it this far at most.
@@ -51,7 +54,8 @@ fn peb_row(table: &Table, peb: Peb) -> PebRow {
 
 impl<M: Mtd> Ebm<M> {
     pub(super) fn checkpoint_is_due(&self, table: &Table) -> bool {
-        let low = table.pool.left.len() <= most_blocks(self.flash.superblock.geometry) as usize;
+        let next_checkpoint = most_blocks(self.flash.superblock.geometry) as usize;
+        let low = table.pool.left.len() <= next_checkpoint + RECOVERY_BLOCKS;
         let far = table.pool.taken() >= self.limits.pool_blocks.unwrap_or(POOL_BLOCKS) as usize;
         !table.checkpointed || far || (low && table.released)
     }

@@ -90,6 +90,9 @@ pub trait Blocks {
     /// patrolling. Says whether there was any to do.
     fn maintain(&self, idle: bool) -> Result<bool>;
 
+    /// The block in which the patrol last met an unreadable page, once.
+    fn take_unreadable(&self) -> Option<Leb>;
+
     /// Makes the next attach quick.
     fn stop_writing(&self) -> Result<()>;
 
@@ -230,6 +233,10 @@ impl<M: Mtd> Blocks for Ebm<M> {
             || self.level(table)?
             || (idle && self.erase_ahead(table)?)
             || self.patrol(table, idle)?)
+    }
+
+    fn take_unreadable(&self) -> Option<Leb> {
+        self.flips.lock().unreadable.take()
     }
 
     fn stop_writing(&self) -> Result<()> {

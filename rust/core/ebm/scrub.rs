@@ -19,6 +19,7 @@ const LONGEST_PAUSE_MS: u64 = 7 * 24 * HOUR_MS;
 pub(super) struct Flips {
     /// Blocks to move. One that finds no room here is noted by a later read.
     fading: [Option<Leb>; 16],
+    pub(super) unreadable: Option<Leb>,
     paused_until: u64,
     pause_ms: u64,
     fading_reads: u64,
@@ -33,6 +34,7 @@ impl Flips {
     pub(super) fn new(now: Seq, blocks: u32) -> Self {
         Self {
             fading: [None; 16],
+            unreadable: None,
             paused_until: 0,
             pause_ms: HOUR_MS,
             fading_reads: 0,
@@ -116,7 +118,7 @@ impl<M: Mtd> Ebm<M> {
         drop(flips);
         if let Some(mapping) = self.mapping(leb) {
             match self.note_read(leb, self.read_block(table, mapping.peb)) {
-                Err(Error::Unreadable) => {}
+                Err(Error::Unreadable) => self.flips.lock().unreadable = Some(leb),
                 read => read?,
             }
         }

@@ -44,17 +44,30 @@ impl<B: Blocks> Writer<B> {
         if !self.logs.hot().is_settled() && now.saturating_sub(self.unsynced_since) >= SYNC_MS {
             return self.sync().map(|()| true);
         }
-        if idle && self.tidy()? {
+        if (idle && self.tidy()?) || self.mend_index()? {
             return Ok(true);
         }
         self.media.blocks().maintain(idle).map_err(|error| self.logs.fail(error))
     }
 
+    /// Rewrites the nodes of an index block that has lost a page.
+    fn mend_index(&mut self) -> Result<bool> {
+        // Only the patrol reads the twins.
+        let has_nodes =
+            |leb: &_| matches!(self.logs.ledger.holds(*leb), Holds::Nodes | Holds::NewNodes);
+        if let Some(leb) = self.media.blocks().take_unreadable().filter(has_nodes) {
+            self.media.note_damaged_nodes(leb);
+        }
+        if self.media.has_damaged_nodes() && self.make_room_for_a_block()? {
+            return self.commit().map(|()| true);
+        }
+        Ok(false)
+    }
+
     /// Does one step that a later writer would otherwise wait for.
     fn tidy(&mut self) -> Result<bool> {
         let dirty = self.tree.dirty_bytes();
-        let due =
-            self.commit_is_due(2) || dirty > DIRTY_BYTES_AT_REST || self.media.has_damaged_nodes();
+        let due = self.commit_is_due(2) || dirty > DIRTY_BYTES_AT_REST;
         let spare = self.free_blocks().saturating_sub(self.kept_free(0));
         // Only with blocks to spare, since what this writes would otherwise call for more work.
         if due && spare > 0 {

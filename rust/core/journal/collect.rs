@@ -62,17 +62,21 @@ impl<B: Blocks> Writer<B> {
         let score = |leb: &Leb| {
             let gain = u64::from(ledger.gain(*leb));
             let born = || blocks.mapping(*leb).map_or(0, |block| block.born.0);
-            let age = if by_age { now.saturating_sub(born()).clamp(1, 1 << 24) } else { 1 };
+            let age = if by_age { now.saturating_sub(born()).clamp(1, 1 << 40).isqrt() } else { 1 };
             (gain << 16) * age / (2 * size - gain)
         };
-        ledger.holding(Holds::Data).filter(|leb| ledger.gain(*leb) > 0).max_by_key(score)
+        ledger
+            .holding(Holds::Data)
+            .filter(|leb| ledger.gain(*leb) > 0 && ledger.used(*leb).live > 0)
+            .max_by_key(score)
     }
 
     pub(super) fn collect_best(&mut self) -> Result<bool> {
-        let Some(victim) = self.victim(false).filter(|_| self.can_collect()) else {
-            return Ok(false);
-        };
-        self.collect(victim)?;
+        match self.victim(false).filter(|_| self.can_collect()) {
+            Some(victim) => self.collect(victim)?,
+            None if self.logs.ledger.emptied() == 0 => return Ok(false),
+            None => {}
+        }
         self.free_emptied().map(|()| true)
     }
 
@@ -84,6 +88,7 @@ impl<B: Blocks> Writer<B> {
         match collected {
             Ok(()) => {
                 self.logs.ledger.set_used(victim, BlockUse::default());
+                self.moved_since_commit += u64::from(live);
                 self.tally.collected_blocks += 1;
                 self.tally.collected_bytes += u64::from(live);
             }
@@ -121,7 +126,7 @@ impl<B: Blocks> Writer<B> {
 
     fn live_extents(&self, leb: Leb) -> Result<Vec<Extent>> {
         let live = self.logs.ledger.used(leb).live;
-        let mut extents = if live == 0 { Vec::new() } else { self.listed_extents(leb)? };
+        let mut extents = self.listed_extents(leb)?;
         if live_bytes(&extents) == u64::from(live) {
             return Ok(extents);
         }

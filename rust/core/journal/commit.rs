@@ -95,6 +95,7 @@ impl<B: Blocks> Writer<B> {
         self.sync()?;
 
         (self.tree, self.commits) = (Tree::stored(root), record.number);
+        (self.has_committed, self.moved_since_commit) = (true, 0);
         self.media.publish(Some(self.tree.clone()));
         Ok(())
     }
@@ -120,7 +121,10 @@ impl<B: Blocks> Writer<B> {
             if self.logs.is_open(damaged) {
                 INDEX_HEADS.into_iter().try_for_each(|head| self.logs.write(head, Log::close))?;
             }
-            self.evacuate(damaged)?;
+            let before = self.logs.ledger.used(damaged).live;
+            if !self.evacuate(damaged)? && self.logs.ledger.used(damaged).live < before {
+                self.media.note_damaged_nodes(damaged);
+            }
         }
         while let Some(victim) = self.index_victim() {
             if !self.evacuate(victim)? {

@@ -125,8 +125,10 @@ impl<'a, B: Blocks> Frames<'a, B> {
 
     fn read_thoroughly(&mut self, leb: Leb) -> Result<()> {
         self.clear();
+        let mut first_is_readable = true;
         for page in 0..self.media.layout().pages {
             let Some(len) = self.load(leb, page)? else {
+                first_is_readable &= page > 0;
                 self.unreadable_at_end += 1;
                 continue;
             };
@@ -146,6 +148,10 @@ impl<'a, B: Blocks> Frames<'a, B> {
                 self.last_page.clear();
                 self.last_page.extend_from_slice(bytes)?;
             }
+        }
+        // A block whose only page was torn is erased at the next mount, and that can be torn too.
+        if first_is_readable && self.slots.iter().all(|slot| slot.page == Some(0)) {
+            self.unreadable_at_end = 0;
         }
         Ok(())
     }

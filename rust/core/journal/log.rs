@@ -179,7 +179,8 @@ impl Log {
     /// Opens a block with a frame that settles nothing. It shows that all before it is stable, and
     /// its number overrides whatever a power cut left after the last settled frame.
     pub(super) fn witness<B: Blocks>(&mut self, to: &mut Target<'_, B>) -> Result<()> {
-        self.open(to)?;
+        // Emptied blocks are freed right after it, so it may take the place of one.
+        self.open_within(to, to.space.blocks().capacity() + to.ledger.emptied())?;
         self.write_frame(to, false)
     }
 
@@ -198,12 +199,16 @@ impl Log {
     }
 
     fn open<B: Blocks>(&mut self, to: &mut Target<'_, B>) -> Result<()> {
+        self.open_within(to, to.space.blocks().capacity())
+    }
+
+    fn open_within<B: Blocks>(&mut self, to: &mut Target<'_, B>, capacity: u32) -> Result<()> {
         let holds = match self.head {
             Head::Hot => Holds::Journal,
             Head::Cold => Holds::NewData,
             Head::Index | Head::Twin => Holds::NewNodes,
         };
-        let leb = to.ledger.allocate(holds, to.space.blocks().capacity())?;
+        let leb = to.ledger.allocate(holds, capacity)?;
         to.space.open(self.head, leb);
         self.block = Some(OpenBlock { leb, offset: 0, last_frame_page: None });
         self.unsettled_blocks += 1;

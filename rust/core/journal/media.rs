@@ -96,6 +96,11 @@ impl<B: Blocks> Media<B> {
         self.nodes.lock().damaged.is_some()
     }
 
+    /// Says whether that is news.
+    pub(super) fn note_damaged_nodes(&self, leb: Leb) -> bool {
+        self.nodes.lock().damaged.replace(leb) != Some(leb)
+    }
+
     pub(super) fn take_damaged_nodes(&self) -> Option<Leb> {
         self.nodes.lock().damaged.take()
     }
@@ -157,7 +162,7 @@ impl<B: Blocks> Nodes for Media<B> {
         let node = match self.read_node(first, at.size) {
             Err(Error::Unreadable) => {
                 let node = self.read_node(twin, at.size)?;
-                if self.nodes.lock().damaged.replace(first.leb) != Some(first.leb) {
+                if self.note_damaged_nodes(first.leb) {
                     let place = Place::At(first);
                     self.blocks()
                         .log(format_args!("the index is damaged in {place}; using its twin"));

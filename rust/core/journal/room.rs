@@ -13,7 +13,7 @@ use crate::ebm::{Blocks, Layout};
 use crate::error::{Error, Result};
 use crate::format::{Entry, MAX_VALUE};
 use crate::mtd::Geometry;
-use crate::space::{Head, Holds, Priority};
+use crate::space::{Holds, Priority};
 use crate::units::Leb;
 
 /// About what an empty file costs.
@@ -32,6 +32,10 @@ const COMPACT: u32 = 2;
 /// Blocks that may be partly empty: the hot and cold heads, and what rounds up the index (4), a
 /// commit's nodes (2) and a group (1). One more is the budget's slack.
 const ROUNDING: u32 = 2 + 4 + 2 + 1 + 1;
+
+/// Collection keeps up to this many more blocks free while that is cheap, so that it seldom has to
+/// commit in the middle of a block.
+const MOST_AHEAD: u32 = 8;
 
 /// What the budget holds for `bytes` of content, in the worst case.
 pub(super) fn content_cost(bytes: u64) -> u64 {
@@ -214,8 +218,8 @@ impl<B: Blocks> Writer<B> {
         Err(if worn_out { self.logs.fail(Error::WornOut) } else { Error::NoSpace })
     }
 
-    /// Says whether there is a block to spare for an unmount's last frames.
-    pub(super) fn make_room_to_seal(&mut self) -> Result<bool> {
+    /// Says whether there is a block to spare, for work that can do without.
+    pub(super) fn make_room_for_a_block(&mut self) -> Result<bool> {
         match self.reclaim_until(1, 0) {
             Err(Error::NoMemory) => Ok(false),
             reclaimed => reclaimed,
@@ -227,52 +231,57 @@ impl<B: Blocks> Writer<B> {
         let mut fruitless_commits = 0;
         for _ in 0..2 * self.geometry().blocks + 64 {
             let (free, kept) = (self.free_blocks(), self.kept_free(items));
-            if free >= kept.saturating_add(blocks) {
+            let ahead = (self.geometry().blocks / 128).min(MOST_AHEAD);
+            let enough = free >= kept.saturating_add(blocks);
+            let emptied = self.logs.ledger.emptied();
+            if enough && free - kept - blocks + emptied.min(ahead / 2) >= ahead {
                 return Ok(true);
             }
-            if self.logs.ledger.emptied() > 0 {
+            // Freeing takes a sync, so several blocks wait for one.
+            if emptied > 0 && (!enough || emptied > ahead / 2) {
                 self.free_emptied()?;
                 continue;
             }
             let desperate = free + COLLECT <= kept;
             let victim = self.victim(!desperate).filter(|_| self.can_collect());
+            let cheap = |leb| u64::from(self.logs.ledger.gain(leb)) >= self.block_bytes() / 16;
+            if enough && !victim.is_some_and(cheap) {
+                return Ok(true);
+            }
+            // Power cuts in the middle of collection leave blocks that only a commit frees.
+            let commit_first = (desperate && !self.has_committed)
+                || victim.is_none_or(|victim| self.commit_pays(victim));
             let may_commit = fruitless_commits < 2 && self.can_commit(self.tree.dirty_bytes());
-            match victim {
-                Some(victim) if !(may_commit && self.commit_pays(victim, desperate)) => {
-                    self.collect(victim)?;
-                    fruitless_commits = 0;
-                }
-                _ if may_commit => {
-                    let index_before = self.index_blocks();
-                    self.commit()?;
-                    // Compacting the index can take several commits to free one pair of blocks.
-                    let compacting = self.index_blocks() > self.index_allowance();
-                    if self.index_blocks() >= index_before && !compacting {
-                        fruitless_commits += 1;
-                    }
-                }
-                _ => break,
+            if commit_first && may_commit {
+                let index_before = self.index_blocks();
+                self.commit()?;
+                // Compacting the index can take several commits to free one pair of blocks.
+                let compacting = self.index_blocks() > self.index_allowance();
+                fruitless_commits += u32::from(self.index_blocks() >= index_before && !compacting);
+            } else if let Some(victim) = victim {
+                self.collect(victim)?;
+                fruitless_commits = 0;
+            } else {
+                break;
             }
         }
-        Ok(false)
+        Ok(self.free_blocks() >= self.kept_free(items).saturating_add(blocks))
     }
 
-    /// Whether a commit, which lets the journal's blocks be collected, saves more than it costs.
-    pub(super) fn commit_pays(&self, victim: Leb, desperate: bool) -> bool {
-        let (ledger, block) = (&self.logs.ledger, self.block_bytes());
-        let (gain, dirty) = (u64::from(ledger.gain(victim)), self.tree.dirty_bytes());
-        let closed = ledger
-            .holding(Holds::Journal)
-            .filter(|leb| self.logs.get(Head::Hot).leb() != Some(*leb));
-        let better: u64 = closed.map(|leb| u64::from(ledger.gain(leb)).saturating_sub(gain)).sum();
-        // Power cuts in the middle of collection leave journal blocks that only a commit frees.
-        if desperate && ledger.count(Holds::Journal) > 1 + self.table_blocks() {
-            return true;
-        }
-        // Blocks won from the index count for less, since it soon wants them back.
-        let excess =
+    /// Garbage in the journal and dirty nodes take space that collection could use, and so make it
+    /// move more. A commit pays once that has come to what the commit itself writes.
+    fn commit_pays(&self, victim: Leb) -> bool {
+        let (ledger, dirty) = (&self.logs.ledger, self.tree.dirty_bytes());
+        let gains = |holds| -> u64 {
+            let closed = ledger.holding(holds).filter(|leb| !self.logs.is_open(*leb));
+            closed.map(|leb| u64::from(ledger.gain(leb))).sum()
+        };
+        let table = table_bytes(ledger.in_use(), self.media.layout());
+        let index =
             (self.index_blocks() + self.node_blocks(dirty)).saturating_sub(self.index_allowance());
-        let saved = (better + u64::from(excess) * (block - gain) / 4) * block / gain.max(1);
-        saved > 2 * dirty + table_bytes(ledger.in_use(), self.media.layout())
+        let withheld =
+            (gains(Holds::Journal) + u64::from(index) * self.block_bytes()).saturating_sub(table);
+        let moved = self.moved_since_commit + u64::from(ledger.used(victim).live);
+        moved.saturating_mul(withheld) > (2 * dirty + table).saturating_mul(2 * gains(Holds::Data))
     }
 }

@@ -47,6 +47,9 @@ pub(super) struct Writer<B> {
     pub(super) writable: bool,
     pub(super) node_size: u32,
     pub(super) journal_blocks: u32,
+    /// Whether there was a commit in this mount, and what collection has moved since.
+    pub(super) has_committed: bool,
+    pub(super) moved_since_commit: u64,
     pub(super) last_update: u64,
     /// When the oldest group that is not durable was made.
     pub(super) unsynced_since: u64,
@@ -90,6 +93,8 @@ impl<B: Blocks> Writer<B> {
             writable: false,
             node_size: node_size.clamp(640, (layout.bytes() / 8).clamp(640, 4096)),
             journal_blocks: limits.journal_blocks.unwrap_or((blocks / 8).clamp(4, 256)).max(2),
+            has_committed: false,
+            moved_since_commit: 0,
             last_update: monotonic_ms(),
             unsynced_since: 0,
         })
@@ -113,7 +118,9 @@ impl<B: Blocks> Writer<B> {
             self.writable = true;
             return Ok(false);
         }
-        self.stabilise().map_err(|error| self.logs.fail(error))?;
+        self.stabilise().map_err(|error| {
+            self.logs.fail(if error == Error::NoSpace { Error::WornOut } else { error })
+        })?;
         self.writable = true;
         if core::mem::replace(&mut self.condition, Condition::Sound) == Condition::Damaged {
             self.commit_if_possible()?;
@@ -123,20 +130,28 @@ impl<B: Blocks> Writer<B> {
 
     /// Makes sure that every later mount finds what this one found.
     fn stabilise(&mut self) -> Result<()> {
-        self.logs.free_empty(Holds::Data);
         self.media.blocks().start_writing()?;
+        if self.media.space.has_pinned() {
+            // Until the last frame is stable, a later mount may need what that frame left empty.
+            // No block after it has a frame.
+            self.logs.free_empty(Holds::NewData);
+            self.media.space.restore_pinned()?;
+        } else {
+            self.logs.free_empty(Holds::Data);
+        }
         if self.condition != Condition::Sound {
             // The blocks past the end of the replay may include an earlier mount's witness, so they
             // stay until there is a new one, if there is room.
             while self.free_blocks() == 0 {
                 let born = |leb: &_| self.media.blocks().mapping(*leb).map(|block| block.born);
                 let oldest = self.logs.ledger.holding(Holds::NewData).min_by_key(born);
-                self.logs.free(oldest.ok_or(Error::WornOut)?);
+                let Some(oldest) = oldest else { break };
+                self.logs.free(oldest);
             }
-            self.media.space.restore_pinned()?;
             self.logs.write(Head::Hot, Log::witness)?;
         }
         self.logs.free_empty(Holds::NewData);
+        self.logs.free_empty(Holds::Data);
         Ok(())
     }
 
@@ -164,7 +179,7 @@ impl<B: Blocks> Writer<B> {
             self.commit_if_possible()?;
         }
         // A mount and an unmount with no change must not eat into what the next mount needs.
-        if self.logs.hot().leb().is_some() || self.make_room_to_seal()? {
+        if self.logs.hot().leb().is_some() || self.make_room_for_a_block()? {
             self.recorded = self.lifetime();
             let entry = Entry::Tally(self.recorded);
             self.group(|group| group.note(&entry))?;

@@ -2,8 +2,8 @@
 
 //! What each logical block holds, and sums over them.
 //!
-//! A data block *costs* what is live in it plus what moving that could waste: the ends of two
-//! pages, and one compressed unit that does not fit. The rest, its *gain*, is sure to come back
+//! A data block *costs* what is live in it plus what moving that could waste: the end of a
+//! page and of a block, and one compressed unit that does not fit. The rest, its *gain*, is sure to come back
 //! when the block is collected.
 
 use crate::ebm::Layout;
@@ -11,6 +11,9 @@ use crate::error::{Error, Result};
 use crate::format::BlockUse;
 use crate::platform::Vec;
 use crate::units::Leb;
+
+/// What the end of a block can waste: a frame, its echo, and a piece too small to be worth an entry.
+const BLOCK_END: u32 = 192;
 
 /// What a block holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -156,7 +159,7 @@ impl Ledger {
     }
 
     fn cost(&self, row: &Row) -> u32 {
-        let waste = 2 * self.layout.page_size + u32::from(row.largest);
+        let waste = self.layout.page_size + BLOCK_END + u32::from(row.largest);
         if row.live == 0 {
             return 0;
         }

@@ -1,0 +1,186 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Flash that goes bad under stored data: only what was damaged is lost, and as an error.
+
+mod common;
+
+use common::{geometry, name, text, Rig};
+use glintfs_core::mtd::Geometry;
+use glintfs_core::units::Peb;
+use glintfs_core::volume::{MountOptions, Tuning};
+use glintfs_core::{Afs, Error};
+use glintfs_model::chip::Chip;
+use glintfs_model::random::Random;
+use std::collections::BTreeMap;
+
+const CHIP: Geometry = geometry(512, 16, 64);
+/// A page can overlap the end of one compressed unit and the start of the next.
+const MOST_LOST: usize = 2 * 8192;
+
+type Files = BTreeMap<String, Vec<u8>>;
+
+/// A volume with old and new data, raw and compressed, some of it moved, and a journal to replay.
+fn aged() -> (Rig, Files) {
+    let (rig, mut random, mut files) = (Rig::new(CHIP), Random::new(1), Files::new());
+    for step in 0..900 {
+        let file = format!("f{}", random.below(60));
+        let ino = rig.fs.lookup(name(&file)).unwrap_or_else(|_| rig.create(&file));
+        let (at, len) = (random.below(3000) as usize, 1 + random.below(4000) as usize);
+        let bytes = if random.one_in(2) { text(&mut random, len) } else { random.bytes(len) };
+        rig.fs.write(&ino, at as u64, &bytes).unwrap();
+        let content = files.entry(file.clone()).or_default();
+        content.resize(content.len().max(at + len), 0);
+        content[at..at + len].copy_from_slice(&bytes);
+        match random.below(12) {
+            0 => files.remove(&file).into_iter().for_each(|_| rig.remove(&file)),
+            1..4 => rig.fs.sync().unwrap(),
+            _ if step == 860 => rig.fs.commit().unwrap(),
+            _ => {}
+        }
+    }
+    rig.fs.sync().unwrap();
+    assert!(rig.fs.health().lifetime.collected_blocks > 0);
+    (rig, files)
+}
+
+/// The places that give an error. All others must have the right bytes.
+fn lost_places(rig: &Rig, files: &Files) -> Vec<(String, usize)> {
+    let (mut lost, mut listed) = (Vec::new(), 0);
+    let mut count = |_: glintfs_core::afs::DirEntry<'_>| {
+        listed += 1;
+        true
+    };
+    rig.fs.list(name("").dir, 0, &mut count).unwrap();
+    assert_eq!(listed, files.len());
+    for (file, content) in files {
+        let inode = rig.fs.inode(rig.fs.lookup(name(file)).unwrap()).unwrap();
+        assert_eq!(inode.size, content.len() as u64, "{file}");
+        if rig.read(inode.ino, 0..inode.size).as_ref() == Ok(content) {
+            continue;
+        }
+        for (at, expected) in (0..).step_by(256).zip(content.chunks(256)) {
+            match rig.read(inode.ino, at as u64..(at + expected.len()) as u64) {
+                Err(Error::Unreadable) => lost.push((file.clone(), at)),
+                read => assert!(read.unwrap() == expected, "{file} has wrong bytes at {at}"),
+            }
+        }
+    }
+    lost
+}
+
+fn used_pages(chip: &Chip) -> Vec<(Peb, u32)> {
+    let pages = |peb| (0..chip.programmed_pages(peb)).map(move |page| (peb, page));
+    (0..CHIP.blocks).map(Peb).flat_map(pages).collect()
+}
+
+/// Damages each used page in turn, and returns how many of them lost data.
+fn survives_each_page(chip: &Chip, files: &Files, damage: impl Fn(&Chip, Peb, u32)) -> usize {
+    let mut harmful = 0;
+    for (peb, page) in used_pages(chip) {
+        let damaged = chip.fork();
+        damage(&damaged, peb, page);
+        let mut rig = Rig::mount(damaged, Tuning::default());
+        let lost = lost_places(&rig, files);
+        assert!(lost.len() * 256 <= MOST_LOST, "page {page} of block {peb} took {lost:?}");
+        assert!(lost.is_empty() || !rig.problems().is_empty(), "the check missed {lost:?}");
+        harmful += usize::from(!lost.is_empty());
+
+        // The damage neither spreads nor heals when data is moved.
+        rig.fs.commit().unwrap();
+        let rounds = if page % 4 == 0 { CHIP.blocks } else { 1 };
+        (0..rounds).take_while(|_| rig.fs.collect().unwrap()).count();
+        rig.cut();
+        assert_eq!(lost_places(&rig, files), lost, "page {page} of block {peb}");
+    }
+    harmful
+}
+
+#[test]
+fn any_one_page_can_be_unreadable_after_an_unmount() {
+    let (rig, files) = aged();
+    rig.fs.make_read_only().unwrap();
+    assert!(survives_each_page(&rig.chip, &files, Chip::make_unreadable) > 100);
+}
+
+#[test]
+fn any_one_page_can_be_unreadable_after_a_cut() {
+    let (rig, files) = aged();
+    // Only the last page before a cut counts as torn, so that one is given nothing that matters.
+    rig.fs.set_label(b"last").unwrap();
+    assert!(survives_each_page(&rig.chip, &files, Chip::make_unreadable) > 100);
+}
+
+#[test]
+fn any_one_page_can_have_errors_that_the_chip_does_not_notice() {
+    let (rig, files) = aged();
+    rig.fs.set_label(b"last").unwrap();
+    let scramble = |chip: &Chip, peb, page| {
+        (0..CHIP.page_size).step_by(13).for_each(|at| chip.flip_bit(peb, page * CHIP.page_size + at, 3));
+    };
+    assert!(survives_each_page(&rig.chip, &files, scramble) > 100);
+}
+
+#[test]
+fn damage_in_the_journal_and_the_index_is_reported_and_mended() {
+    let (rig, _) = aged();
+    rig.fs.set_label(b"last").unwrap();
+    let mut mended = BTreeMap::new();
+    for (peb, page) in used_pages(&rig.chip) {
+        let damaged = rig.chip.fork();
+        damaged.make_unreadable(peb, page);
+        let mut rig = Rig::mount(damaged, Tuning::default());
+        rig.problems();
+        rig.settle();
+        for kind in ["journal frame", "the index is damaged"] {
+            let reports = |rig: &Rig| rig.chip.log_lines().iter().filter(|line| line.starts_with(kind)).count();
+            let before = reports(&rig);
+            if before > 0 {
+                rig.cut();
+                assert!(rig.problems().iter().all(|problem| !problem.contains("node")));
+                assert_eq!(reports(&rig), before);
+                *mended.entry(kind).or_insert(0) += 1;
+            }
+        }
+    }
+    assert!(mended.len() == 2 && mended.values().all(|pages| *pages > 3), "{mended:?}");
+}
+
+#[test]
+fn with_any_one_block_gone_it_mounts_at_least_read_only() {
+    for clean in [false, true] {
+        let (rig, files) = aged();
+        if clean {
+            rig.fs.make_read_only().unwrap();
+        }
+        let mut whole = 0;
+        for peb in (0..CHIP.blocks).map(Peb) {
+            let damaged = rig.chip.fork();
+            damaged.make_block_unreadable(peb);
+            let rig = Rig::try_mount(damaged, MountOptions::default()).unwrap();
+            let intact = files.iter().filter(|(file, bytes)| rig.content(file).as_ref() == Ok(*bytes)).count();
+            assert!(intact * 4 > files.len(), "block {peb} left {intact} files");
+            whole += usize::from(intact == files.len());
+            assert_eq!(rig.chip.counts().changes(), 0);
+        }
+        assert!(whole > 10);
+    }
+}
+
+#[test]
+fn flips_in_erased_pages_do_no_harm() {
+    let (rig, files) = aged();
+    rig.fs.make_read_only().unwrap();
+    for peb in (0..CHIP.blocks).map(Peb) {
+        for page in rig.chip.programmed_pages(peb)..CHIP.pages_per_block() {
+            rig.chip.flip_bit(peb, page * CHIP.page_size + 5, 1);
+        }
+    }
+    let mut rig = Rig::mount(rig.chip, Tuning::default());
+    let bytes = Random::new(2).bytes(200_000);
+    rig.put("new", &bytes);
+    rig.remount();
+    rig.assert_holds("new", &bytes);
+    rig.remove("new");
+    assert_eq!(lost_places(&rig, &files), []);
+    rig.assert_sound();
+}
