@@ -41,7 +41,9 @@ export TEST_DIR=/run/test SCRATCH_MNT=/run/scratch RESULT_BASE=$EXCHANGE
 # There is no syslog and no udev, and wipefs would rewrite NAND through mtdblock.
 export LOGGER_PROG=: UDEV_SETTLE_PROG=: WIPEFS_PROG=
 END
-[ "$FS" != glintfs ] || export MKFS_OPTIONS=--force
+# The suite expects access times to outlive a mount, which by default they do not.
+[ "$FS" != glintfs ] ||
+	export MKFS_OPTIONS=--force MOUNT_OPTIONS='-o storeatime' TEST_FS_MOUNT_OPTS='-o storeatime'
 
 # Every test looks for a hundred programs, so each directory here costs time.
 PATH=/usr/sbin:/usr/bin:/sbin:/bin exec ./check "$@" 2>&1
