@@ -59,14 +59,14 @@ helped = $(shell grep -oE '\bglintfs_[a-z0-9_]+' $(src)/$(sys)/helpers.c)
 wanted = $(sort $(filter-out $(helped:glintfs_%=%),$(named:c::%=%)))
 allowed = 'glintfs_.*|$(subst $(space),|,$(wanted))'
 
-# bindgen parses with libclang, which knows few of GCC's options. These are all that shape a type.
 bindgen_target-$(CONFIG_X86_64) := x86_64-linux-gnu
 bindgen_target-$(CONFIG_ARM64) := aarch64-linux-gnu
 bindgen_target-$(CONFIG_RISCV) := riscv64-linux-gnu
 bindgen_target-$(CONFIG_LOONGARCH) := loongarch64-linux-gnusf
-gcc_only = $(filter-out -fshort-wchar -funsigned-char -fms-extensions -mlittle-endian, \
-	$(filter -f% -m% -g% --param% asan-%,$(c_flags)))
-bindgen_c_flags = $(filter-out $(gcc_only),$(c_flags)) \
+# bindgen parses with libclang, which knows few of GCC's options. These are all that shape a type.
+shaping := -fshort-wchar -funsigned-char -fms-extensions -mlittle-endian
+gcc_only = $(filter-out $(shaping),$(filter -f% -m% -g% --param% asan-%,$(c_flags)))
+bindgen_c_flags = $(filter-out $(if $(CONFIG_CC_IS_CLANG),$(CC_FLAGS_LTO),$(gcc_only)),$(c_flags)) \
 	-w --target=$(bindgen_target-y) -fno-builtin -D__BINDGEN__ -DMODULE
 
 quiet_cmd_glintfs_bindgen = BINDGEN $@

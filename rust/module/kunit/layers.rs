@@ -122,18 +122,23 @@ fn mounted(ram: &Ram) -> Outcome<Shared<Volume<&Ram>>> {
 }
 
 fn ffs_goes_round_the_chip() -> Outcome {
-    const FILES: u8 = 40;
-    const LEN: usize = 15_000;
+    const FILES: u8 = 200;
+    const LEN: usize = 3500;
     let (ram, new) = (formatted()?, NewInode::plain(FileType::Regular, 0o600));
     let (volume, mut files) = (mounted(&ram)?, Vec::new());
     for n in 0..FILES {
-        let ino =
-            volume.create(Name { dir: Ino::ROOT, name: &[b'A' + n] }, &new, Time::default())?.ino;
+        let ino = volume
+            .create(
+                Name { dir: Ino::ROOT, name: &[b'a' + n / 16, b'a' + n % 16] },
+                &new,
+                Time::default(),
+            )?
+            .ino;
         volume.write(&ino, 0, &noise(0, LEN)?)?;
         files.push((ino, 0))?;
     }
     // An uneven choice leaves every block partly alive.
-    for (seed, choice) in (1..).zip(noise(0, 400)?.iter()) {
+    for (seed, choice) in (1..).zip(noise(0, 1000)?.iter()) {
         let file = &mut files[usize::from(choice % FILES)];
         volume.write(&file.0, 0, &noise(seed, LEN)?)?;
         file.1 = seed;

@@ -8,7 +8,7 @@ use super::{Glintfs, Inode};
 use core::ops::Range;
 use glintfs_core::afs::{self, Afs, Allocate, Region};
 use glintfs_core::units::PageNo;
-use glintfs_sys::errno::{Result, EINTR};
+use glintfs_sys::errno::{Result, EINTR, EROFS};
 use glintfs_sys::platform::yield_now;
 use glintfs_sys::task;
 use glintfs_sys::vfs::{Allocation, Extents, FileOperations, IovIter, LockedFolio};
@@ -47,7 +47,10 @@ pub(super) fn map_extents(inode: &Inode, range: Range<u64>, extents: &mut Extent
 
 impl FileOperations for Glintfs {
     fn may_change(inode: &Inode) -> Result {
-        inode.super_block().volume().check_alive()
+        let sb = inode.super_block();
+        sb.volume().check_alive()?;
+        // An emergency remount leaves files open for writing.
+        (!sb.is_read_only()).then_some(()).ok_or(EROFS)
     }
 
     fn write(inode: &Inode, offset: u64, source: &mut IovIter) -> Result<usize> {

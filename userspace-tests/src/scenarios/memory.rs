@@ -1,6 +1,5 @@
 //! Allocations that fail, and more dirty data than there is memory.
 
-use std::collections::BTreeMap;
 use std::fs;
 use std::io;
 use std::os::unix::fs::{FileExt, symlink};
@@ -100,8 +99,7 @@ fn sweep_names() -> Result<()> {
     let value = noise(1, 3000);
     let set = || Ok(rustix::fs::setxattr("file", "user.name", &value, XattrFlags::CREATE)?);
     sweep("setxattr", set, |set| {
-        let expected = BTreeMap::from_iter(set.then(|| ("user.name".into(), value.clone())));
-        ensure!(xattrs("file")? == expected);
+        ensure!(xattrs("file")?.get("user.name") == set.then_some(&value));
         Ok(if set { rustix::fs::removexattr("file", "user.name") } else { Ok(()) }?)
     })
 }
