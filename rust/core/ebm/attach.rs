@@ -201,9 +201,10 @@ fn catch_up<M: Mtd>(flash: &Flash<M>, made: Seq, table: &mut Table, map: &mut Ma
 
 /// A power cut may have hit the first page of whichever block was to be written next, and left it
 /// looking erased. If unusable blocks come before that one, they are all that shows which it is, so
-/// it is erased before them.
+/// it is erased before them. That erase can be cut too, and they can turn to look unused, so the
+/// block after it is not trusted either.
 fn suspect_next<M: Mtd>(flash: &Flash<M>, made: Seq, end: End, table: &mut Table) -> Result<()> {
-    let mut after_stray = false;
+    let (mut after_stray, mut harmless) = (false, 0);
     for skip in 0.. {
         let Some(peb) = table.pool.peek(end, skip) else { break };
         if table.state(peb) == State::Bad {
@@ -213,10 +214,10 @@ fn suspect_next<M: Mtd>(flash: &Flash<M>, made: Seq, end: End, table: &mut Table
         if misleading || after_stray {
             table.add_stray(peb)?;
         }
-        if !misleading {
+        (after_stray, harmless) = (misleading, if misleading { 0 } else { harmless + 1 });
+        if harmless == 2 {
             break;
         }
-        after_stray = true;
     }
     Ok(())
 }
