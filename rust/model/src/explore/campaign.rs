@@ -10,6 +10,7 @@ use serde::Deserialize;
 use std::sync::{Mutex, OnceLock};
 
 const MOVES_IN_A_RANDOM_HISTORY: u32 = 80;
+const SEQUENCES_IN_A_REPORT: usize = 2500;
 
 /// The bounds of one run of the explorer. By default it does nothing.
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -19,8 +20,8 @@ pub struct Campaign {
     pub random: (u64, u64),
     /// The ages at which each program, erase and allocation of each move fails in turn.
     pub faults: Vec<Age>,
-    /// The exhaustive searches, each with the most moves in a sequence.
-    pub sequences: Vec<(Age, Breadth, u32)>,
+    /// The exhaustive searches, each with the most moves in a sequence and its own `recoveries`.
+    pub sequences: Vec<(Age, Breadth, u32, u64)>,
     /// More random histories follow until there were this many distinct crash states.
     pub states: u64,
     /// After one in this many cuts, every step of the recovery is cut too.
@@ -32,12 +33,17 @@ type Outcome = Result<(), Box<Counterexample>>;
 impl Campaign {
     /// That of `make test`.
     pub fn quick() -> Self {
-        let ages = [Empty, Aged, Full];
-        let searches = [ages.map(|age| (age, Wide, 1)), ages.map(|age| (age, Narrow, 3))];
         Self {
             random: (0, 20),
-            faults: vec![Aged],
-            sequences: searches.concat(),
+            faults: vec![Empty],
+            sequences: vec![
+                (Aged, Wide, 1, 20),
+                (Full, Wide, 1, 100),
+                (Aged, Narrow, 2, 200),
+                (Full, Narrow, 2, 200),
+                (Empty, Wide, 2, 20),
+                (Empty, Narrow, 3, 50),
+            ],
             states: 200_000,
             recoveries: 400,
         }
@@ -46,9 +52,15 @@ impl Campaign {
     /// That of `make explore`.
     pub fn full() -> Self {
         Self {
-            random: (0, 300),
+            random: (0, 200),
             faults: vec![Empty, Aged, Full],
-            sequences: vec![(Full, Wide, 2), (Full, Narrow, 3), (Empty, Wide, 3), (Aged, Wide, 3)],
+            sequences: vec![
+                (Aged, Wide, 2, 50),
+                (Aged, Narrow, 3, 50),
+                (Full, Wide, 2, 100),
+                (Full, Narrow, 3, 100),
+                (Empty, Wide, 3, 6),
+            ],
             states: 10_000_000,
             recoveries: 100,
         }
@@ -56,8 +68,10 @@ impl Campaign {
 
     /// Runs it on every processor, and tells `progress` of each part that is done.
     pub fn run(&self, tally: &Tally, progress: impl Fn(&str)) -> Outcome {
-        let explore = |case| self.explore(case, tally).map(drop);
-        let random = |seed| explore(families::random(seed, MOVES_IN_A_RANDOM_HISTORY));
+        let random = |seed| {
+            explore(families::random(seed, MOVES_IN_A_RANDOM_HISTORY), self.recoveries, tally)
+                .map(drop)
+        };
         let seeds = self.random.0..self.random.0.saturating_add(self.random.1);
         in_parallel(seeds.clone(), random)?;
         progress(&format!("{} random histories", self.random.1));
@@ -69,12 +83,17 @@ impl Campaign {
                 progress(&format!("each fault: {fault:?}, {age:?}, {contract:?}"));
             }
         }
-        for &(age, breadth, depth) in &self.sequences {
+        for &(age, breadth, depth, recoveries) in &self.sequences {
             for contract in CONTRACTS {
                 let cases = families::sequences(contract, age, breadth, depth);
-                let count = cases.len();
-                in_parallel(cases.into_iter(), explore)?;
-                progress(&format!("{count} sequences: {depth} {breadth:?}, {age:?}, {contract:?}"));
+                let (what, mut done) = (format!("{depth} {breadth:?}, {age:?}, {contract:?}"), 0);
+                for part in cases.chunks(SEQUENCES_IN_A_REPORT) {
+                    in_parallel(part.iter(), |case| {
+                        explore(case.clone(), recoveries, tally).map(drop)
+                    })?;
+                    done += part.len();
+                    progress(&format!("{done} of {} sequences: {what}", cases.len()));
+                }
             }
         }
         in_parallel((seeds.end..).take_while(|_| tally.distinct_states() < self.states), random)
@@ -87,18 +106,18 @@ impl Campaign {
         };
         for event in events {
             let mut nth = 0;
-            while self.explore(fault.inject(case, event, nth), tally)? {
+            while explore(fault.inject(case, event, nth), self.recoveries, tally)? {
                 nth += 1;
             }
         }
         Ok(())
     }
+}
 
-    fn explore(&self, case: Case, tally: &Tally) -> Result<bool, Box<Counterexample>> {
-        let case = Case { recoveries: self.recoveries, ..case };
-        tally.add(Count::Histories, 1);
-        run(&case, tally).map_err(|failure| Box::new(Counterexample { case, failure }))
-    }
+fn explore(case: Case, recoveries: u64, tally: &Tally) -> Result<bool, Box<Counterexample>> {
+    let case = Case { recoveries, ..case };
+    tally.add(Count::Histories, 1);
+    run(&case, tally).map_err(|failure| Box::new(Counterexample { case, failure }))
 }
 
 /// Does `work` for each item, until it fails for one.

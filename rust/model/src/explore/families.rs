@@ -123,7 +123,7 @@ impl Fault {
             Self::Allocation => {
                 // What a failed allocation has spoilt shows at the next sync.
                 case.events.push(Event::Call(Call::Sync));
-                case.cut_from = event;
+                case.cut_from = case.events.len();
                 Event::FailAllocation(nth)
             }
         };

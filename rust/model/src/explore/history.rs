@@ -189,8 +189,8 @@ impl<'a, T: Tower> History<'a, T> {
         let result = work(&mut self.machine);
         let missed = control::cancel_allocation_failure();
         self.faults_missed |= missed;
+        self.tally.add(Count::FailedAllocations, (armed && !missed).into());
         if self.cutting {
-            self.tally.add(Count::FailedAllocations, (armed && !missed).into());
             self.tally.add_work(&health, &self.machine.tower.volume().health());
         }
         (result, armed && !missed, before)
