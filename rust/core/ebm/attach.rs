@@ -72,9 +72,9 @@ fn from_checkpoint<M: Mtd>(flash: &Flash<M>) -> Result<Option<(Table, Map)>> {
     for &(made, anchor) in anchors.iter().rev() {
         let Some(bytes) = read_checkpoint(flash, anchor, made)? else { continue };
         let (mut table, mut map) = empty_tables(flash)?;
-        if load(Reader(&bytes), anchor, made, &mut table, &mut map).is_none() {
+        let Some(old_anchor) = load(Reader(&bytes), anchor, made, &mut table, &mut map) else {
             continue;
-        }
+        };
         table.refill_pool()?;
         for &(other_made, other) in anchors.iter().filter(|(_, peb)| *peb != anchor) {
             table.next_seq = table.next_seq.max(Seq(other_made.0 + 1));
@@ -82,7 +82,14 @@ fn from_checkpoint<M: Mtd>(flash: &Flash<M>) -> Result<Option<(Table, Map)>> {
                 table.strays.push(other)?;
             }
         }
+        let old_anchor = old_anchor.map(|peb| (peb, table.erases(peb)));
         catch_up(flash, made, &mut table, &mut map)?;
+        // Half an erase can hide an old anchor for a while.
+        if let Some((peb, erases)) = old_anchor.filter(|(peb, _)| table.state(*peb).is_unused()) {
+            if flash.stored_erases(peb)? <= Some(erases) {
+                table.add_stray(peb)?;
+            }
+        }
         return Ok(Some((table, map)));
     }
     Ok(None)
@@ -120,19 +127,20 @@ fn read_checkpoint<M: Mtd>(flash: &Flash<M>, anchor: Peb, made: Seq) -> Result<O
     }))
 }
 
-/// Fills the tables from a checkpoint, unless it contradicts itself.
+/// Fills the tables from a checkpoint, unless it contradicts itself. Returns the anchor before it.
 fn load(
     mut reader: Reader<'_>,
     anchor: Peb,
     made: Seq,
     table: &mut Table,
     map: &mut Map,
-) -> Option<()> {
+) -> Option<Option<Peb>> {
     let blocks = table.states.len() as u32;
     reader.u32()?;
     let bodies = reader.u32()?;
     reader.raw((bodies as usize).checked_mul(4)?)?;
     table.successor = Some(reader.u32()?).filter(|peb| *peb != NO_BLOCK).map(Peb);
+    let old_anchor = Some(reader.u32()?).filter(|peb| *peb < blocks).map(Peb);
     for peb in (0..blocks).map(Peb) {
         let PebRow { class, erases } = PebRow::decode(&mut reader)?;
         table.erases[peb.index()] = erases;
@@ -161,7 +169,7 @@ fn load(
     table.next_seq = Seq(made.0 + 1 + u64::from(bodies));
     table.checkpointed = true;
     table.released = false;
-    Some(())
+    Some(old_anchor)
 }
 
 /// Takes in what happened after the checkpoint made at `made`.

@@ -17,7 +17,7 @@ use crate::units::{Peb, Seq};
 
 /// A mount looks for the anchor among this many first blocks.
 pub(super) const ANCHOR_ZONE: u32 = 64;
-/// Stands for no successor.
+/// Stands for no successor, or no anchor before.
 pub(super) const NO_BLOCK: u32 = u32::MAX;
 
 /// The pool keeps this many more than a checkpoint takes, since a mount after a power cut writes
@@ -53,11 +53,14 @@ fn peb_row(table: &Table, peb: Peb) -> PebRow {
 }
 
 impl<M: Mtd> Ebm<M> {
-    pub(super) fn checkpoint_is_due(&self, table: &Table) -> bool {
+    pub(super) fn pool_needs_refill(&self, table: &Table) -> bool {
         let next_checkpoint = most_blocks(self.flash.superblock.geometry) as usize;
-        let low = table.pool.left.len() <= next_checkpoint + RECOVERY_BLOCKS;
+        table.released && table.pool.left.len() <= next_checkpoint + RECOVERY_BLOCKS
+    }
+
+    pub(super) fn checkpoint_is_due(&self, table: &Table) -> bool {
         let far = table.pool.taken() >= self.limits.pool_blocks.unwrap_or(POOL_BLOCKS) as usize;
-        !table.checkpointed || far || (low && table.released)
+        !table.checkpointed || far || self.pool_needs_refill(table)
     }
 
     pub(super) fn checkpoint_if_far(&self, table: &mut Table) -> Result<()> {
@@ -140,7 +143,10 @@ impl<M: Mtd> Ebm<M> {
             let peb = table.writing[body];
             stream.word(table, peb.0)?;
         }
-        stream.word(table, successor.map_or(NO_BLOCK, |peb| peb.0))?;
+        let old_anchor = self.flash.pebs().find(|peb| table.state(*peb) == State::Anchor);
+        for peb in [successor, old_anchor] {
+            stream.word(table, peb.map_or(NO_BLOCK, |peb| peb.0))?;
+        }
         for peb in self.flash.pebs() {
             let row = peb_row(table, peb);
             stream.put(table, &row.encode())?;

@@ -86,6 +86,9 @@ pub trait Blocks {
     /// Gives up a block.
     fn unmap(&self, leb: Leb);
 
+    /// If few blocks are left, makes those that were given up stay so, and takes them back.
+    fn replenish(&self) -> Result<()>;
+
     /// Does one step of scrubbing or levelling or, if the volume is `idle`, of erasing ahead or
     /// patrolling. Says whether there was any to do.
     fn maintain(&self, idle: bool) -> Result<bool>;
@@ -225,6 +228,14 @@ impl<M: Mtd> Blocks for Ebm<M> {
 
     fn unmap(&self, leb: Leb) {
         self.remap(&mut self.table.lock(), leb, None);
+    }
+
+    fn replenish(&self) -> Result<()> {
+        let table = &mut *self.table.lock();
+        if self.pool_needs_refill(table) {
+            self.checkpoint(table)?;
+        }
+        Ok(())
     }
 
     fn maintain(&self, idle: bool) -> Result<bool> {

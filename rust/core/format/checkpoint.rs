@@ -2,9 +2,9 @@
 
 //! The rows of EBM's checkpoint.
 //!
-//! A checkpoint is its length, the number of its body blocks, those blocks and the successor, as
-//! 32-bit words; a [`PebRow`] for each physical block; a [`Mapping`] or its absence for each
-//! logical block; zeros; and a checksum.
+//! A checkpoint is its length, the number of its body blocks, those blocks, the successor and the
+//! anchor before it, as 32-bit words; a [`PebRow`] for each physical block; a [`Mapping`] or its
+//! absence for each logical block; zeros; and a checksum.
 
 use super::block::{MAX_ERASES, MAX_SEQ};
 use super::{Bytes, Reader, Tag};

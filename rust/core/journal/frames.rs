@@ -10,7 +10,7 @@ use super::log::page_seed;
 use super::media::Media;
 use crate::ebm::Blocks;
 use crate::error::{Error, Result};
-use crate::format::frame::{decode_echo, Frame, Label};
+use crate::format::frame::{decode_echo, Frame, Label, SETTLED};
 use crate::platform::Vec;
 use crate::units::{Address, Leb};
 use core::ops::Range;
@@ -31,6 +31,12 @@ pub(super) struct Found<'a> {
     /// Where it is, or `None` if only its echo is left.
     pub(super) page: Option<u32>,
     pub(super) body: &'a [u8],
+}
+
+impl Found<'_> {
+    pub(super) fn is_witness(&self) -> bool {
+        self.page == Some(0) && self.body.is_empty() && !self.label.has(SETTLED)
+    }
 }
 
 /// The frames of the block that was last read, and the memory to read the next.
@@ -151,7 +157,7 @@ impl<'a, B: Blocks> Frames<'a, B> {
         }
         // A block whose only page was torn is erased at the next mount, and that can be torn too.
         if first_is_readable && self.slots.iter().all(|slot| slot.page == Some(0)) {
-            self.unreadable_at_end = 0;
+            self.unreadable_at_end = self.unreadable_at_end.min(1);
         }
         Ok(())
     }

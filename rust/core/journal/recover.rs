@@ -28,6 +28,8 @@ pub(super) struct Recovered {
     /// The blocks that the entries came from, newest first.
     pub(super) blocks: Vec<Leb>,
     pub(super) condition: Condition,
+    /// When the block with the newest frame was born, unless that is a witness and the end.
+    pub(super) unwitnessed: Option<Seq>,
     /// The lowest frame number so far.
     lowest: Option<u64>,
 }
@@ -64,12 +66,20 @@ impl Recovered {
     /// Reads the journal, and pins its last page if a power cut may have left that unstable.
     pub(super) fn read<B: Blocks>(media: &Media<B>) -> Result<Self> {
         let (stream, blocks, condition) = (Vec::new(), Vec::new(), Condition::Sound);
-        let mut found =
-            Self { stream, complete: false, frames: 0, end: None, blocks, condition, lowest: None };
+        let mut found = Self {
+            stream,
+            complete: false,
+            frames: 0,
+            end: None,
+            blocks,
+            condition,
+            unwitnessed: None,
+            lowest: None,
+        };
         let (mut frames, mut echoes) = (Frames::new(media)?, Frames::new(media)?);
         // The block whose lead echo stands in for a missing last frame of the next older one.
         let mut newer = None;
-        for (age, &(_, leb)) in tagged(media.blocks(), Tag::Journal)?.iter().rev().enumerate() {
+        for (age, &(born, leb)) in tagged(media.blocks(), Tag::Journal)?.iter().rev().enumerate() {
             yield_now();
             frames.read_if(leb, |last| found.end.is_some() || last.has(SEAL))?;
             let lowest = found.lowest;
@@ -78,6 +88,9 @@ impl Recovered {
             let last = frames.iter().rfind(wanted);
             if lowest.is_none() {
                 found.judge_end(age, last, frames.unreadable_at_end);
+                let is_end = age == 0 && frames.unreadable_at_end == 0;
+                found.unwitnessed =
+                    last.filter(|last| !(is_end && last.is_witness())).map(|_| born);
             }
             let Some(last) = last else {
                 if newer.is_none() && echoes.lead_echo(leb)?.is_some() {

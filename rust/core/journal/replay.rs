@@ -31,7 +31,7 @@ fn next_group<'a>(stream: &mut Reader<'a>) -> Result<(Reader<'a>, bool)> {
 impl<B: Blocks> Writer<B> {
     pub(super) fn replay(&mut self) -> Result<()> {
         let found = Recovered::read(&self.media)?;
-        self.condition = found.condition;
+        (self.condition, self.unwitnessed) = (found.condition, found.unwitnessed);
         let mut stream = Reader(&found.stream);
         let logged = match Entry::decode(&mut stream) {
             Some(Entry::Commit(record)) if found.complete => Some(record),

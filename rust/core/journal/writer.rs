@@ -13,6 +13,7 @@ use crate::format::{frame, Entry, Tally, Totals};
 use crate::index::Tree;
 use crate::platform::{monotonic_ms, Shared};
 use crate::space::{Head, Holds};
+use crate::units::Seq;
 
 /// An unmount commits if the journal is longer than this, so that the next mount reads little.
 const FRAMES_AT_REST: u32 = 96;
@@ -43,6 +44,8 @@ pub(super) struct Writer<B> {
     /// The counts that the journal last recorded.
     pub(super) recorded: Tally,
     pub(super) condition: Condition,
+    /// The birth of the block with the newest frame, if no witness has followed that.
+    pub(super) unwitnessed: Option<Seq>,
     started: bool,
     pub(super) writable: bool,
     pub(super) node_size: u32,
@@ -90,6 +93,7 @@ impl<B: Blocks> Writer<B> {
             recorded: Tally::default(),
             condition: Condition::Sound,
             started: false,
+            unwitnessed: None,
             writable: false,
             node_size: node_size.clamp(640, (layout.bytes() / 8).clamp(640, 4096)),
             journal_blocks: limits.journal_blocks.unwrap_or((blocks / 8).clamp(4, 256)).max(2),
@@ -131,10 +135,15 @@ impl<B: Blocks> Writer<B> {
     /// Makes sure that every later mount finds what this one found.
     fn stabilise(&mut self) -> Result<()> {
         self.media.blocks().start_writing()?;
-        if self.media.space.has_pinned() {
-            // Until the last frame is stable, a later mount may need what that frame left empty.
-            // No block after it has a frame.
-            self.logs.free_empty(Holds::NewData);
+        if let Some(end) = self.unwitnessed.take().filter(|_| self.condition != Condition::Sound) {
+            // The last page may yet read otherwise, and a later mount then needs what looks empty
+            // now. Only the blocks after the last frame can go.
+            for leb in self.logs.ledger.lebs() {
+                let is_later = || self.media.blocks().mapping(leb).is_some_and(|it| it.born > end);
+                if self.logs.ledger.holds(leb) == Holds::NewData && is_later() {
+                    self.logs.free(leb);
+                }
+            }
             self.media.space.restore_pinned()?;
         } else {
             self.logs.free_empty(Holds::Data);
@@ -142,7 +151,8 @@ impl<B: Blocks> Writer<B> {
         if self.condition != Condition::Sound {
             // The blocks past the end of the replay may include an earlier mount's witness, so they
             // stay until there is a new one, if there is room.
-            while self.free_blocks() == 0 {
+            let capacity = self.media.blocks().capacity();
+            while self.logs.ledger.in_use() - self.logs.ledger.emptied() >= capacity {
                 let born = |leb: &_| self.media.blocks().mapping(*leb).map(|block| block.born);
                 let oldest = self.logs.ledger.holding(Holds::NewData).min_by_key(born);
                 let Some(oldest) = oldest else { break };
@@ -152,7 +162,8 @@ impl<B: Blocks> Writer<B> {
         }
         self.logs.free_empty(Holds::NewData);
         self.logs.free_empty(Holds::Data);
-        Ok(())
+        // Otherwise a run of short boots could use up the pool, with all these back each time.
+        self.media.blocks().replenish()
     }
 
     pub(super) fn stop(&mut self) -> Result<()> {

@@ -110,11 +110,6 @@ impl<B: Blocks> Space<B> {
         (buffer.leb, buffer.page, buffer.filled) = (Some(leb), page, bytes.len());
     }
 
-    /// Whether a page is pinned. The hot head must not be open.
-    pub fn has_pinned(&self) -> bool {
-        self.buffers[Head::Hot as usize].lock().leb.is_some()
-    }
-
     /// Moves the block with the pinned page, if there is one, to fresh flash, ending at that page.
     /// The hot head must not be open.
     pub fn restore_pinned(&self) -> Result<()> {
