@@ -206,7 +206,8 @@ impl Guest {
 
     fn qemu(&self, exchange: &Path) -> Command {
         let init = format!("init=\"{}\"", repo().join("qemu/guest/init").display());
-        let mut kernel_args = vec![KERNEL_ARGS, &init];
+        let clock = tsc_argument().unwrap_or_default();
+        let mut kernel_args = vec![KERNEL_ARGS, &init, &clock];
         if self.kit.flavour == Flavour::Debug {
             kernel_args.push(DEBUG_KERNEL_ARGS);
         }
@@ -234,6 +235,14 @@ impl Guest {
         qemu.args(&self.qemu_args);
         qemu
     }
+}
+
+/// The guest reads the host's time stamp counter. On a busy host it can measure the rate ten times
+/// too low, and then every timeout comes early. On x86, BogoMIPS are twice that rate in MHz.
+fn tsc_argument() -> Option<String> {
+    let cpus = fs::read_to_string("/proc/cpuinfo").ok().filter(|_| cfg!(target_arch = "x86_64"))?;
+    let (_, value) = cpus.lines().find(|line| line.starts_with("bogomips"))?.split_once(':')?;
+    Some(format!("tsc_early_khz={:.0}", value.trim().parse::<f64>().ok()? * 500.0))
 }
 
 /// A path as the value of one of QEMU's options.

@@ -46,7 +46,8 @@ const SUBJECTS: [Subject; 4] = [
 /// The guest's clock counts instructions, and leaps ahead whenever the guest waits for the host.
 /// So no timeout in the guest means anything.
 const QEMU_ARGS: [&str; 2] = ["-icount", "shift=0,sleep=off"];
-const KERNEL_ARGS: &str = "nosoftlockup sysctl.kernel.hung_task_timeout_secs=0";
+const KERNEL_ARGS: &str =
+    "tsc_early_khz=1000000 nosoftlockup sysctl.kernel.hung_task_timeout_secs=0";
 const NEVER: Duration = Duration::from_secs(1 << 30);
 
 /// Touching a file copies it into the guest's memory, so that no workload waits for the host.
