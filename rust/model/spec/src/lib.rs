@@ -88,9 +88,14 @@ impl Spec {
         self.find(path).ok().map(|id| self.tree().kind(id))
     }
 
-    /// The size of a regular file.
+    /// The content of a regular file.
+    pub fn bytes(&self, path: &str) -> Option<&[u8]> {
+        self.file(path).ok().map(|id| &self.contents[&id].now()[..])
+    }
+
+    /// Its size.
     pub fn size(&self, path: &str) -> Option<u64> {
-        self.file(path).ok().map(|id| self.contents[&id].now().len() as u64)
+        self.bytes(path).map(|bytes| bytes.len() as u64)
     }
 
     /// The names in the root directory.

@@ -59,7 +59,7 @@ pub enum Operation {
     Program(Peb, u32, Arc<[u8]>),
     /// Erases a block.
     Erase(Peb),
-    /// Marks a block bad, which is atomic.
+    /// Marks a block bad. Linux erases it first, so a tear leaves a torn erase and no mark.
     MarkBad(Peb),
 }
 
@@ -152,8 +152,8 @@ impl Image {
         match operation {
             _ if tear == Tear::Untouched => {}
             Operation::Program(peb, page, bytes) => self.block(*peb).program(*page, bytes, tear),
-            Operation::Erase(peb) => self.block(*peb).erase(*peb, tear),
-            Operation::MarkBad(peb) => self.block(*peb).bad = true,
+            Operation::MarkBad(peb) if tear == Tear::Whole => self.block(*peb).bad = true,
+            Operation::Erase(peb) | Operation::MarkBad(peb) => self.block(*peb).erase(*peb, tear),
         }
     }
 

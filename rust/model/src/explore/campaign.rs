@@ -37,11 +37,12 @@ impl Campaign {
             random: (0, 20),
             faults: vec![Empty],
             sequences: vec![
+                (Empty, Wide, 1, 1),
                 (Aged, Wide, 1, 20),
                 (Full, Wide, 1, 100),
                 (Aged, Narrow, 2, 200),
                 (Full, Narrow, 2, 200),
-                (Empty, Wide, 2, 20),
+                (Empty, Wide, 2, 50),
                 (Empty, Narrow, 3, 50),
             ],
             states: 200_000,
@@ -52,17 +53,20 @@ impl Campaign {
     /// That of `make explore`.
     pub fn full() -> Self {
         Self {
-            random: (0, 200),
+            random: (0, 100),
             faults: vec![Empty, Aged, Full],
             sequences: vec![
-                (Aged, Wide, 2, 50),
-                (Aged, Narrow, 3, 50),
-                (Full, Wide, 2, 100),
-                (Full, Narrow, 3, 100),
-                (Empty, Wide, 3, 6),
+                (Aged, Wide, 1, 1),
+                (Empty, Wide, 2, 1),
+                (Aged, Wide, 2, 100),
+                (Aged, Narrow, 3, 100),
+                (Full, Wide, 2, 400),
+                (Full, Narrow, 3, 400),
+                (Empty, Narrow, 3, 1),
+                (Empty, Wide, 3, 7),
             ],
             states: 10_000_000,
-            recoveries: 100,
+            recoveries: 200,
         }
     }
 

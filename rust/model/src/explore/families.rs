@@ -71,12 +71,14 @@ pub fn random(seed: u64, moves: u32) -> Case {
     // It only guides the dice, so it need not know what fails or is lost.
     let mut spec = Spec::new(contract);
     let (mut events, mut spare_blocks) = (Vec::new(), 2);
+    let is_stormy = random.one_in(8);
     for _ in 0..moves {
-        let tear = random.pick(&Tear::ALL);
+        let (step, tear) = (random.below(1000) as usize, random.pick(&Tear::ALL));
         events.extend(match random.below(100) {
             0..14 => Some(Event::Chore(random.pick(&CHORES))),
             14 => Some(Event::Remount),
-            15..18 => Some(Event::Crash(random.below(1000) as usize, tear)),
+            15..18 => Some(Event::Crash(step, tear)),
+            50.. if is_stormy => Some(Event::Crash(step, tear)),
             18 if spare_blocks > 0 => {
                 spare_blocks -= 1;
                 Some(Event::FailFlash(random.below(20), tear))

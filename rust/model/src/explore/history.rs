@@ -4,18 +4,22 @@
 //!
 //! The history runs once, and the chip records what each event does. Each cut is made in a copy.
 
-use super::recovery::{for_each_cut, fsck, recover};
+use super::recovery::{
+    for_each_allocation_failure, for_each_cut, for_each_flash_failure, fsck, recover,
+};
 use super::tally::{Count, Tally};
 use super::{during, Case, Chore, Event};
 use crate::chip::{Chip, Image, Step, Tear};
 use crate::machine::{observe, Bare, Cached, Machine, Tower};
-use crate::spec::{Call, Contract, Errno, Reply, Snapshot, Spec, Violation};
+use crate::spec::{Attribute, Call, Contract, Errno, Kind, Reply, Snapshot, Spec, Violation, PAGE};
 use glintfs_core::platform::control;
-use glintfs_core::Error;
+use glintfs_core::{Afs, Error};
 
 /// Longer than any delay of the background thread.
 const IDLE_MS: u64 = 60_000;
 const IDLE_STEPS: usize = 3;
+/// Of the recoveries that are cut, one in this many also has each allocation fail.
+const STARVED_RECOVERIES: u64 = 32;
 
 /// A violation, and the event that showed it.
 #[derive(Debug)]
@@ -107,15 +111,21 @@ impl<'a, T: Tower> History<'a, T> {
             return Ok(());
         }
         let (clock, flushes) = (self.spec.clock() + 1, self.machine.tower.forced_flushes());
+        let available = self.machine.tower.volume().usage().available;
         let (reply, starved, before) = self.watch(|machine| machine.call(call, clock));
-        let reply = reply?;
-        match reply {
+        let (reply, flushed) = (reply?, self.machine.tower.forced_flushes() != flushes);
+        let lacked_space = match reply {
             Reply::Failed(Errno::NoMemory) if !starved => return Err("ENOMEM for no reason".into()),
-            Reply::Failed(Errno::NoSpace) => self.tally.add(Count::NoSpace, 1),
-            _ => {}
+            Reply::Failed(Errno::NoSpace) => true,
+            Reply::Short(_) => !starved,
+            _ => false,
+        };
+        if (lacked_space || flushed) && available >= ample_for(call) {
+            return Err(format!("it lacked space with {available} bytes available").into());
         }
+        self.tally.add(Count::NoSpace, lacked_space.into());
         self.spec.follow(call, &reply)?;
-        if self.machine.tower.forced_flushes() != flushes {
+        if flushed {
             self.spec.expose_all();
         }
         self.cut_since(before)?;
@@ -216,24 +226,47 @@ impl<'a, T: Tower> History<'a, T> {
         if let Some((_, seen)) = self.last_seen.as_ref().filter(|last| last.0 == fingerprint) {
             return self.spec.allows(seen);
         }
-        self.tally.add_state(fingerprint, Count::Cuts);
+        let is_new = self.tally.add_state(fingerprint, Count::Cuts);
         let recovery = recover(self.case.start, image.clone())?;
         self.spec.allows(&recovery.seen)?;
-        if fingerprint.checked_rem(self.case.recoveries) == Some(0) {
-            // An unstable page may show its other face to the second recovery.
-            let mut turned = image.clone();
-            let turned = turned.turn_unstable().then_some(("turned", turned));
-            for (how, image) in [("as they were", image)].into_iter().chain(turned) {
-                let cuts = || for_each_cut(image, &recovery.steps, |image| self.cut_again(image));
-                during(|| format!("in the recovery, with unstable pages {how}"), cuts)?;
-            }
+        if is_new && fingerprint.checked_rem(self.case.recoveries) == Some(0) {
+            self.disturb_recovery(image, &recovery.steps)?;
         }
         self.last_seen = Some((fingerprint, recovery.seen));
         Ok(())
+    }
+
+    fn disturb_recovery(&self, image: Image, steps: &[Step]) -> Result<(), Violation> {
+        let (start, judge) = (self.case.start, |image| self.cut_again(image));
+        self.tally.add(Count::Recoveries, 1);
+        for_each_flash_failure(start, &image, judge)?;
+        if (image.fingerprint() >> 32).is_multiple_of(STARVED_RECOVERIES) {
+            for_each_allocation_failure(start, &image, judge)?;
+        }
+        // An unstable page may show its other face to the second recovery.
+        let mut turned = image.clone();
+        let turned = turned.turn_unstable().then_some(("turned", turned));
+        [("as they were", image)].into_iter().chain(turned).try_for_each(|(how, image)| {
+            let place = || format!("in the recovery, with unstable pages {how}");
+            during(place, || for_each_cut(image, steps, judge))
+        })
     }
 
     fn cut_again(&self, image: Image) -> Result<(), Violation> {
         self.tally.add_state(image.fingerprint(), Count::RecoveryCuts);
         self.spec.allows(&recover(self.case.start, image)?.seen)
     }
+}
+
+/// With this much available, a call has no excuse to run short. Budgets are for whole pages and
+/// assume the worst, and what goes into the index is stored twice in blocks that are partly dead.
+fn ample_for(call: &Call) -> u64 {
+    let bytes = match call {
+        Call::Write(_, _, data) => data.bytes().len(),
+        Call::Allocate(.., len) => *len as usize,
+        Call::Set(_, Attribute::Xattr(_, Some(value))) => 3 * value.bytes().len(),
+        Call::Make(_, Kind::Symlink(target)) => 3 * target.len(),
+        _ => 0,
+    };
+    (bytes + 2 * PAGE) as u64 * 5 / 4
 }

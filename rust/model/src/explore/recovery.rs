@@ -5,8 +5,11 @@
 use super::{during, Start};
 use crate::chip::{Chip, Image, Operation, Step, Tear};
 use crate::machine::{observe, Bare, Machine};
+use crate::random::Random;
 use crate::spec::{Call, Contract, Data, Errno, Kind, Reply, Snapshot, Spec, Violation};
 use glintfs_core::check::check;
+use glintfs_core::platform::control;
+use glintfs_core::Error;
 
 /// What a mount made of a chip that had lost its power.
 pub struct Recovery {
@@ -24,13 +27,13 @@ pub fn for_each_cut(
     mut visit: impl FnMut(Image) -> Result<(), Violation>,
 ) -> Result<(), Violation> {
     for (index, Step { operation, outcome }) in steps.iter().enumerate() {
-        let (what, tears) = match operation {
-            Operation::Program(peb, page, _) => (("program", peb, Some(page)), &Tear::ALL[1..]),
-            Operation::Erase(peb) => (("erase", peb, None), &Tear::ALL[1..]),
-            Operation::MarkBad(peb) => (("mark", peb, None), &[Tear::Whole][..]),
+        let what = match operation {
+            Operation::Program(peb, page, _) => ("program", peb, Some(page)),
+            Operation::Erase(peb) => ("erase", peb, None),
+            Operation::MarkBad(peb) => ("mark", peb, None),
         };
         // The whole one comes last, since the caller may want to keep what it showed.
-        for &tear in tears.iter().rev() {
+        for &tear in Tear::ALL[1..].iter().rev() {
             let mut torn = image.clone();
             torn.apply(operation, tear);
             let place =
@@ -38,6 +41,51 @@ pub fn for_each_cut(
             during(place, || visit(torn))?;
         }
         image.apply(operation, *outcome);
+    }
+    Ok(())
+}
+
+/// Shows `visit` what a writable mount leaves of `image` if each of its programs and erases fails
+/// in turn, which it has to get over.
+pub fn for_each_flash_failure(
+    start: Start,
+    image: &Image,
+    mut visit: impl FnMut(Image) -> Result<(), Violation>,
+) -> Result<(), Violation> {
+    for nth in 0.. {
+        let chip = Chip::from(image.clone());
+        let tear = Random::new(image.fingerprint() ^ nth).pick(&Tear::ALL);
+        chip.fail_change_after(nth, tear);
+        let place = || format!("after step {nth} of the recovery failed, {tear:?}");
+        during(place, || start.mount(&chip, true))?;
+        if chip.cancel_faults() {
+            break;
+        }
+        during(place, || visit(chip.snapshot()))?;
+    }
+    Ok(())
+}
+
+/// The same for each allocation, which may fail the mount.
+pub fn for_each_allocation_failure(
+    start: Start,
+    image: &Image,
+    mut visit: impl FnMut(Image) -> Result<(), Violation>,
+) -> Result<(), Violation> {
+    for nth in 0.. {
+        let chip = Chip::from(image.clone());
+        let place = || format!("after allocation {nth} of the recovery failed");
+        control::fail_allocation_after(nth);
+        during(place, || match start.try_mount(&chip, true) {
+            Ok(_) | Err(Error::NoMemory) => Ok(()),
+            Err(error) => Err(error.into()),
+        })?;
+        if control::cancel_allocation_failure() {
+            break;
+        }
+        if chip.counts().changes() > 0 {
+            during(place, || visit(chip.snapshot()))?;
+        }
     }
     Ok(())
 }

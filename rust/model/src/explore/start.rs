@@ -40,8 +40,13 @@ pub enum Age {
 pub struct Start(pub Age, pub u64);
 
 impl Start {
-    /// Mounts with limits so small that commits, levelling and checkpoints come all the time.
+    /// As [`Start::try_mount`], where a failure is a violation.
     pub fn mount(self, chip: &Chip, writable: bool) -> Result<Bare, Violation> {
+        self.try_mount(chip, writable).map_err(|error| format!("it does not mount: {error}").into())
+    }
+
+    /// Mounts with limits so small that commits, levelling and checkpoints come all the time.
+    pub fn try_mount(self, chip: &Chip, writable: bool) -> glintfs_core::Result<Bare> {
         let mut random = Random::new(self.1);
         let tuning = Tuning {
             node_size: Some(640),
@@ -49,8 +54,7 @@ impl Start {
             wear_spread: Some(random.pick(&[2, 4])),
             pool_blocks: Some(random.pick(&[3, 5, 8])),
         };
-        let mounted = volume::mount(chip.clone(), &MountOptions { writable, tuning });
-        mounted.map_err(|error| format!("it does not mount: {error}").into())
+        volume::mount(chip.clone(), &MountOptions { writable, tuning })
     }
 
     /// The chip's content. But for an empty one, it has the files `a` and `b` and the directory `d`.

@@ -37,7 +37,8 @@ counts! {
     FailedChanges = "failed programs and erases",
     FailedAllocations = "failed allocations",
     Cuts = "distinct states after one cut",
-    RecoveryCuts = "distinct states after another in the recovery",
+    Recoveries = "of their recoveries disturbed at every step",
+    RecoveryCuts = "distinct states after that",
 }
 
 /// Counts that threads add to.
@@ -62,9 +63,11 @@ impl Tally {
         self.counts[count as usize].fetch_add(more, Ordering::Relaxed);
     }
 
-    pub(super) fn add_state(&self, fingerprint: u64, count: Count) {
+    /// Says whether it is new.
+    pub(super) fn add_state(&self, fingerprint: u64, count: Count) -> bool {
         let is_new = self.states().insert(fingerprint);
         self.add(count, is_new.into());
+        is_new
     }
 
     pub(super) fn add_steps(&self, steps: &[Step]) {

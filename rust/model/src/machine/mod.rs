@@ -51,6 +51,11 @@ impl<T: Tower> Machine<T> {
         Ok(Reply::Failed(errno))
     }
 
+    /// The content of a regular file.
+    pub fn read(&self, path: &str) -> Result<Vec<u8>> {
+        observe::read(&self.tower, self.find(path)?)
+    }
+
     fn make(&mut self, call: &Call, now: Time) -> Result<Reply> {
         let (tower, afs) = (&self.tower, self.tower.top());
         match call {
@@ -98,9 +103,7 @@ impl<T: Tower> Machine<T> {
                 let (range, keep_size) = (*offset..offset + len, !mode.grows());
                 afs.allocate(&*self.file(path)?, &Allocate { what, range, keep_size, now })?;
             }
-            Call::Read(path) => {
-                return Ok(Reply::content(&observe::read(tower, self.find(path)?)?))
-            }
+            Call::Read(path) => return Ok(Reply::content(&self.read(path)?)),
             Call::Fsync(path) | Call::Msync(path) => afs.fsync(&*self.file(path)?)?,
             Call::WriteBack(path) => tower.write_back(&self.file(path)?)?,
             Call::Sync => tower.write_back_all().and_then(|()| afs.sync())?,

@@ -71,8 +71,12 @@ impl Judge {
 
 impl Edit {
     fn apply(&self, source: &mut String, mutant: &str) -> Option<()> {
-        let heads = ['(', '<'].map(|next| source.find(&format!("fn {}{next}", self.function)));
-        let start = heads.into_iter().flatten().min()?;
+        let head = format!("fn {}", self.function);
+        let start = source.match_indices(&head).map(|(at, _)| at).find(|at| {
+            let rest = &source[at + head.len()..];
+            let has_body = rest.matches(['{', ';']).next() == Some("{");
+            rest.starts_with(['(', '<']) && has_body
+        })?;
         let line = source[..start].rsplit('\n').next()?;
         let indent = &line[..line.len() - line.trim_start().len()];
         let body = &source[start..][..source[start..].find(&format!("\n{indent}}}"))?];

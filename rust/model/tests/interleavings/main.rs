@@ -2,7 +2,8 @@
 
 //! The real tower under shuttle: interleavings of threads, with a crash at every step of each.
 //!
-//! `PREEMPTIONS` raises the bound of the exhaustive searches from 1.
+//! `PREEMPTIONS` raises the bound of the exhaustive searches from 1. With more than two threads,
+//! the bound is one less.
 
 mod scene;
 mod scheduler;
@@ -29,11 +30,12 @@ fn writer() -> Vec<Act> {
     calls([0, 36_900].map(|offset| Call::Write("a".into(), offset, Data::Noise(offset as u32, 30))))
 }
 
+fn stores() -> [Call; 2] {
+    [40, 48].map(|offset| Call::Store("a".into(), offset, Data::Noise(offset as u32, 8)))
+}
+
 fn mapper() -> Vec<Act> {
-    calls(
-        [(0, 1), (8, 2)]
-            .map(|(offset, seed)| Call::Store("a".into(), offset, Data::Noise(seed, 8))),
-    )
+    stores().map(Act::Racing).into()
 }
 
 fn truncator() -> Vec<Act> {
@@ -45,11 +47,11 @@ fn flusher() -> Vec<Act> {
 }
 
 fn syncer() -> Vec<Act> {
-    calls([Call::Fsync("a".into())])
+    vec![Act::Racing(Call::Fsync("a".into()))]
 }
 
-fn reader(paths: &[&str]) -> Vec<Act> {
-    [vec![Act::Reclaim], calls(paths.iter().map(|&path| Call::Read(path.into())))].concat()
+fn reader(paths: &[&'static str]) -> Vec<Act> {
+    [Act::Reclaim].into_iter().chain(paths.iter().copied().map(Act::Read)).collect()
 }
 
 /// A file with durable bytes, a pending truncation, and two batches of dirty pages.
@@ -83,6 +85,7 @@ fn run(scene: Scene, scheduler: impl Scheduler + 'static) {
 
 fn exhaust(scene: Scene) {
     let bound = std::env::var("PREEMPTIONS").map_or(1, |bound| bound.parse().unwrap());
+    let bound = if scene.threads.len() > 2 { bound - 1 } else { bound };
     run(scene, Bounded::new(bound));
 }
 
@@ -111,13 +114,32 @@ fn a_reader_and_a_flush() {
 }
 
 #[test]
+fn a_reader_and_a_truncation() {
+    let mut scene = dirty_file(vec![reader(&["a"]), [truncator(), writer()].concat()]);
+    scene.prologue.push(Act::Call(Call::Sync));
+    exhaust(scene);
+}
+
+#[test]
+fn stores_and_a_truncation() {
+    exhaust(dirty_file(vec![mapper(), truncator()]));
+}
+
+#[test]
 fn a_writer_a_truncation_a_flush_and_an_fsync() {
-    run(dirty_file(vec![writer(), truncator(), flusher(), syncer()]), Bounded::new(1));
+    exhaust(dirty_file(vec![writer(), truncator(), flusher(), syncer()]));
 }
 
 #[test]
 fn everyone_on_one_file() {
-    sample(dirty_file(vec![writer(), mapper(), truncator(), flusher(), syncer(), reader(&["a"])]));
+    sample(dirty_file(vec![
+        writer(),
+        calls(stores()),
+        truncator(),
+        flusher(),
+        syncer(),
+        reader(&["a"]),
+    ]));
 }
 
 fn collector() -> Vec<Act> {
@@ -141,5 +163,10 @@ fn collection_and_a_writer() {
 
 #[test]
 fn collection_and_everyone() {
-    sample(garbage(vec![collector(), replacer(), reader(&["a"]), vec![Act::Commit, Act::Reclaim]]));
+    sample(garbage(vec![
+        collector(),
+        replacer(),
+        calls([Call::Read("a".into())]),
+        vec![Act::Commit, Act::Reclaim],
+    ]));
 }

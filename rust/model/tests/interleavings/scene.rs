@@ -13,7 +13,12 @@ use std::sync::{Arc, Mutex};
 /// One step of a thread.
 #[derive(Clone)]
 pub enum Act {
+    /// A call that takes the inode's lock, which gives it its place in the order.
     Call(Call),
+    /// One that takes no lock, as in Linux. It must commute with those that it races.
+    Racing(Call),
+    /// A read that takes no lock, and may see each byte as it was at any time meanwhile.
+    Read(&'static str),
     /// One batch of a background flush, which then reaches flash.
     Flush(&'static str),
     Reclaim,
@@ -97,9 +102,11 @@ impl Stage {
     fn act(&self, act: &Act) {
         let tower = &self.machine.tower;
         match act {
-            Act::Call(call) => self.call(call),
+            Act::Call(call) => self.call(call, true),
+            Act::Racing(call) => self.call(call, false),
+            Act::Read(path) => self.read(path),
             Act::Flush(path) => {
-                self.call(&Call::WriteBack(path.to_string()));
+                self.call(&Call::WriteBack(path.to_string()), false);
                 tower.volume().sync().unwrap();
             }
             Act::Reclaim => {
@@ -111,9 +118,28 @@ impl Stage {
         }
     }
 
-    /// Syncs run beside everything. The other calls take turns, which gives them their order.
-    fn call(&self, call: &Call) {
-        let takes_turns = !matches!(call, Call::Fsync(_) | Call::WriteBack(_));
+    fn read(&self, path: &str) {
+        let first = {
+            let Timeline { specs, unfinished } = &*self.timeline.lock().unwrap();
+            let finished = |spec: &Spec| unfinished.is_none_or(|change| spec.clock() < change);
+            specs.iter().rposition(|(_, spec)| finished(spec)).unwrap()
+        };
+        let seen = self.machine.read(path).unwrap();
+        let timeline = self.timeline.lock().unwrap();
+        let versions =
+            Vec::from_iter(timeline.specs[first..].iter().flat_map(|it| it.1.bytes(path)));
+        let had = |at, byte| versions.iter().any(|bytes| bytes.get(at).unwrap_or(&0) == byte);
+        if !versions.contains(&&seen[..]) {
+            assert!(
+                versions.iter().any(|bytes| bytes.len() == seen.len()),
+                "{path} never had that size"
+            );
+            let wrong = seen.iter().enumerate().position(|(at, byte)| !had(at, byte));
+            assert_eq!(wrong, None, "{path} never had the byte at this offset");
+        }
+    }
+
+    fn call(&self, call: &Call, takes_turns: bool) {
         let _turn = takes_turns.then(|| self.inode_lock.lock().unwrap());
         let (due, clock, covered) = self.note(|spec, unfinished| {
             let due = spec.start(call);
