@@ -109,7 +109,7 @@ pub trait Afs {
     fn region(&self, file: &Self::File, from: u64) -> Result<Option<Region>>;
 
     /// Sets aside space to write `bytes` later. If they are for a range that the file has
-    /// `reserved`, it cannot fail for lack of space.
+    /// `reserved` and not written to yet, it cannot fail for lack of space.
     fn take_budget(&self, bytes: u32, reserved: Option<(Ino, Range<u64>)>) -> Result<()>;
 
     /// Gives back a budget, used or not.

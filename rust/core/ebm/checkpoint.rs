@@ -64,10 +64,19 @@ impl<M: Mtd> Ebm<M> {
     }
 
     pub(super) fn checkpoint_if_far(&self, table: &mut Table) -> Result<()> {
-        if !table.checkpointed || table.pool.taken() > POOL_BLOCKS_WHEN_CLEAN {
+        let far = table.pool.taken() > POOL_BLOCKS_WHEN_CLEAN;
+        if !table.checkpointed || far || table.ends_with_copy {
             self.checkpoint(table)?;
         }
         Ok(())
+    }
+
+    /// Makes the last copy count, and says whether there was one.
+    pub(super) fn confirm_copy(&self, table: &mut Table) -> Result<bool> {
+        if !table.ends_with_copy {
+            return Ok(false);
+        }
+        self.checkpoint(table).map(|()| true)
     }
 
     pub(super) fn checkpoint(&self, table: &mut Table) -> Result<()> {
@@ -187,7 +196,7 @@ impl<M: Mtd> Ebm<M> {
                 .set_state(peb, if table.writing.is_empty() { State::Anchor } else { State::Held });
         }
         table.checkpointed = true;
-        table.released = false;
+        (table.released, table.ends_with_copy) = (false, false);
         table.work.checkpoints += 1;
         Ok(())
     }

@@ -77,19 +77,25 @@ impl<M: Mtd> Flash<M> {
 
     /// A block's map header, from its second copy if need be.
     pub(super) fn map_header(&self, peb: Peb) -> Result<Found> {
-        for page in 0..Layout::HEADED_PAGES {
-            let mut bytes = [0; MapHeader::SIZE];
-            if !try_read(&self.mtd, peb, self.layout.physical_page(page), &mut bytes)? {
-                continue;
-            }
-            if page == 0 && is_blank(&bytes) {
-                return Ok(Found::Blank);
-            }
-            if let Some(header) = MapHeader::decode(&bytes, self.seed) {
-                return Ok(Found::Header(header));
-            }
+        Ok(match self.map_header_in(peb, 0)? {
+            Found::Garbage => match self.map_header_in(peb, 1)? {
+                Found::Blank => Found::Garbage,
+                second => second,
+            },
+            first => first,
+        })
+    }
+
+    /// One copy of it.
+    pub(super) fn map_header_in(&self, peb: Peb, page: u32) -> Result<Found> {
+        let mut bytes = [0; MapHeader::SIZE];
+        if !try_read(&self.mtd, peb, self.layout.physical_page(page), &mut bytes)? {
+            return Ok(Found::Garbage);
         }
-        Ok(Found::Garbage)
+        if is_blank(&bytes) {
+            return Ok(Found::Blank);
+        }
+        Ok(MapHeader::decode(&bytes, self.seed).map_or(Found::Garbage, Found::Header))
     }
 
     /// Reads a range of the logical block in `peb`.

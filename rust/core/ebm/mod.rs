@@ -45,7 +45,7 @@ use crate::mtd::{Geometry, Mtd};
 use crate::platform::{Mutex, RwLock};
 use crate::units::{Address, Leb, Seq};
 use core::fmt;
-use flash::Flash;
+use flash::{Flash, Found};
 use pool::End;
 use scrub::Flips;
 use table::{Map, State, Table};
@@ -98,6 +98,13 @@ pub trait Blocks {
 
     /// Makes the next attach quick.
     fn stop_writing(&self) -> Result<()>;
+
+    /// Whether the next attach can do without a scan.
+    fn has_checkpoint(&self) -> bool;
+
+    /// Checks a block's map headers, as far as they are in its first `pages`. A damaged block
+    /// header is only logged, since a power cut can leave one unstable.
+    fn has_sound_headers(&self, leb: Leb, pages: u32) -> Result<bool>;
 
     /// The chip's wear, and what was done since the attach.
     fn wear(&self) -> Wear;
@@ -208,6 +215,9 @@ impl<M: Mtd> Blocks for Ebm<M> {
         match self.flash.write_page(table, peb, &header, page, bytes) {
             Err(Error::BlockFailed) => {
                 self.copy(table, leb, End::Fresh, page, Some(bytes), State::Open)?;
+                // Marking a block erases it first, so no mount may go back to this one.
+                table.set_state(peb, State::Bad);
+                self.checkpoint(table)?;
                 self.retire(table, peb)
             }
             written => written,
@@ -242,7 +252,7 @@ impl<M: Mtd> Blocks for Ebm<M> {
         let table = &mut *self.table.lock();
         Ok(self.scrub(table)?
             || self.level(table)?
-            || (idle && self.erase_ahead(table)?)
+            || (idle && (self.confirm_copy(table)? || self.erase_ahead(table)?))
             || self.patrol(table, idle)?)
     }
 
@@ -252,6 +262,25 @@ impl<M: Mtd> Blocks for Ebm<M> {
 
     fn stop_writing(&self) -> Result<()> {
         self.checkpoint_if_far(&mut self.table.lock())
+    }
+
+    fn has_checkpoint(&self) -> bool {
+        self.table.lock().checkpointed
+    }
+
+    fn has_sound_headers(&self, leb: Leb, pages: u32) -> Result<bool> {
+        let map = self.map.read();
+        let Some(Mapping { peb, tag, born }) = map.get(leb) else { return Ok(false) };
+        if self.flash.stored_erases(peb)?.is_none() {
+            self.log(format_args!("the header of block {peb} is damaged, which does no harm"));
+        }
+        for page in 0..pages.min(Layout::HEADED_PAGES) {
+            match self.flash.map_header_in(peb, page)? {
+                Found::Header(it) if (it.role, it.born) == (Role::Logical(leb, tag), born) => {}
+                _ => return Ok(false),
+            }
+        }
+        Ok(true)
     }
 
     fn wear(&self) -> Wear {

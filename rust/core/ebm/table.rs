@@ -87,6 +87,8 @@ pub(super) struct Table {
     pub(super) bad: u32,
     /// Whether a checkpoint would add blocks to the pool.
     pub(super) released: bool,
+    /// Whether the last block placed is a copy, which a mount would take for unfinished.
+    pub(super) ends_with_copy: bool,
     /// The erase counts at the last checkpoint.
     pub(super) least: u32,
     pub(super) mean: u32,
@@ -109,6 +111,7 @@ impl Table {
             next_seq: Seq(1),
             bad: 0,
             released: false,
+            ends_with_copy: false,
             least: 0,
             mean: 0,
             buffer: Vec::filled(geometry.page_size as usize, 0)?,
@@ -151,6 +154,7 @@ impl Table {
     pub(super) fn place(&mut self, peb: Peb, role: Role, born: Option<Seq>, end: End) -> MapHeader {
         let placed = self.next_seq;
         self.next_seq.0 += 1;
+        self.ends_with_copy = born.is_some();
         self.set_state(peb, State::Suspect);
         let header = self.header(peb, role, born.unwrap_or(placed));
         MapHeader { placed, worn_end: end == End::Worn, ..header }

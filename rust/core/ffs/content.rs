@@ -26,6 +26,10 @@ fn range_of(run: &Run<'_>) -> Range<u64> {
     run.offset..run.offset.saturating_add(run.bytes.len() as u64)
 }
 
+fn whole_blocks(range: &Range<u64>) -> Range<u64> {
+    range.start / BLOCK * BLOCK..range.end.next_multiple_of(BLOCK)
+}
+
 fn account(inode: &mut Inode, added: u64, removed: u64) {
     inode.allocated = inode.allocated.saturating_sub(removed).saturating_add(added).min(MAX_SIZE);
 }
@@ -51,16 +55,16 @@ impl<S: Store> Ffs<S> {
         if end > MAX_SIZE {
             return Err(Error::TooBig);
         }
-        let mut promised = true;
+        let mut priority = Priority::Always;
         for range in runs().map(range_of).filter(|_| !change.budgeted) {
-            promised = promised
-                && change.cut.is_none_or(|cut| range.end <= cut)
-                && self.is_reserved(ino, &range)?;
+            let uncut = change.cut.is_none_or(|cut| range.end <= cut);
+            let own = if uncut { self.priority_of_write(ino, &range)? } else { Priority::Content };
+            priority = priority.min(own);
         }
         let claim = Claim {
             content: runs().map(|run| run.bytes.len() as u64).sum(),
             items: runs().count() as u64 * EXTENT_BYTES,
-            ..Claim::small(if promised { Priority::Always } else { Priority::Content })
+            ..Claim::small(priority)
         };
         self.store.update(claim, |group| {
             inodes::modify(group, ino, |group, inode| {
@@ -92,7 +96,7 @@ impl<S: Store> Ffs<S> {
         if range.end > MAX_SIZE {
             return Err(Error::TooBig);
         }
-        let blocks = range.start / BLOCK * BLOCK..range.end.next_multiple_of(BLOCK);
+        let blocks = whole_blocks(range);
         let claim = match what {
             Allocation::Punch => Claim::small(Priority::Rearrange),
             _ => self.claim_to_reserve(ino, &blocks, what)?,
@@ -133,16 +137,27 @@ impl<S: Store> Ffs<S> {
         })
     }
 
-    /// Whether all of a range is reserved and was never written.
-    pub(super) fn is_reserved(&self, ino: Ino, range: &Range<u64>) -> Result<bool> {
-        let mut next = range.start;
+    /// How far a write may go when space is short. A reservation pays for the first write to each
+    /// of its blocks. Later ones may cost more than is left of it, and so can use only the slack.
+    pub(super) fn priority_of_write(&self, ino: Ino, range: &Range<u64>) -> Result<Priority> {
+        let blocks = whole_blocks(range);
+        let (mut in_range, mut in_blocks) = (0u64, 0u64);
         self.store.view(|items| {
-            items.extents(ino, range, &mut |extent| {
-                let continues = extent.payload == Payload::Reserved && extent.range.start <= next;
-                next = if continues { extent.range.end } else { next };
-                Ok(continues)
+            items.extents(ino, &blocks, &mut |extent| {
+                if extent.payload == Payload::Reserved {
+                    let overlap = |range| extent.within(range).map_or(0, |part| part.bytes());
+                    in_range = in_range.saturating_add(overlap(range));
+                    in_blocks = in_blocks.saturating_add(overlap(&blocks));
+                }
+                Ok(true)
             })
         })?;
-        Ok(next >= range.end)
+        Ok(if in_blocks >= blocks.end - blocks.start {
+            Priority::Always
+        } else if in_range > 0 && in_range.saturating_add(BLOCK) > range.end - range.start {
+            Priority::Rearrange
+        } else {
+            Priority::Content
+        })
     }
 }

@@ -143,8 +143,8 @@ impl<S: Store> Afs for Ffs<S> {
 
     fn take_budget(&self, bytes: u32, reserved: Option<(Ino, Range<u64>)>) -> Result<()> {
         match (self.store.take_budget(bytes, Priority::Content), reserved) {
-            (Err(Error::NoSpace), Some((ino, range))) if self.is_reserved(ino, &range)? => {
-                self.store.take_budget(bytes, Priority::Always)
+            (Err(Error::NoSpace), Some((ino, range))) => {
+                self.store.take_budget(bytes, self.priority_of_write(ino, &range)?)
             }
             (taken, _) => taken,
         }

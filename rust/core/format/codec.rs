@@ -23,6 +23,12 @@ impl Seed {
         self.with_bytes(&(u128::from(second) << 64 | u128::from(first)).to_le_bytes())
     }
 
+    /// This seed, bound to one use of a logical block. If a block is lost, a mount may find an
+    /// earlier use in its place, with something older of the same shape at the same address.
+    pub fn stamped(self, stamp: u8) -> Seed {
+        self.with_bytes(&[stamp])
+    }
+
     /// The checksum of `bytes`, as stored.
     pub fn sum(self, bytes: &[u8]) -> [u8; 4] {
         (!crc32c(self.0, bytes)).to_le_bytes()

@@ -3,9 +3,8 @@
 //! The journal's entries. The first byte has the operation in its high half, and a key's kind in
 //! its low half.
 
-use super::block::MAX_SEQ;
 use super::{Bytes, Key, Kind, NodeAddress, Reader, MAX_VALUE};
-use crate::units::{Ino, Leb, Seq};
+use crate::units::{Ino, Leb};
 use core::ops::Range;
 
 const END: u8 = 0x00;
@@ -35,8 +34,6 @@ pub struct CommitRecord {
     pub number: u64,
     /// The root of the index.
     pub root: NodeAddress,
-    /// Index blocks born from now on belong to a later commit.
-    pub made: Seq,
     /// Sums over that index.
     pub totals: Totals,
 }
@@ -48,6 +45,8 @@ pub struct BlockUse {
     pub live: u32,
     /// The size of its largest compressed unit, which cannot be split when it moves.
     pub largest: u16,
+    /// Whether it holds index nodes.
+    pub nodes: bool,
 }
 
 /// Counts over the life of a volume.
@@ -131,12 +130,13 @@ impl<'a> Entry<'a> {
             Self::Punch(ino, range) => {
                 bytes.byte(PUNCH).var(ino.0).var(range.start).var(!range.end)
             }
-            Self::Commit(CommitRecord { number, root, made, totals }) => {
-                bytes.byte(COMMIT).var(*number).raw(&root.encode()).var(made.0);
+            Self::Commit(CommitRecord { number, root, totals }) => {
+                bytes.byte(COMMIT).var(*number).raw(&root.encode());
                 bytes.var(totals.last_ino.0).var(totals.inodes).var(totals.reserved)
             }
-            Self::Uses(first, count, BlockUse { live, largest }) => {
-                bytes.byte(USES).var(first.0).var(*count).var(*live).var(*largest)
+            Self::Uses(first, count, BlockUse { live, largest, nodes }) => {
+                let operation = USES | u8::from(*nodes);
+                bytes.byte(operation).var(first.0).var(*count).var(*live).var(*largest)
             }
             &Self::Tally(mut tally) => {
                 tally.fields().into_iter().fold(bytes.byte(TALLY), |bytes, count| bytes.var(*count))
@@ -159,7 +159,7 @@ impl<'a> Entry<'a> {
             COMMIT => Self::Commit(CommitRecord {
                 number: reader.var_up_to(1 << 60)?,
                 root: NodeAddress::decode(reader)?,
-                made: Seq(reader.var_up_to(MAX_SEQ)?),
+
                 totals: Totals {
                     last_ino: Ino(reader.var()?),
                     inodes: reader.var_up_to(1 << 60)?,
@@ -168,7 +168,8 @@ impl<'a> Entry<'a> {
             }),
             USES => {
                 let (first, count) = (Leb(reader.var()?), reader.var()?);
-                Self::Uses(first, count, BlockUse { live: reader.var()?, largest: reader.var()? })
+                let (live, largest) = (reader.var()?, reader.var()?);
+                Self::Uses(first, count, BlockUse { live, largest, nodes: code & 1 != 0 })
             }
             TALLY => {
                 let mut tally = Tally::default();

@@ -62,6 +62,8 @@ pub struct Extent {
     pub range: Range<u64>,
     /// What is there.
     pub payload: Payload,
+    /// What its checksums are [stamped](super::Seed::stamped) with, or 0 if it has none.
+    pub stamp: u8,
 }
 
 /// The chunks that raw data for `range` is stored in.
@@ -114,7 +116,7 @@ impl Extent {
             at.offset = at.offset.saturating_add(raw_size(&(stored.start..start)));
             *stored = start..stored.end.min(range.end.next_multiple_of(CHUNK));
         }
-        Some(Self { ino: self.ino, range, payload })
+        Some(Self { range, payload, ..*self })
     }
 
     /// Its item.
@@ -129,7 +131,12 @@ impl Extent {
         };
         bytes.byte(code).var(end - start);
         if let Some(at) = self.address() {
-            bytes.var(at.leb.0).var(at.offset).var(start - stored.start).var(stored.end - end);
+            bytes
+                .byte(self.stamp)
+                .var(at.leb.0)
+                .var(at.offset)
+                .var(start - stored.start)
+                .var(stored.end - end);
         }
         if let Payload::Packed { size, .. } = self.payload {
             bytes.var(size);
@@ -143,12 +150,12 @@ impl Extent {
         let code = reader.byte()?;
         let end = Some(key.offset).filter(|end| *end <= MAX_SIZE + 1)?;
         let range = end.checked_sub(reader.var()?).filter(|start| *start < end)?..end;
-        let payload = match code {
-            RESERVED => Payload::Reserved,
-            LOST => Payload::Lost,
-            _ => Self::decode_stored(code, &range, reader)?,
+        let (stamp, payload) = match code {
+            RESERVED => (0, Payload::Reserved),
+            LOST => (0, Payload::Lost),
+            _ => (reader.byte()?, Self::decode_stored(code, &range, reader)?),
         };
-        Some(Self { ino: key.object, range, payload })
+        Some(Self { ino: key.object, range, payload, stamp })
     }
 
     fn decode_stored(code: u8, range: &Range<u64>, mut reader: Reader<'_>) -> Option<Payload> {

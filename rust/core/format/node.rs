@@ -24,11 +24,13 @@ pub struct NodeAddress {
     pub offset: u32,
     /// Its size.
     pub size: u16,
+    /// What its checksum is [stamped](super::Seed::stamped) with.
+    pub stamp: u8,
 }
 
 impl NodeAddress {
     /// The most bytes that one takes.
-    pub const MAX_SIZE: usize = 14;
+    pub const MAX_SIZE: usize = 15;
 
     /// The two copies.
     pub fn copies(&self) -> [Address; 2] {
@@ -38,7 +40,12 @@ impl NodeAddress {
     /// Its bytes.
     pub fn encode(&self) -> Bytes<{ Self::MAX_SIZE }> {
         let mut bytes = Bytes::default();
-        bytes.var(self.lebs[0].0).var(self.lebs[1].0).var(self.offset).var(self.size);
+        bytes
+            .var(self.lebs[0].0)
+            .var(self.lebs[1].0)
+            .var(self.offset)
+            .var(self.size)
+            .byte(self.stamp);
         bytes
     }
 
@@ -46,7 +53,8 @@ impl NodeAddress {
     pub fn decode(reader: &mut Reader<'_>) -> Option<Self> {
         let mut small = || Some(reader.var_up_to(1 << 22)? as u32);
         let (lebs, offset) = ([Leb(small()?), Leb(small()?)], small()?);
-        Some(Self { lebs, offset, size: reader.var_up_to(MAX_SIZE as u64)? as u16 })
+        let size = reader.var_up_to(MAX_SIZE as u64)? as u16;
+        Some(Self { lebs, offset, size, stamp: reader.byte()? })
     }
 }
 

@@ -161,6 +161,10 @@ impl Node {
         seed: Seed,
         bytes: &mut Vec<u8>,
     ) -> Result<()> {
+        // Splitting a forged node whose keys lie outside its range breaks the parent's order.
+        if !self.keys.is_sorted_by(|a, b| a < b) {
+            return Err(MISSHAPEN);
+        }
         bytes.clear();
         bytes.push(self.level)?;
         let mut previous = None;
@@ -204,5 +208,20 @@ impl Node {
             return Err(MISSHAPEN);
         }
         Ok(node)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::units::Ino;
+
+    #[test]
+    fn a_node_whose_keys_fall_is_not_written() {
+        let mut node = Node::empty(0);
+        for ino in [2, 1] {
+            node.insert_item(node.keys.len(), Key::inode(Ino(ino)), &[]).unwrap();
+        }
+        assert_eq!(node.encode(&[], Seed::PLAIN, &mut Vec::new()), Err(MISSHAPEN));
     }
 }

@@ -3,6 +3,7 @@
 //! Checks the index and the accounts against what is on flash.
 
 use super::collect::live_bytes;
+use super::frames::Frames;
 use super::writer::{Condition, Writer};
 use super::{decode_extent, Journal};
 use crate::ebm::Blocks;
@@ -59,6 +60,27 @@ impl<B: Blocks> Journal<B> {
         {
             audit.compare(report)?;
         }
+        writer.audit_pages(report)
+    }
+}
+
+impl<B: Blocks> Writer<B> {
+    /// Checks what only backs up something else: second headers, echoes and whole pages.
+    fn audit_pages(&self, report: &mut Report<'_>) -> Result<()> {
+        let (ledger, blocks) = (&self.logs.ledger, self.media.blocks());
+        if !blocks.has_checkpoint() {
+            blocks.log(format_args!("no checkpoint is readable; the next writer makes one"));
+        }
+        let needed = |leb: &Leb| ledger.used(*leb).live > 0 || ledger.holds(*leb) == Holds::Journal;
+        let mut frames = Frames::new(&self.media)?;
+        for leb in ledger.lebs().filter(needed) {
+            let (whole_pages, damaged) = frames.audit(leb)?;
+            if let Some(page) = damaged {
+                report.problem(format_args!("page {page} of logical block {leb} is damaged"));
+            } else if !blocks.has_sound_headers(leb, whole_pages)? {
+                report.problem(format_args!("a map header of logical block {leb} is damaged"));
+            }
+        }
         Ok(())
     }
 }
@@ -82,7 +104,7 @@ impl<B: Blocks> Audit<'_, B> {
         let Some(at) = seen.at else { return Ok(()) };
         for copy in at.copies() {
             self.count(copy.leb, at.size.into());
-            let (node, place) = (self.writer.media.read_node(copy, at.size), Place::At(copy));
+            let (node, place) = (self.writer.media.read_node(at, copy), Place::At(copy));
             if report
                 .damage(format_args!("the node in {place}"), node)?
                 .is_some_and(|node| !seen.fits(&node))
@@ -112,7 +134,7 @@ impl<B: Blocks> Audit<'_, B> {
     }
 
     fn extent(&mut self, extent: &Extent, start: Key, report: &mut Report<'_>) -> Result<()> {
-        let Extent { ino, range, payload } = extent;
+        let Extent { ino, range, payload, .. } = extent;
         let read = self.writer.media.read_extent(extent, &mut |_, _| ());
         report.damage(format_args!("inode {ino}, bytes {range:?}"), read)?;
         if let Some(at) = extent.address() {

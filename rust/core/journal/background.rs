@@ -53,8 +53,7 @@ impl<B: Blocks> Writer<B> {
     /// Rewrites the nodes of an index block that has lost a page.
     fn mend_index(&mut self) -> Result<bool> {
         // Only the patrol reads the twins.
-        let has_nodes =
-            |leb: &_| matches!(self.logs.ledger.holds(*leb), Holds::Nodes | Holds::NewNodes);
+        let has_nodes = |leb: &_| self.logs.ledger.used(*leb).nodes;
         if let Some(leb) = self.media.blocks().take_unreadable().filter(has_nodes) {
             self.media.note_damaged_nodes(leb);
         }

@@ -12,8 +12,8 @@ use super::media::Snapshot;
 use super::writer::Writer;
 use super::{decode_extent, Items};
 use crate::ebm::Blocks;
-use crate::error::{Error, Result};
-use crate::format::{chunks, BlockUse, Entry, Extent, Key, Kind, Payload, Reader, MAX_RAW};
+use crate::error::{Error, Place, Result};
+use crate::format::{chunks, Entry, Extent, Key, Kind, Payload, Reader, MAX_RAW};
 use crate::platform::{yield_now, Vec};
 use crate::sort::sort_by_key;
 use crate::space::{Head, Holds};
@@ -85,9 +85,10 @@ impl<B: Blocks> Writer<B> {
         let live = self.logs.ledger.used(victim).live;
         let collected = self.live_extents(victim).and_then(|extents| self.move_extents(&extents));
         self.logs.turn_to_data(Holds::NewData);
-        match collected {
+        let emptied = self.logs.ledger.used(victim).live == 0;
+        let unaccounted = Error::Corrupt("live bytes that nothing refers to", Place::Index);
+        match collected.and(emptied.then_some(()).ok_or(unaccounted)) {
             Ok(()) => {
-                self.logs.ledger.set_used(victim, BlockUse::default());
                 self.moved_since_commit += u64::from(live);
                 self.tally.collected_blocks += 1;
                 self.tally.collected_bytes += u64::from(live);
@@ -225,7 +226,8 @@ impl<B: Blocks> Mover<'_, B> {
     }
 
     fn copy_unit(&mut self, shared: &[Extent]) -> Result<()> {
-        let Extent { ino, payload: Payload::Packed { at, size, ref unit, .. }, .. } = shared[0]
+        let Extent { ino, payload: Payload::Packed { at, size, ref unit, .. }, stamp, .. } =
+            shared[0]
         else {
             return Err(Error::Invalid);
         };
@@ -233,15 +235,16 @@ impl<B: Blocks> Mover<'_, B> {
         let mut sealed = Vec::filled(size as usize, 0)?;
         let packed = match media.space.read(at, &mut sealed) {
             Err(Error::Unreadable) => None,
-            read => read.map(|()| media.data_seed(ino, unit.start).open(&sealed))?,
+            read => read.map(|()| media.data_seed(ino, unit.start, stamp).open(&sealed))?,
         };
         let Some(packed) = packed.filter(|_| size <= media.layout().bytes() / 2) else {
             return shared.iter().try_for_each(|extent| self.lose(extent));
         };
         logs.room(Head::Cold, ino, unit.start, size)?;
         let new = logs.add_sealed(Head::Cold, ino, unit.start, packed)?;
+        let stamp = logs.get(Head::Cold).stamp();
         let moved = |range| {
-            let mut extent = Extent { range, ..shared[0].clone() };
+            let mut extent = Extent { range, stamp, ..shared[0].clone() };
             if let Payload::Packed { at, .. } = &mut extent.payload {
                 *at = new;
             }
@@ -255,6 +258,6 @@ impl<B: Blocks> Mover<'_, B> {
     fn lose(&mut self, extent: &Extent) -> Result<()> {
         let Extent { ino, range, .. } = extent;
         self.writer.media.blocks().log(format_args!("inode {ino} has lost bytes {range:?}"));
-        Ok(self.moved.push(Extent { payload: Payload::Lost, ..extent.clone() })?)
+        Ok(self.moved.push(Extent { payload: Payload::Lost, stamp: 0, ..extent.clone() })?)
     }
 }

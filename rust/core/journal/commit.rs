@@ -24,12 +24,14 @@ const INDEX_HEADS: [Head; 2] = [Head::Index, Head::Twin];
 struct Twins<'a, B> {
     media: &'a Media<B>,
     logs: &'a mut Logs<B>,
+    stamp: u8,
 }
 
 impl<B: Blocks> NodeSink for Twins<'_, B> {
     fn store(&mut self, bytes: &[u8], leaf: Option<&Shared<Node>>) -> Result<NodeAddress> {
         yield_now();
-        let mut at = NodeAddress { lebs: [Leb(0); 2], offset: 0, size: bytes.len() as u16 };
+        let (size, stamp) = (bytes.len() as u16, self.stamp);
+        let mut at = NodeAddress { lebs: [Leb(0); 2], offset: 0, size, stamp };
         for (head, leb) in INDEX_HEADS.into_iter().zip(&mut at.lebs) {
             let copy = self.logs.write(head, |log, to| {
                 log.make_room(to, bytes.len() as u32, Entry::MAX_COMMIT)?;
@@ -68,18 +70,16 @@ impl<B: Blocks> Writer<B> {
 
     fn write_commit(&mut self, committer: Committer) -> Result<()> {
         self.sync()?;
-        let root = committer
-            .write(self.media.seed, &mut Twins { media: &self.media, logs: &mut self.logs })?;
-        let made = self.media.blocks().now();
-        let mut record = CommitRecord { number: self.commits + 1, root, made, totals: self.totals };
+        let stamp = self.media.blocks().now().0 as u8;
+        let twins = &mut Twins { media: &self.media, logs: &mut self.logs, stamp };
+        let root = committer.write(self.media.seed.stamped(stamp), twins)?;
+        let record = CommitRecord { number: self.commits + 1, root, totals: self.totals };
         if self.tree.dirty_bytes() > 0 {
             for head in INDEX_HEADS {
                 self.logs.add(head, &Entry::Commit(record))?;
                 self.logs.write(head, Log::sync)?;
             }
         }
-        // A block is born with its first page, so only now are all the index's blocks older.
-        record.made = self.media.blocks().now();
 
         self.logs.turn_to_data(Holds::Journal);
         self.logs.hot().reset_length();

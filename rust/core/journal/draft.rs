@@ -16,7 +16,7 @@ use crate::units::{Ino, Leb};
 use core::ops::{Range, RangeInclusive};
 
 /// What an extent's entry and its echo take, besides the key twice.
-const ENTRY_WEIGHT: u32 = 32;
+const ENTRY_WEIGHT: u32 = 34;
 
 /// What it takes to move an extent, but for its compressed unit, which counts once for all.
 pub(super) fn weight(extent: &Extent) -> u32 {

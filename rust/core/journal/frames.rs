@@ -47,7 +47,7 @@ pub(super) struct Frames<'a, B> {
     page: Vec<u8>,
     /// After a thorough read: the page of the last frame, as it was when it was checked.
     pub(super) last_page: Vec<u8>,
-    /// After a thorough read: how many pages after the last frame are unreadable.
+    /// After a thorough read: the most pages in a row that are unreadable after the last frame.
     pub(super) unreadable_at_end: u32,
 }
 
@@ -95,6 +95,25 @@ impl<'a, B: Blocks> Frames<'a, B> {
         Ok(echo.map(|(label, body)| Found { label, page: None, body }))
     }
 
+    /// Reads a block thoroughly, and returns how many pages come before its last frame, and the
+    /// first of them that is damaged. No power cut can have torn those.
+    pub(super) fn audit(&mut self, leb: Leb) -> Result<(u32, Option<u32>)> {
+        self.read_thoroughly(leb)?;
+        let last = self.slots.iter().rev().find_map(|slot| slot.page).unwrap_or(0);
+        let mut echo_due = false;
+        for page in 0..last {
+            let Some(len) = self.load(leb, page)? else { return Ok((last, Some(page))) };
+            let (bytes, seed) = (&self.page[..len], page_seed(self.media.seed, leb, page));
+            let has_frame = self.slots.iter().any(|slot| slot.page == Some(page));
+            let torn = !has_frame && Frame::decode(bytes, seed).is_some();
+            if torn || (page > 0 && echo_due != decode_echo(bytes, seed).is_some()) {
+                return Ok((last, Some(page - u32::from(!torn && !echo_due))));
+            }
+            echo_due = has_frame;
+        }
+        Ok((last, None))
+    }
+
     fn clear(&mut self) {
         self.slots.clear();
         self.bodies.clear();
@@ -131,13 +150,15 @@ impl<'a, B: Blocks> Frames<'a, B> {
 
     fn read_thoroughly(&mut self, leb: Leb) -> Result<()> {
         self.clear();
-        let mut first_is_readable = true;
+        let (mut first_is_readable, mut in_a_row) = (true, 0);
         for page in 0..self.media.layout().pages {
             let Some(len) = self.load(leb, page)? else {
                 first_is_readable &= page > 0;
-                self.unreadable_at_end += 1;
+                in_a_row += 1;
+                self.unreadable_at_end = self.unreadable_at_end.max(in_a_row);
                 continue;
             };
+            in_a_row = 0;
             let (bytes, seed) = (&self.page[..len], page_seed(self.media.seed, leb, page));
             let echo = decode_echo(bytes, seed).filter(|_| page > 0);
             let echo = echo.map(|(label, body)| Found { label, page: None, body });

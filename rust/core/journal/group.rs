@@ -118,7 +118,7 @@ impl<B: Blocks> Group for OpenGroup<'_, B> {
     }
 
     fn reserve(&mut self, ino: Ino, range: Range<u64>) -> Result<u64> {
-        self.place(&Extent { ino, range, payload: Payload::Reserved })
+        self.place(&Extent { ino, range, payload: Payload::Reserved, stamp: 0 })
     }
 
     fn punch(&mut self, ino: Ino, range: Range<u64>) -> Result<u64> {

@@ -32,6 +32,7 @@ struct OpenBlock {
     /// Where the next byte goes.
     offset: u32,
     last_frame_page: Option<u32>,
+    stamp: u8,
 }
 
 pub(super) struct Log {
@@ -87,6 +88,11 @@ impl Log {
 
     pub(super) fn leb(&self) -> Option<Leb> {
         self.block.as_ref().map(|block| block.leb)
+    }
+
+    /// The stamp of the data in the open block.
+    pub(super) fn stamp(&self) -> u8 {
+        self.block.as_ref().map_or(0, |block| block.stamp)
     }
 
     /// Whether the last frame has entries and no echo yet, so that one bad page could undo them.
@@ -210,7 +216,8 @@ impl Log {
         };
         let leb = to.ledger.allocate(holds, capacity)?;
         to.space.open(self.head, leb);
-        self.block = Some(OpenBlock { leb, offset: 0, last_frame_page: None });
+        let stamp = to.space.blocks().now().0 as u8;
+        self.block = Some(OpenBlock { leb, offset: 0, last_frame_page: None, stamp });
         self.unsettled_blocks += 1;
         Ok(())
     }

@@ -129,7 +129,7 @@ impl<B: Blocks> Logs<B> {
             first = first.or(Some(self.add_sealed(head, ino, chunk.start, content)?));
         }
         let payload = Payload::Raw { at: first.ok_or(Error::Invalid)?, stored: range.clone() };
-        let extent = Extent { ino, range, payload };
+        let extent = Extent { ino, range, payload, stamp: self.get(head).stamp() };
         self.add_extent(head, &extent).map(|()| extent)
     }
 
@@ -141,7 +141,8 @@ impl<B: Blocks> Logs<B> {
         offset: u64,
         content: &[u8],
     ) -> Result<Address> {
-        let sum: [u8; CHECKSUM as usize] = self.media.data_seed(ino, offset).sum(content);
+        let seed = self.media.data_seed(ino, offset, self.get(head).stamp());
+        let sum: [u8; CHECKSUM as usize] = seed.sum(content);
         self.write(head, |log, to| {
             let at = log.add_data(to, content)?;
             log.add_data(to, &sum).map(|_| at)

@@ -53,8 +53,8 @@ impl<B: Blocks> Media<B> {
     }
 
     /// The seed of the chunk or unit that starts at a place in a file.
-    pub(super) fn data_seed(&self, ino: Ino, offset: u64) -> Seed {
-        self.seed.with(ino.0, offset)
+    pub(super) fn data_seed(&self, ino: Ino, offset: u64, stamp: u8) -> Seed {
+        self.seed.with(ino.0, offset).stamped(stamp)
     }
 
     /// Makes `tree` the one that new readers see.
@@ -106,15 +106,14 @@ impl<B: Blocks> Media<B> {
     }
 
     /// Reads one copy of a node from flash.
-    pub(super) fn read_node(&self, at: Address, size: u16) -> Result<Node> {
-        let mut bytes = Vec::filled(size.into(), 0)?;
+    pub(super) fn read_node(&self, node: NodeAddress, at: Address) -> Result<Node> {
+        let mut bytes = Vec::filled(node.size.into(), 0)?;
         self.blocks().read(at, &mut bytes)?;
-        Node::decode(self.seed.open(&bytes).ok_or(Error::Unreadable)?).map_err(
-            |error| match error {
-                Error::Corrupt(what, _) => Error::Corrupt(what, Place::At(at)),
-                other => other,
-            },
-        )
+        let content = self.seed.stamped(node.stamp).open(&bytes);
+        Node::decode(content.ok_or(Error::Unreadable)?).map_err(|error| match error {
+            Error::Corrupt(what, _) => Error::Corrupt(what, Place::At(at)),
+            other => other,
+        })
     }
 
     /// Gives `sink` an extent's bytes, each only after its checksum has passed.
@@ -140,7 +139,7 @@ impl<B: Blocks> Media<B> {
         for chunk in chunks(stored.clone()) {
             let sealed;
             (sealed, rest) = rest.split_at((chunk.end - chunk.start) as usize + CHECKSUM as usize);
-            let content = self.data_seed(extent.ino, chunk.start).open(sealed);
+            let content = self.data_seed(extent.ino, chunk.start, extent.stamp).open(sealed);
             show(extent, &chunk, content.ok_or(Error::Unreadable)?, sink);
         }
         Ok(())
@@ -159,9 +158,9 @@ impl<B: Blocks> Nodes for Media<B> {
             return Ok(node);
         }
         let [first, twin] = at.copies();
-        let node = match self.read_node(first, at.size) {
+        let node = match self.read_node(at, first) {
             Err(Error::Unreadable) => {
-                let node = self.read_node(twin, at.size)?;
+                let node = self.read_node(at, twin)?;
                 if self.note_damaged_nodes(first.leb) {
                     let place = Place::At(first);
                     self.blocks()

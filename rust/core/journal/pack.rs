@@ -121,7 +121,7 @@ impl Packer {
                 let at = logs.add_sealed(Head::Hot, ino, offset, &bytes[..len])?;
                 let (range, size) = (offset..offset + unit.len() as u64, len as u32 + CHECKSUM);
                 let payload = Payload::Packed { at, size, unit: range.clone(), algorithm };
-                let extent = Extent { ino, range, payload };
+                let extent = Extent { ino, range, payload, stamp: logs.get(Head::Hot).stamp() };
                 return logs.add_extent(Head::Hot, &extent).map(|()| Some(extent));
             }
             unit = &unit[..(unit.len() * room / len) * 7 / 8];

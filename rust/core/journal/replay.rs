@@ -76,7 +76,7 @@ impl<B: Blocks> Writer<B> {
         while let Some(entry) = Entry::decode(&mut table) {
             match entry {
                 Entry::Uses(first, count, used) if first >= from => {
-                    from = self.load_uses(record, first, count, used)?;
+                    from = self.load_uses(first, count, used)?;
                 }
                 Entry::Tally(tally) => self.tally = tally,
                 _ => return Err(MALFORMED),
@@ -98,25 +98,15 @@ impl<B: Blocks> Writer<B> {
     }
 
     /// Returns the block after the last.
-    fn load_uses(
-        &mut self,
-        record: &CommitRecord,
-        first: Leb,
-        count: u32,
-        used: BlockUse,
-    ) -> Result<Leb> {
+    fn load_uses(&mut self, first: Leb, count: u32, used: BlockUse) -> Result<Leb> {
         let blocks = self.media.blocks();
         let end =
             first.0.checked_add(count).filter(|end| *end <= blocks.superblock().geometry.blocks);
         let end = end.ok_or(MALFORMED)?;
         for leb in (first.0..end).map(Leb) {
             self.logs.ledger.set_used(leb, used);
-            // These stay until the next commit, even if the replay leaves nothing live in them.
-            if blocks
-                .mapping(leb)
-                .is_some_and(|block| block.tag == Tag::Index && block.born < record.made)
-            {
-                self.logs.ledger.set_holds(leb, Holds::Nodes);
+            if used.nodes && blocks.mapping(leb).is_none_or(|block| block.tag != Tag::Index) {
+                self.media.note_damaged_nodes(leb);
             }
         }
         Ok(Leb(end))

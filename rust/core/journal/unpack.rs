@@ -55,8 +55,8 @@ impl Unpacker {
 
         let mut sealed = Vec::filled(size as usize, 0)?;
         media.space.read(at, &mut sealed)?;
-        let packed =
-            media.data_seed(extent.ino, unit.start).open(&sealed).ok_or(Error::Unreadable)?;
+        let seed = media.data_seed(extent.ino, unit.start, extent.stamp);
+        let packed = seed.open(&sealed).ok_or(Error::Unreadable)?;
 
         let mut slot = self.0.lock();
         let workspace = match slot.take().filter(|workspace| workspace.algorithm == algorithm) {

@@ -5,8 +5,8 @@
 use crate::error::{Error, Result};
 use crate::platform::may_use_reserve;
 
-/// How far a request may go when space is short.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// How far a request may go when space is short, from least to most.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Priority {
     /// File content: up to the end of the free space.
     Content,

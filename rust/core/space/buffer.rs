@@ -8,6 +8,7 @@ use crate::error::{Error, Result};
 use crate::format::Tag;
 use crate::platform::Vec;
 use crate::units::{Address, Leb};
+use core::sync::atomic::Ordering::{Acquire, Release};
 
 /// A place where appends go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,6 +61,9 @@ impl<B: Blocks> Space<B> {
     pub fn open(&self, head: Head, leb: Leb) {
         let mut buffer = self.buffers[head as usize].lock();
         (buffer.leb, buffer.page, buffer.filled) = (Some(leb), 0, 0);
+        if head == Head::Hot {
+            self.hot.store(leb.0, Release);
+        }
     }
 
     /// Ends a head's block. What is not programmed yet is lost.
@@ -72,7 +76,7 @@ impl<B: Blocks> Space<B> {
     /// Appends bytes, and programs each page that they complete.
     pub fn append(&self, head: Head, mut bytes: &[u8]) -> Result<()> {
         while !bytes.is_empty() {
-            // Taken anew for each page, so that a reader waits for one program at most.
+            // Taken anew for each page, so that a reader of this block waits for one at most.
             let buffer = &mut *self.buffers[head as usize].lock();
             let page_len = self.layout.page(buffer.page).len();
             let (now, later) = bytes.split_at(bytes.len().min(page_len - buffer.filled));
@@ -108,6 +112,7 @@ impl<B: Blocks> Space<B> {
         let buffer = &mut *self.buffers[Head::Hot as usize].lock();
         buffer.bytes[..bytes.len()].copy_from_slice(bytes);
         (buffer.leb, buffer.page, buffer.filled) = (Some(leb), page, bytes.len());
+        self.hot.store(leb.0, Release);
     }
 
     /// Moves the block with the pinned page, if there is one, to fresh flash, ending at that page.
@@ -124,6 +129,9 @@ impl<B: Blocks> Space<B> {
     /// Reads data that was appended at the hot head, even if it is not programmed yet, or at
     /// another head and is programmed.
     pub fn read(&self, at: Address, bytes: &mut [u8]) -> Result<()> {
+        if self.hot.load(Acquire) != at.leb.0 {
+            return self.blocks.read(at, bytes);
+        }
         let mut on_flash = bytes.len();
         let buffer = self.buffers[Head::Hot as usize].lock();
         if buffer.leb == Some(at.leb) {

@@ -95,7 +95,11 @@ impl Ledger {
     /// What is live in a block.
     pub fn used(&self, leb: Leb) -> BlockUse {
         let row = self.rows.get(leb.index());
-        row.map_or_else(BlockUse::default, |row| BlockUse { live: row.live, largest: row.largest })
+        row.map_or_else(BlockUse::default, |&Row { live, largest, holds }| BlockUse {
+            live,
+            largest,
+            nodes: matches!(holds, Holds::Nodes | Holds::NewNodes),
+        })
     }
 
     /// The bytes that collecting a data block is sure to free.
@@ -145,9 +149,10 @@ impl Ledger {
         self.update(leb, |row| row.holds = holds);
     }
 
-    /// Sets what is live in a block.
-    pub fn set_used(&mut self, leb: Leb, used: BlockUse) {
-        self.update(leb, |row| (row.live, row.largest) = (used.live, used.largest));
+    /// Takes in what a commit recorded of a block. One with nodes is kept until the next commit.
+    pub fn set_used(&mut self, leb: Leb, BlockUse { live, largest, nodes }: BlockUse) {
+        let holds = if nodes { Holds::Nodes } else { Holds::Nothing };
+        self.update(leb, |row| *row = Row { live, largest, holds });
     }
 
     /// Changes what is live in a block.

@@ -21,12 +21,15 @@ use crate::error::Result;
 use crate::lock_order;
 use crate::platform::Mutex;
 use buffer::Buffer;
+use core::sync::atomic::AtomicU32;
 
 /// Logical blocks that are appended to byte by byte, at a few heads.
 pub struct Space<B> {
     blocks: B,
     layout: Layout,
     buffers: [Mutex<Buffer>; Head::COUNT],
+    /// The last block that the hot buffer had, so that readers of others need not wait for it.
+    hot: AtomicU32,
 }
 
 impl<B: Blocks> Space<B> {
@@ -34,7 +37,8 @@ impl<B: Blocks> Space<B> {
     pub fn new(blocks: B) -> Result<Self> {
         let layout = blocks.layout();
         let buffer = || -> Result<_> { Ok(Mutex::new(lock_order::BUFFER, Buffer::new(layout)?)?) };
-        Ok(Self { blocks, layout, buffers: [buffer()?, buffer()?, buffer()?, buffer()?] })
+        let buffers = [buffer()?, buffer()?, buffer()?, buffer()?];
+        Ok(Self { blocks, layout, buffers, hot: AtomicU32::new(0) })
     }
 
     /// The layer below.

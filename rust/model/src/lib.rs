@@ -7,10 +7,12 @@
 //! - [`store`]: the host's page store, and a table of open files above the Cache.
 //! - [`machine`]: the specification's calls, made on the real tower.
 //! - [`explore`]: power cuts at every step of them.
+//! - [`fuzz`]: damaged images.
 //! - [`mutants`]: faults that all this has to catch.
 
 pub mod chip;
 pub mod explore;
+pub mod fuzz;
 pub mod machine;
 pub mod mutants;
 pub mod store;

@@ -5,8 +5,11 @@
 mod common;
 
 use common::{geometry, name, text, Rig};
+use glintfs_core::ebm::Blocks;
+use glintfs_core::error::Refusal;
+use glintfs_core::format::Tag;
 use glintfs_core::mtd::Geometry;
-use glintfs_core::units::Peb;
+use glintfs_core::units::{Leb, Peb};
 use glintfs_core::volume::{MountOptions, Tuning};
 use glintfs_core::{Afs, Error};
 use glintfs_model::chip::Chip;
@@ -115,7 +118,9 @@ fn any_one_page_can_have_errors_that_the_chip_does_not_notice() {
     let (rig, files) = aged();
     rig.fs.set_label(b"last").unwrap();
     let scramble = |chip: &Chip, peb, page| {
-        (0..CHIP.page_size).step_by(13).for_each(|at| chip.flip_bit(peb, page * CHIP.page_size + at, 3));
+        (0..CHIP.page_size)
+            .step_by(13)
+            .for_each(|at| chip.flip_bit(peb, page * CHIP.page_size + at, 3));
     };
     assert!(survives_each_page(&rig.chip, &files, scramble) > 100);
 }
@@ -132,7 +137,9 @@ fn damage_in_the_journal_and_the_index_is_reported_and_mended() {
         rig.problems();
         rig.settle();
         for kind in ["journal frame", "the index is damaged"] {
-            let reports = |rig: &Rig| rig.chip.log_lines().iter().filter(|line| line.starts_with(kind)).count();
+            let reports = |rig: &Rig| {
+                rig.chip.log_lines().iter().filter(|line| line.starts_with(kind)).count()
+            };
             let before = reports(&rig);
             if before > 0 {
                 rig.cut();
@@ -152,18 +159,84 @@ fn with_any_one_block_gone_it_mounts_at_least_read_only() {
         if clean {
             rig.fs.make_read_only().unwrap();
         }
-        let mut whole = 0;
+        let blocks = rig.fs.store().blocks();
+        let mapped = (0..CHIP.blocks).filter_map(|leb| blocks.mapping(Leb(leb)));
+        let newest =
+            mapped.filter(|block| block.tag == Tag::Journal).max_by_key(|block| block.born);
+        let mut read_only = 0;
         for peb in (0..CHIP.blocks).map(Peb) {
             let damaged = rig.chip.fork();
             damaged.make_block_unreadable(peb);
-            let rig = Rig::try_mount(damaged, MountOptions::default()).unwrap();
-            let intact = files.iter().filter(|(file, bytes)| rig.content(file).as_ref() == Ok(*bytes)).count();
-            assert!(intact * 4 > files.len(), "block {peb} left {intact} files");
-            whole += usize::from(intact == files.len());
-            assert_eq!(rig.chip.counts().changes(), 0);
+            let mut rig = Rig::try_mount(damaged, MountOptions::default()).unwrap();
+            match rig.fs.make_writable() {
+                Err(Error::Refused(Refusal::JournalLost)) => {
+                    assert!(files.keys().filter(|file| rig.content(file).is_ok()).count() > 10);
+                    assert_eq!(rig.chip.counts().changes(), 0);
+                    read_only += 1;
+                }
+                // If nothing shows that it was there, it counts as torn.
+                Ok(()) if peb == newest.unwrap().peb => {}
+                writable => {
+                    writable.unwrap();
+                    let lost = lost_places(&rig, &files);
+                    write_the_chip_over(&mut rig);
+                    assert_eq!(lost_places(&rig, &files), lost, "block {peb}");
+                }
+            }
         }
-        assert!(whole > 10);
+        assert!(read_only < 10);
     }
+}
+
+fn write_the_chip_over(rig: &mut Rig) {
+    let bytes = Random::new(3).bytes(rig.fs.usage().available as usize);
+    for _ in 0..3 {
+        rig.write_most(rig.create("filler"), 0, &bytes);
+        rig.remove("filler");
+        rig.settle();
+    }
+    rig.cut();
+}
+
+#[test]
+fn an_earlier_use_of_a_lost_block_is_not_taken_for_it() {
+    let (mut rig, mut random) = (Rig::new(CHIP), Random::new(4));
+    let ino = rig.create("state");
+    // Each boot leaves blocks of one page with the same shape as those of the boots before.
+    for _ in 0..40 {
+        let bytes = random.bytes(100);
+        rig.fs.write(&ino, 0, &bytes).unwrap();
+        rig.fs.commit().unwrap();
+        rig.fs.collect().unwrap();
+        rig.fs.commit().unwrap();
+        rig.remount();
+        for (peb, page) in used_pages(&rig.chip).into_iter().filter(|(_, page)| *page == 1) {
+            let damaged = rig.chip.fork();
+            damaged.make_unreadable(peb, page);
+            match Rig::mount(damaged, Tuning::default()).content("state") {
+                Err(Error::Unreadable) => {}
+                found => assert!(found.unwrap() == bytes, "block {peb} gave way to an older one"),
+            }
+        }
+    }
+}
+
+#[test]
+fn the_check_notices_damage_that_loses_nothing() {
+    let (rig, files) = aged();
+    rig.fs.make_read_only().unwrap();
+    let blocks = rig.fs.store().blocks();
+    let mapped = (0..CHIP.blocks).filter_map(|leb| blocks.mapping(Leb(leb)));
+    let mut noticed = 0;
+    for block in mapped.filter(|block| block.tag == Tag::Cold) {
+        let damaged = rig.chip.fork();
+        // The second map header.
+        damaged.flip_bit(block.peb, 2 * CHIP.page_size, 0);
+        let rig = Rig::try_mount(damaged, MountOptions::default()).unwrap();
+        assert_eq!(lost_places(&rig, &files), []);
+        noticed += rig.problems().iter().filter(|it| it.starts_with("a map header")).count();
+    }
+    assert!(noticed > 0);
 }
 
 #[test]

@@ -71,7 +71,8 @@ impl Model {
     }
 
     fn write(&mut self, leb: Leb) -> Result<()> {
-        let written = self.blocks.get(&leb).filter(|_| self.open.contains(&leb)).map_or(0, Vec::len);
+        let written =
+            self.blocks.get(&leb).filter(|_| self.open.contains(&leb)).map_or(0, Vec::len);
         let page = written as u32 % self.ebm.layout().pages;
         if page == 0 {
             self.unmap(leb);
@@ -124,7 +125,10 @@ impl Model {
         self.open.clear();
         self.compare();
         // Blocks that were given up may be back.
-        (0..LEBS).map(Leb).filter(|leb| !self.blocks.contains_key(leb)).for_each(|leb| self.ebm.unmap(leb));
+        (0..LEBS)
+            .map(Leb)
+            .filter(|leb| !self.blocks.contains_key(leb))
+            .for_each(|leb| self.ebm.unmap(leb));
         self.ebm.start_writing()
     }
 
@@ -135,7 +139,8 @@ impl Model {
             self.ebm.read(Address { leb, offset: 0 }, &mut found).unwrap();
             assert!(found == expected, "logical block {leb} differs");
         }
-        let pebs: BTreeSet<_> = self.blocks.keys().map(|leb| self.ebm.mapping(*leb).unwrap().peb).collect();
+        let pebs: BTreeSet<_> =
+            self.blocks.keys().map(|leb| self.ebm.mapping(*leb).unwrap().peb).collect();
         assert_eq!(pebs.len(), self.blocks.len(), "two blocks are in one place");
         assert!(pebs.iter().all(|peb| !self.chip.is_bad(*peb).unwrap()));
     }

@@ -92,7 +92,8 @@ fn every_budget_that_was_granted_can_be_used() {
 fn a_reserved_range_can_be_written_on_a_full_volume() {
     let (rig, random) = (Rig::new(SMALL), &mut Random::new(4));
     let (ino, pages) = (rig.create("reserved"), 64);
-    let request = Allocate { what: Allocation::Reserve, range: 0..pages * 4096, keep_size: false, now: NOW };
+    let request =
+        Allocate { what: Allocation::Reserve, range: 0..pages * 4096, keep_size: false, now: NOW };
     rig.fs.allocate(&ino, &request).unwrap();
     fill(&rig, "big", random);
     fill_with_files(&rig, "f", 0, random);
@@ -102,6 +103,23 @@ fn a_reserved_range_can_be_written_on_a_full_volume() {
         rig.fs.write(&ino, range.start, &random.bytes(4096)).unwrap();
         rig.fs.return_budget(4096);
     }
+    rig.assert_sound();
+}
+
+#[test]
+fn scraps_in_a_reserved_range_cannot_eat_what_deleting_needs() {
+    let (rig, random) = (Rig::new(SMALL), &mut Random::new(11));
+    let (ino, what, range) = (rig.create("reserved"), Allocation::Reserve, 0..400_000);
+    rig.fs
+        .allocate(&ino, &Allocate { what, range: range.clone(), keep_size: false, now: NOW })
+        .unwrap();
+    fill(&rig, "big", random);
+    let refused = range.step_by(32).filter(|at| match rig.fs.write(&ino, *at, &[1; 16]) {
+        Err(error) => (error == Error::NoSpace && at % 4096 > 0).then_some(true).unwrap(),
+        Ok(()) => false,
+    });
+    assert!(refused.count() > 0);
+    rig.remove("big");
     rig.assert_sound();
 }
 
@@ -204,15 +222,23 @@ fn a_nearly_full_volume_survives_a_cut_in_every_boot() {
             let patience = random.pick(&[8, 30, 100]);
             rig.chip.cut_power_after(random.below(patience), random.pick(&Tear::ALL));
             let options = MountOptions { writable: true, tuning: Tuning::default() };
-            let worked = volume::mount(rig.chip.clone(), &options).and_then(|fs| -> Result<(), _> {
-                loop {
-                    let at = random.below(kept.len() as u64 / 2048) * 2048;
-                    let same = &kept[at as usize..][..2048];
-                    let written = fs.write(&cold, at, same).and(fs.write(&hot, 0, &random.bytes(900)));
-                    written.or_else(|error| if error == Error::NoSpace { Ok(()) } else { Err(error) })?;
-                    fs.set_label(b"busy")?;
-                }
-            });
+            let worked =
+                volume::mount(rig.chip.clone(), &options).and_then(|fs| -> Result<(), _> {
+                    loop {
+                        let at = random.below(kept.len() as u64 / 2048) * 2048;
+                        let same = &kept[at as usize..][..2048];
+                        let written =
+                            fs.write(&cold, at, same).and(fs.write(&hot, 0, &random.bytes(900)));
+                        written.or_else(|error| {
+                            if error == Error::NoSpace {
+                                Ok(())
+                            } else {
+                                Err(error)
+                            }
+                        })?;
+                        fs.set_label(b"busy")?;
+                    }
+                });
             assert_eq!(worked, Err(Error::Device));
             if random.one_in(2) {
                 rig.chip.turn_unstable();

@@ -37,7 +37,12 @@ impl NodeSink for Shelf {
         assert!(bytes.len() < NODE_SIZE as usize + 2 * (MAX_VALUE + 24), "a node outgrew its size");
         (self.stored, self.bytes) = (self.stored + 1, self.bytes + bytes.len() as u64);
         self.nodes.insert(self.stored, bytes.to_vec());
-        Ok(NodeAddress { lebs: [Leb(0), Leb(1)], offset: self.stored, size: bytes.len() as u16 })
+        Ok(NodeAddress {
+            lebs: [Leb(0), Leb(1)],
+            offset: self.stored,
+            size: bytes.len() as u16,
+            stamp: 0,
+        })
     }
 }
 
@@ -54,7 +59,8 @@ enum Step {
 fn key() -> impl Strategy<Value = Key> {
     let kind = proptest::sample::select(&[Kind::Inode, Kind::Link, Kind::Data][..]);
     let offset = prop_oneof![0..300u64, u64::MAX - 300..u64::MAX - 100];
-    (0..6u64, kind, offset).prop_map(|(object, kind, offset)| Key::new(Ino(object << 6), kind, offset))
+    (0..6u64, kind, offset)
+        .prop_map(|(object, kind, offset)| Key::new(Ino(object << 6), kind, offset))
 }
 
 fn step() -> impl Strategy<Value = Step> {

@@ -114,8 +114,12 @@ impl Model {
             items.scan(Key::span(OBJECT, Kind::Xattr, 0..=u64::MAX), &mut |key, value| {
                 Ok(state.items.insert(key.offset, value.to_vec()).is_none())
             })?;
-            let sink = &mut |at, bytes: &[u8]| state.file[at as usize..][..bytes.len()].copy_from_slice(bytes);
-            items.extents(OBJECT, &(0..u64::MAX), &mut |extent| items.read(&extent, sink).map(|()| true))
+            let sink = &mut |at, bytes: &[u8]| {
+                state.file[at as usize..][..bytes.len()].copy_from_slice(bytes)
+            };
+            items.extents(OBJECT, &(0..u64::MAX), &mut |extent| {
+                items.read(&extent, sink).map(|()| true)
+            })
         });
         viewed.map(|()| state).unwrap()
     }
@@ -128,7 +132,8 @@ impl Model {
     fn group(&mut self, edits: &[Edit], aborted: bool) -> Result<()> {
         let mut state = self.states.last().unwrap().clone();
         let written = |edit: &Edit| if let Edit::Write(_, len, _) = edit { *len as u64 } else { 0 };
-        let claim = Claim { content: edits.iter().map(written).sum(), ..Claim::small(Priority::Content) };
+        let claim =
+            Claim { content: edits.iter().map(written).sum(), ..Claim::small(Priority::Content) };
         let mut complete = false;
         let result = self.journal.update(claim, |group| {
             edits.iter().try_for_each(|edit| apply(edit, group, &mut state, &mut self.random))?;

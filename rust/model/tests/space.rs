@@ -13,7 +13,8 @@ use glintfs_model::random::Random;
 use proptest::collection::vec;
 use proptest::prelude::*;
 
-const HOLDS: [Holds; 5] = [Holds::Nothing, Holds::Journal, Holds::Data, Holds::NewNodes, Holds::Nodes];
+const HOLDS: [Holds; 5] =
+    [Holds::Nothing, Holds::Journal, Holds::Data, Holds::NewNodes, Holds::Nodes];
 
 proptest! {
     #![proptest_config(seeded(200))]

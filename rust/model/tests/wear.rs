@@ -31,7 +31,10 @@ fn live_a_life(between: impl Fn(&mut Rig, &mut Random)) {
     }
     let (counts, moves) = (rig.chip.erase_counts(), rig.fs.health().lifetime.moves);
     let (most, erases) = (u64::from(*counts.iter().max().unwrap()), rig.chip.counts().erases);
-    println!("most {most}, least {}, mean {LIFE}; {moves} moves in {erases} erases", counts.iter().min().unwrap());
+    println!(
+        "most {most}, least {}, mean {LIFE}; {moves} moves in {erases} erases",
+        counts.iter().min().unwrap()
+    );
     assert!(most * 100 <= LIFE * 110);
     assert!(moves > 0 && moves * 100 < (erases - moves) * 5);
     rig.assert_holds("static", &fixed);
@@ -94,7 +97,8 @@ fn the_reported_counts_are_the_chips_and_mkfs_keeps_them() {
     let rig = Rig::new(CHIP);
     churn(&rig, 50);
     assert_eq!(reported(&rig), rig.chip.erase_counts());
-    volume::format(&rig.chip, &FormatOptions { uuid: [7; 16], ..FormatOptions::default() }).unwrap();
+    volume::format(&rig.chip, &FormatOptions { uuid: [7; 16], ..FormatOptions::default() })
+        .unwrap();
     let rig = Rig::mount(rig.chip, Tuning::default());
     assert_eq!(reported(&rig), rig.chip.erase_counts());
 }
@@ -111,7 +115,8 @@ fn a_cut_loses_no_more_of_a_count_than_the_erase_it_hit() {
         assert_eq!(writes.find_map(Result::err), Some(Error::Device));
         rig.cut();
     }
-    let differences = reported(&rig).into_iter().zip(rig.chip.erase_counts()).map(|(a, b)| a.abs_diff(b));
+    let differences =
+        reported(&rig).into_iter().zip(rig.chip.erase_counts()).map(|(a, b)| a.abs_diff(b));
     assert!(differences.clone().sum::<u32>() <= cuts && differences.max() <= Some(8));
 }
 

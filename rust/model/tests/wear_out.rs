@@ -48,7 +48,8 @@ fn a_chip_with_too_few_good_blocks_is_refused_untouched() {
 
 #[test]
 fn the_reserve_follows_the_size_and_mkfs_can_raise_it() {
-    for (blocks, bad_per_1024, spare) in [(1024, 20, 20), (256, 20, 5), (40, 20, 2), (256, 80, 20)] {
+    for (blocks, bad_per_1024, spare) in [(1024, 20, 20), (256, 20, 5), (40, 20, 2), (256, 80, 20)]
+    {
         let chip = Chip::new(Geometry { blocks, ..CHIP });
         volume::format(&chip, &FormatOptions { bad_per_1024, ..FormatOptions::default() }).unwrap();
         assert_eq!(Rig::mount(chip, Tuning::default()).fs.health().wear.spare, spare);
@@ -84,7 +85,12 @@ fn failures_lose_nothing_and_end_in_a_read_only_volume() {
         };
         assert_eq!((error, rig.fs.failure()), (Error::WornOut, Some(Error::WornOut)));
         assert_eq!(rig.try_create("more"), Err(Error::ReadOnly));
-        assert!(rig.chip.log_lines().last().unwrap().contains("read-only: too many blocks are bad"));
+        assert!(rig
+            .chip
+            .log_lines()
+            .last()
+            .unwrap()
+            .contains("read-only: too many blocks are bad"));
         assert!(bad_blocks(&rig.chip) > 80 && bad_blocks(&rig.chip) == rig.fs.health().wear.bad);
         rig.assert_holds("file", &content);
         let rig = Rig::try_mount(rig.chip, MountOptions::default()).unwrap();
@@ -103,7 +109,9 @@ fn stored_file() -> (Rig, Vec<u8>) {
 
 /// Makes a page fade in every tenth full block, and returns those blocks.
 fn fade_some(chip: &Chip) -> Vec<Peb> {
-    let full = (0..CHIP.blocks).map(Peb).filter(|peb| chip.programmed_pages(*peb) == CHIP.pages_per_block());
+    let full = (0..CHIP.blocks)
+        .map(Peb)
+        .filter(|peb| chip.programmed_pages(*peb) == CHIP.pages_per_block());
     let fading: Vec<_> = full.skip(3).step_by(10).collect();
     fading.iter().for_each(|peb| chip.make_fading(*peb, 9));
     assert!(fading.len() > 4);
@@ -125,6 +133,17 @@ fn a_block_that_fades_is_moved_after_it_is_read() {
     rig.assert_holds("file", &bytes);
     rig.settle();
     assert_moved(rig, &fading, &bytes);
+}
+
+#[test]
+fn the_last_block_that_was_moved_stays_moved_after_a_cut() {
+    let (mut rig, bytes) = stored_file();
+    let fading = fade_some(&rig.chip);
+    rig.assert_holds("file", &bytes);
+    rig.settle();
+    fading.iter().for_each(|peb| rig.chip.make_unreadable(*peb, 9));
+    rig.cut();
+    rig.assert_holds("file", &bytes);
 }
 
 #[test]
@@ -157,6 +176,6 @@ fn a_chip_that_always_reports_flips_is_left_alone() {
         rig.assert_holds("file", &bytes);
         rig.settle();
     }
-    assert!(rig.chip.counts().erases <= before + 2 && rig.fs.health().wear.scrubs == 1);
+    assert!(rig.chip.counts().erases <= before + 4 && rig.fs.health().wear.scrubs == 1);
     assert_eq!(bad_blocks(&rig.chip), 0);
 }

@@ -9,6 +9,7 @@ std::thread_local! {
     static CLOCK: Cell<u64> = const { Cell::new(0) };
     static PRIVILEGED: Cell<bool> = const { Cell::new(true) };
     static ALLOCATIONS_LEFT: Cell<Option<u64>> = const { Cell::new(None) };
+    static LARGEST_ALLOCATION: Cell<usize> = const { Cell::new(0) };
 }
 
 /// Moves the monotonic clock forward.
@@ -29,6 +30,15 @@ pub fn fail_allocation_after(count: u64) {
 /// Cancels [`fail_allocation_after`], and says whether the failure was still to come.
 pub fn cancel_allocation_failure() -> bool {
     ALLOCATIONS_LEFT.take().is_some()
+}
+
+/// The bytes of the largest array that was asked for since the last call.
+pub fn take_largest_allocation() -> usize {
+    LARGEST_ALLOCATION.take()
+}
+
+pub(super) fn note_array(bytes: usize) {
+    LARGEST_ALLOCATION.set(LARGEST_ALLOCATION.get().max(bytes));
 }
 
 pub(super) fn clock() -> u64 {

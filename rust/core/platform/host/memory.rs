@@ -34,6 +34,7 @@ impl<T> Vec<T> {
             return Ok(());
         }
         control::allocation()?;
+        control::note_array(self.len().saturating_add(additional).saturating_mul(size_of::<T>()));
         self.0.try_reserve(additional).map_err(|_| AllocError)
     }
 

@@ -1,0 +1,5 @@
+// SPDX-License-Identifier: GPL-2.0
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| _ = glintfs_model::fuzz::Target::Mount.run(input));

@@ -1,0 +1,67 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A chip that is only its bytes. It enforces no rule, since a forged table may well call a used
+//! block erased.
+
+use super::GEOMETRY;
+use glintfs_core::mtd::{Geometry, Mtd, Quality};
+use glintfs_core::units::Peb;
+use glintfs_core::Result;
+use std::cell::{Cell, RefCell};
+use std::fmt;
+
+/// More calls than this for each page of the chip count as a hang.
+const CALLS_PER_PAGE: u64 = 2000;
+
+pub(super) struct Memory {
+    pub(super) bytes: RefCell<Vec<u8>>,
+    calls_left: Cell<u64>,
+}
+
+impl Memory {
+    pub(super) fn new(bytes: Vec<u8>) -> Self {
+        let pages = GEOMETRY.bytes() / u64::from(GEOMETRY.page_size);
+        Self { bytes: RefCell::new(bytes), calls_left: Cell::new(pages * CALLS_PER_PAGE) }
+    }
+
+    fn access(&self, peb: Peb, offset: u32, len: usize, work: impl FnOnce(&mut [u8])) {
+        self.calls_left.set(self.calls_left.get().checked_sub(1).expect("the work never ends"));
+        let bytes = &mut *self.bytes.borrow_mut();
+        let block = bytes.chunks_mut(GEOMETRY.block_size as usize).nth(peb.index());
+        work(&mut block.expect("the block is on the chip")[offset as usize..][..len]);
+    }
+}
+
+impl Mtd for Memory {
+    fn geometry(&self) -> Geometry {
+        GEOMETRY
+    }
+
+    fn read(&self, peb: Peb, offset: u32, bytes: &mut [u8]) -> Result<Quality> {
+        self.access(peb, offset, bytes.len(), |stored| bytes.copy_from_slice(stored));
+        Ok(Quality::Good)
+    }
+
+    fn program(&self, peb: Peb, offset: u32, page: &[u8]) -> Result<()> {
+        self.access(peb, offset, page.len(), |stored| stored.copy_from_slice(page));
+        Ok(())
+    }
+
+    fn erase(&self, peb: Peb) -> Result<()> {
+        self.access(peb, 0, GEOMETRY.block_size as usize, |stored| stored.fill(0xff));
+        Ok(())
+    }
+
+    fn is_bad(&self, peb: Peb) -> Result<bool> {
+        self.access(peb, 0, 0, |_| ());
+        Ok(false)
+    }
+
+    fn mark_bad(&self, peb: Peb) -> Result<()> {
+        panic!("block {peb} is marked bad, and nothing failed");
+    }
+
+    fn log(&self, message: fmt::Arguments<'_>) {
+        assert!(!message.to_string().contains('\n'));
+    }
+}

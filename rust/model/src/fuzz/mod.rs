@@ -1,0 +1,94 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Damaged images whose checksums are right, so that the damage gets past them.
+//!
+//! - `memory`: a chip that is only its bytes.
+//! - `sample`: a sound volume with every kind of structure.
+//! - `seals`: where its checksummed structures are.
+//! - `exercise`: what is done with a damaged copy.
+
+mod exercise;
+mod memory;
+mod sample;
+mod seals;
+
+pub use sample::GEOMETRY;
+
+use glintfs_core::Result;
+use seals::{Part, Seal};
+use std::sync::OnceLock;
+
+/// What is damaged, and what then has to cope with it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Target {
+    /// Headers and checkpoints, for a mount.
+    Mount,
+    /// Frames, for a replay and the writes after it.
+    Replay,
+    /// Nodes and compressed units, for every operation on every file.
+    Walk,
+    /// Anything, for the check.
+    Fsck,
+}
+
+impl Target {
+    /// Every target.
+    pub const ALL: [Self; 4] = [Self::Mount, Self::Replay, Self::Walk, Self::Fsck];
+
+    fn parts(self) -> &'static [Part] {
+        use Part::*;
+        match self {
+            Self::Mount => &[Header, Checkpoint],
+            Self::Replay => &[Frame],
+            Self::Walk => &[Node, Node, Node, Unit],
+            Self::Fsck => &[Header, Checkpoint, Frame, Node, Node, Unit],
+        }
+    }
+
+    /// The sample with the damage that `input` describes: one change for each eight bytes.
+    pub fn image(self, input: &[u8]) -> Vec<u8> {
+        static SAMPLE: OnceLock<(Vec<u8>, Vec<Seal>)> = OnceLock::new();
+        let (sound, seals) = SAMPLE.get_or_init(|| {
+            let image = sample::build();
+            let seals = seals::find(&image);
+            assert!(seals.iter().all(|seal| seal.holds(&image)));
+            (image, seals)
+        });
+        let mut image = sound.clone();
+        for change in input.chunks_exact(8) {
+            let number = |at: usize| usize::from(u16::from_le_bytes([change[at], change[at + 1]]));
+            let part = self.parts()[usize::from(change[0]) % self.parts().len()];
+            let of_part: Vec<_> = seals.iter().filter(|seal| seal.part == part).collect();
+            let places = &of_part[number(2) % of_part.len()].content;
+            mutate(&mut image, places, number(4) % places.len(), change[1], change[6], change[7]);
+        }
+        seals.iter().for_each(|seal| seal.repair(sound, &mut image));
+        image
+    }
+
+    /// Runs one input. An error is the volume's answer to the damage.
+    ///
+    /// # Panics
+    ///
+    /// If the core does, or works or allocates out of proportion to the volume.
+    pub fn run(self, input: &[u8]) -> Result<()> {
+        exercise::run(self, self.image(input))
+    }
+}
+
+/// Changes a structure, whose bytes are at `places`, from its byte `at` on.
+fn mutate(image: &mut [u8], places: &[usize], at: usize, how: u8, value: u8, more: u8) {
+    let old: Vec<u8> = places.iter().map(|place| image[*place]).collect();
+    let len = 1 + usize::from(more % 10);
+    let new = match how % 6 {
+        0 => vec![value],
+        1 => vec![old[at] ^ 1 << (value % 8)],
+        2 => vec![old[at].wrapping_add(value % 8).wrapping_sub(4)],
+        // An absurd number, over whatever follows or before it.
+        3 => [&vec![0xff; len][..], &[value & 0x7f]].concat(),
+        4 => [&vec![0xff; len][..], &old[at..]].concat(),
+        // What stands elsewhere, such as the address of another node.
+        _ => old.iter().cycle().skip(at + usize::from(value)).take(len).copied().collect(),
+    };
+    places[at..].iter().zip(new).for_each(|(place, byte)| image[*place] = byte);
+}

@@ -1,0 +1,67 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A sound volume with every kind of item, an index of several levels, and a journal to replay.
+
+use super::memory::Memory;
+use crate::random::Random;
+use glintfs_core::afs::{Allocate, Allocation, FileType, Name, NewInode, Time, Xattr};
+use glintfs_core::mtd::Geometry;
+use glintfs_core::platform::Algorithm;
+use glintfs_core::units::Ino;
+use glintfs_core::volume::{self, FormatOptions, MountOptions};
+use glintfs_core::{Afs, Result, Volume};
+
+/// The chip of every image. It is also how the module sees 768 KiB of `mtdram`.
+pub const GEOMETRY: Geometry = Geometry { page_size: 512, block_size: 16 << 10, blocks: 48 };
+
+pub(super) const NOW: Time = Time { seconds: 1_700_000_000, nanos: 1 };
+
+pub(super) fn build() -> Vec<u8> {
+    let chip = Memory::new(vec![0xff; GEOMETRY.bytes() as usize]);
+    populate(&chip).expect("the sample fits");
+    chip.bytes.into_inner()
+}
+
+fn populate(chip: &Memory) -> Result<()> {
+    volume::format(chip, &FormatOptions { label: b"sample", ..FormatOptions::default() })?;
+    let fs = volume::mount(chip, &MountOptions { writable: true, ..MountOptions::default() })?;
+    let (mut dir, random) = (Ino::ROOT, &mut Random::new(1));
+    for round in 0..8 {
+        fs.set_compression(Some([Algorithm::Zstd, Algorithm::Lz4][round % 2]));
+        let (name, new) = (format!("dir{round}"), NewInode::plain(FileType::Directory, 0o755));
+        let parent = if round % 3 == 0 { Ino::ROOT } else { dir };
+        dir = fs.create(Name { dir: parent, name: name.as_bytes() }, &new, NOW)?.ino;
+        fill_directory(&fs, dir, random)?;
+        if round == 5 {
+            fs.commit()?;
+            fs.collect()?;
+        }
+        fs.sync()?;
+    }
+    Ok(())
+}
+
+fn fill_directory(fs: &Volume<&Memory>, dir: Ino, random: &mut Random) -> Result<()> {
+    let name = |name: &'static str| Name { dir, name: name.as_bytes() };
+    let (file, value) = (NewInode::plain(FileType::Regular, 0o644), random.bytes(300));
+    let xattrs = &[Xattr { name: b"user.a", value: &value }, Xattr { name: b"user.b", value: b"" }];
+    let raw = fs.create(name("raw"), &NewInode { xattrs, ..file }, NOW)?.ino;
+    let text = fs.create(name("text"), &file, NOW)?.ino;
+    let words = [&b"flash "[..], b"page ", b"block ", b"journal\n"];
+    let prose: Vec<u8> = (0..1500).flat_map(|_| random.pick(&words)).copied().collect();
+    fs.write(&raw, 100, &random.bytes(5000))?;
+    fs.write(&text, 0, &prose)?;
+    for ino in [raw, text] {
+        fs.write(&ino, 2000, &random.bytes(40))?;
+    }
+    let what = Allocation::Reserve;
+    fs.allocate(&raw, &Allocate { what, range: 4000..9000, keep_size: false, now: NOW })?;
+    fs.truncate(&text, 7000)?;
+    fs.link(&raw, name("hard"), NOW)?;
+    let link = NewInode { target: &[b'x'; 300], ..NewInode::plain(FileType::Symlink, 0o777) };
+    fs.create(name("link"), &link, NOW)?;
+    fs.create(name("device"), &NewInode::plain(FileType::CharDevice, 0o600), NOW)?;
+    let orphan = fs.create(name("orphan"), &file, NOW)?.ino;
+    fs.write(&orphan, 0, b"gone")?;
+    fs.unlink(name("orphan"), NOW)
+}

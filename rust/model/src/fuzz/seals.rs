@@ -1,0 +1,172 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finds the checksummed structures of a sound image, from the format alone.
+
+use super::GEOMETRY;
+use glintfs_core::ebm::Layout;
+use glintfs_core::format::frame::{self, ECHO_HEADER};
+use glintfs_core::format::{
+    BlockHeader, Entry, Extent, MapHeader, Payload, Reader, Role, Seed, Tag,
+};
+use glintfs_core::units::Leb;
+use std::ops::Range;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Part {
+    Header,
+    Checkpoint,
+    Frame,
+    Node,
+    Unit,
+    /// Only repaired, since what it covers is damaged as something else.
+    Page,
+}
+
+/// A checksum, and where in the image it and the bytes that it covers are.
+pub(super) struct Seal {
+    pub(super) part: Part,
+    pub(super) content: Vec<usize>,
+    sum: Vec<usize>,
+    seed: Seed,
+}
+
+fn gather(image: &[u8], places: &[usize]) -> Vec<u8> {
+    places.iter().map(|place| image[*place]).collect()
+}
+
+impl Seal {
+    /// The last four of `places` are the checksum.
+    fn new(part: Part, places: &[usize], seed: Seed) -> Self {
+        let (content, sum) = places.split_at(places.len() - 4);
+        Self { part, content: content.into(), sum: sum.into(), seed }
+    }
+
+    pub(super) fn holds(&self, image: &[u8]) -> bool {
+        gather(image, &self.sum) == self.seed.sum(&gather(image, &self.content))
+    }
+
+    pub(super) fn repair(&self, sound: &[u8], image: &mut [u8]) {
+        let around =
+            self.content[0].min(self.sum[0])..self.content[self.content.len() - 1].max(self.sum[0]);
+        if image[around.clone()] != sound[around] {
+            let sum = self.seed.sum(&gather(image, &self.content));
+            self.sum.iter().zip(sum).for_each(|(place, byte)| image[*place] = byte);
+        }
+    }
+}
+
+/// Every structure, each before any that covers it.
+pub(super) fn find(image: &[u8]) -> Vec<Seal> {
+    let (page, block) = (GEOMETRY.page_size as usize, GEOMETRY.block_size as usize);
+    let seed =
+        BlockHeader::decode(image).ok().flatten().expect("it is formatted").superblock.seed();
+    let mut seals = Vec::new();
+    for start in (0..image.len()).step_by(block) {
+        let copies = [1, 2].map(|copy| start + copy * page..start + copy * page + MapHeader::SIZE);
+        let header = |range: &Range<usize>, seed| {
+            Seal::new(Part::Header, &Vec::from_iter(range.clone()), seed)
+        };
+        let headers = [header(&copies[0], seed), header(&copies[1], seed)];
+        seals.extend(headers.into_iter().filter(|seal| seal.holds(image)));
+        if start == 0 {
+            seals.push(header(&(0..BlockHeader::SIZE), Seed::PLAIN));
+        }
+        let first = image[copies[0].clone()].try_into().expect("it has the size");
+        let Some(MapHeader { role, placed, .. }) = MapHeader::decode(first, seed) else { continue };
+        let logical =
+            (start + page..start + block).filter(|at| !copies.iter().any(|copy| copy.contains(at)));
+        let places: Vec<usize> = logical.collect();
+        let bytes = gather(image, &places);
+        match role {
+            Role::Logical(leb, tag) => Log { places, bytes, seed, leb }.find(tag, &mut seals),
+            Role::Anchor | Role::Body => {
+                let len = Reader(&bytes).u32().expect("a block is longer") as usize;
+                seals.push(Seal::new(Part::Checkpoint, &places[..len], seed.with(placed.0, 0)));
+            }
+        }
+    }
+    seals
+}
+
+/// A logical block.
+struct Log {
+    places: Vec<usize>,
+    bytes: Vec<u8>,
+    seed: Seed,
+    leb: Leb,
+}
+
+impl Log {
+    fn find(&self, tag: Tag, seals: &mut Vec<Seal>) {
+        let layout = Layout::new(GEOMETRY);
+        let (mut outer, mut entries, mut starts) = (Vec::new(), Vec::new(), vec![0]);
+        for page in 0..layout.pages {
+            let Range { start, end } = layout.page(page);
+            let (start, end) = (start as usize, end as usize);
+            let (bytes, seed) =
+                (&self.bytes[start..end], self.seed.with(self.leb.0.into(), page.into()));
+            if let Some((_, body)) = frame::decode_echo(bytes, seed) {
+                let (header, body) = (
+                    start..start + ECHO_HEADER,
+                    start + ECHO_HEADER..start + ECHO_HEADER + body.len(),
+                );
+                if page == 0 {
+                    starts.clear();
+                }
+                starts.push(body.end);
+                outer.push(Seal::new(
+                    Part::Page,
+                    &[&self.places[body], &self.places[header]].concat(),
+                    seed,
+                ));
+            }
+            if let Some(found) = frame::Frame::decode_whole(bytes, seed) {
+                entries.extend(found.body);
+                let first = end - frame::FOOTER - found.body.len();
+                outer.push(Seal::new(Part::Frame, &self.places[first..end - 4], seed));
+                outer.push(Seal::new(Part::Page, &self.places[start..end], seed));
+            }
+        }
+        match tag {
+            Tag::Index => {
+                let mut reader = Reader(&entries);
+                while let Some(Entry::Commit(record)) = Entry::decode(&mut reader) {
+                    let (start, seed) = (starts.remove(0), self.seed.stamped(record.root.stamp));
+                    self.nodes(start, seed, seals);
+                }
+            }
+            Tag::Journal | Tag::Cold => self.units(&entries, seals),
+        }
+        seals.extend(outer);
+    }
+
+    /// A commit's nodes lie back to back, and each ends where its checksum matches.
+    fn nodes(&self, mut start: usize, seed: Seed, seals: &mut Vec<Seal>) {
+        let is_node = |start: usize, end: &usize| seed.open(&self.bytes[start..*end]).is_some();
+        while let Some(end) =
+            (start + 5..self.bytes.len().min(start + 2048)).find(|end| is_node(start, end))
+        {
+            seals.push(Seal::new(Part::Node, &self.places[start..end], seed));
+            start = end;
+        }
+    }
+
+    fn units(&self, entries: &[u8], seals: &mut Vec<Seal>) {
+        let mut reader = Reader(entries);
+        while let Some(entry) = Entry::decode(&mut reader) {
+            let Entry::Put(key, value) = entry else { continue };
+            let extent = Extent::decode(key, value).filter(|extent| extent.key() == key);
+            match extent.map(|extent| (extent.payload, extent.stamp)) {
+                Some((Payload::Packed { at, size, unit, .. }, stamp)) if at.leb == self.leb => {
+                    let places = &self.places[at.offset as usize..][..size as usize];
+                    seals.push(Seal::new(
+                        Part::Unit,
+                        places,
+                        self.seed.with(key.object.0, unit.start).stamped(stamp),
+                    ));
+                }
+                _ => {}
+            }
+        }
+    }
+}

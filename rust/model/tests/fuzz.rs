@@ -1,0 +1,35 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A short, seeded run of each fuzz target.
+
+use glintfs_core::Error;
+use glintfs_model::fuzz::Target;
+use glintfs_model::random::Random;
+
+const RUNS: usize = 500;
+
+#[test]
+fn the_sample_is_sound() {
+    for target in Target::ALL {
+        assert_eq!(target.run(&[]), Ok(()), "{target:?}");
+    }
+}
+
+#[test]
+fn damage_with_right_checksums_gives_errors_and_nothing_worse() {
+    let runs = std::env::var("FUZZ_RUNS").map_or(RUNS, |runs| runs.parse().unwrap());
+    for target in Target::ALL {
+        let (mut random, mut refused, mut corrupt) = (Random::new(runs as u64), 0, 0);
+        for _ in 0..runs {
+            let changes = 1 + random.below(4) as usize;
+            let input = random.bytes(8 * changes);
+            let outcome = std::panic::catch_unwind(|| target.run(&input));
+            let outcome = outcome.unwrap_or_else(|_| panic!("{target:?} fails on {input:?}"));
+            refused += usize::from(outcome.is_err());
+            corrupt += usize::from(matches!(outcome, Err(Error::Corrupt(..))));
+        }
+        println!("{target:?}: {refused} of {runs} gave an error, and {corrupt} of those EUCLEAN");
+        // Unrepaired damage never gets as far as that.
+        assert!(if target == Target::Mount { refused } else { corrupt } > runs / 50);
+    }
+}
