@@ -270,7 +270,7 @@ impl<M: Mtd> Blocks for Ebm<M> {
 
     fn has_sound_headers(&self, leb: Leb, pages: u32) -> Result<bool> {
         let map = self.map.read();
-        let Some(Mapping { peb, tag, born }) = map.get(leb) else { return Ok(false) };
+        let Some(Mapping { peb, tag, born }) = map.get(leb) else { return Ok(pages == 0) };
         if self.flash.stored_erases(peb)?.is_none() {
             self.log(format_args!("the header of block {peb} is damaged, which does no harm"));
         }

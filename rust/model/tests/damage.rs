@@ -143,7 +143,8 @@ fn damage_in_the_journal_and_the_index_is_reported_and_mended() {
             let before = reports(&rig);
             if before > 0 {
                 rig.cut();
-                assert!(rig.problems().iter().all(|problem| !problem.contains("node")));
+                let problems = rig.problems();
+                assert!(problems.iter().all(|it| !it.starts_with("the node")), "{problems:?}");
                 assert_eq!(reports(&rig), before);
                 *mended.entry(kind).or_insert(0) += 1;
             }

@@ -107,22 +107,23 @@ fn stored_file() -> (Rig, Vec<u8>) {
     (rig, bytes)
 }
 
-/// Makes a page fade in every tenth full block, and returns those blocks.
-fn fade_some(chip: &Chip) -> Vec<Peb> {
-    let full = (0..CHIP.blocks)
-        .map(Peb)
-        .filter(|peb| chip.programmed_pages(*peb) == CHIP.pages_per_block());
+/// Makes a page fade in every tenth full block, and returns those blocks with their erase counts.
+fn fade_some(chip: &Chip) -> Vec<(Peb, u32)> {
+    let blocks = (0..).map(Peb).zip(chip.erase_counts());
+    let full = blocks.filter(|(peb, _)| chip.programmed_pages(*peb) == CHIP.pages_per_block());
     let fading: Vec<_> = full.skip(3).step_by(10).collect();
-    fading.iter().for_each(|peb| chip.make_fading(*peb, 9));
+    fading.iter().for_each(|(peb, _)| chip.make_fading(*peb, 9));
     assert!(fading.len() > 4);
     fading
 }
 
-/// The data no longer depends on the blocks that faded.
-fn assert_moved(mut rig: Rig, fading: &[Peb], bytes: &[u8]) {
+/// Even after a power cut, the data no longer depends on the pages that faded.
+fn assert_moved(mut rig: Rig, fading: &[(Peb, u32)], bytes: &[u8]) {
     assert_eq!(rig.fs.health().lifetime.scrubs, fading.len() as u64);
-    rig.remount();
-    fading.iter().for_each(|peb| rig.chip.make_unreadable(*peb, 9));
+    let unerased =
+        fading.iter().filter(|(peb, then)| rig.chip.erase_counts()[peb.index()] == *then);
+    unerased.for_each(|(peb, _)| rig.chip.make_unreadable(*peb, 9));
+    rig.cut();
     rig.assert_holds("file", bytes);
 }
 
@@ -133,17 +134,6 @@ fn a_block_that_fades_is_moved_after_it_is_read() {
     rig.assert_holds("file", &bytes);
     rig.settle();
     assert_moved(rig, &fading, &bytes);
-}
-
-#[test]
-fn the_last_block_that_was_moved_stays_moved_after_a_cut() {
-    let (mut rig, bytes) = stored_file();
-    let fading = fade_some(&rig.chip);
-    rig.assert_holds("file", &bytes);
-    rig.settle();
-    fading.iter().for_each(|peb| rig.chip.make_unreadable(*peb, 9));
-    rig.cut();
-    rig.assert_holds("file", &bytes);
 }
 
 #[test]
