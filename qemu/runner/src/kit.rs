@@ -109,6 +109,18 @@ impl Kit {
         })
     }
 
+    /// Keeps copies of the module and the tool in `directory`, so that all the guests of a long
+    /// run have the same ones, whatever is built meanwhile.
+    pub fn pinned(mut self, directory: &Path) -> Result<Self> {
+        std::fs::create_dir_all(directory)?;
+        for (path, name) in [(&mut self.module, "glintfs.ko"), (&mut self.tool, "glintfs")] {
+            if let Some(built) = path.take() {
+                std::fs::copy(built, path.insert(directory.canonicalize()?.join(name)))?;
+            }
+        }
+        Ok(self)
+    }
+
     /// The source of the kernel: a real tree for workloads.
     pub fn kernel_source(&self) -> Result<PathBuf> {
         let link = self.kernel_dir.join("source");

@@ -76,7 +76,7 @@ pub fn run() -> Result<ExitCode> {
 
     let mut status = ExitCode::SUCCESS;
     for subject in subjects {
-        let kit = Kit::build(Flavour::Fast, Some(subject.fs))?;
+        let kit = Kit::build(Flavour::Fast, Some(subject.fs))?.pinned(scratch.path())?;
         for series in &series {
             let start = Instant::now();
             let command = command(&kit, &meter, &program, &subject, series)?;

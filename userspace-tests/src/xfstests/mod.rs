@@ -83,7 +83,8 @@ impl Campaign {
         ensure!(fs != Fs::Jffs2, "xfstests does not know JFFS2");
         let logs =
             setting("LOGS")?.unwrap_or_else(|| repo().join("build/xfstests").join(fs.name()));
-        let guest = Guest::new(&Kit::build(setting("KERNEL")?.unwrap_or(Flavour::Fast), Some(fs))?)
+        let kit = Kit::build(setting("KERNEL")?.unwrap_or(Flavour::Fast), Some(fs))?;
+        let guest = Guest::new(&kit.pinned(&logs)?)
             .cpus(setting("CPUS")?.unwrap_or(1))
             .memory_mib(MEMORY_MIB)
             .nandsim(&format!("{NANDSIM_2G} {HALVES}"))
