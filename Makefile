@@ -7,7 +7,7 @@ MAKEOVERRIDES :=
 
 RUN := cargo run --quiet --release --package
 
-.PHONY: help setup run test kunit lint soak explore mutants powercut xfstests pjdfstest fsx stress bench clean
+.PHONY: help setup run test kunit lint soak explore mutants fuzz powercut xfstests pjdfstest fsx stress bench clean
 
 help:
 	@echo 'make run      a shell on a new volume in QEMU; CMD=... runs a command there instead'
@@ -17,6 +17,7 @@ help:
 	@echo 'make soak     the long guest tests, on the fast kernel'
 	@echo 'make explore  ten million crash states on a simulated chip, and more interleavings'
 	@echo 'make mutants  put faults into a copy of the core, and see that each is caught'
+	@echo 'make fuzz     damaged images, an hour for each of four targets'
 	@echo 'make powercut 5,000 power cuts in the real kernel'
 	@echo 'make xfstests XFSTESTS=<a built tree>; also make pjdfstest, make fsx, make stress'
 	@echo 'make bench    flash time, CPU time and space, beside UBIFS and JFFS2'
@@ -37,6 +38,9 @@ explore:
 
 mutants:
 	@$(RUN) glintfs-model -- mutants "$$ONLY"
+
+fuzz:
+	@rust/model/fuzz/run.sh
 
 clean:
 	rm -rf build target

@@ -6,6 +6,7 @@ mod chips;
 mod cuts;
 mod endurance;
 mod faults;
+mod forged;
 mod kills;
 mod leaks;
 mod memory;
@@ -31,6 +32,7 @@ pub fn quick() -> Vec<Scenario> {
         cuts::scenarios(),
         chips::scenarios(),
         faults::scenarios(),
+        forged::scenarios(),
         memory::scenarios(),
         leaks::scenarios(),
         rig::scenarios(),
@@ -40,7 +42,13 @@ pub fn quick() -> Vec<Scenario> {
 
 /// Those of `make soak`.
 pub fn long() -> Vec<Scenario> {
-    [endurance::long_scenarios(), kills::long_scenarios(), chips::long_scenarios()].concat()
+    let modules = [
+        endurance::long_scenarios(),
+        kills::long_scenarios(),
+        chips::long_scenarios(),
+        forged::long_scenarios(),
+    ];
+    modules.concat()
 }
 
 pub fn run_step(name: &str, args: &[&str]) -> Result<()> {
@@ -54,6 +62,7 @@ pub fn run_step(name: &str, args: &[&str]) -> Result<()> {
         powercut::steps(),
         leaks::steps(),
         faults::steps(),
+        forged::steps(),
         memory::steps(),
     ];
     let (_, step) = modules.concat().into_iter().find(|it| it.0 == name).context("no such step")?;

@@ -8,13 +8,16 @@ use anyhow::{Result, anyhow, ensure};
 use super::Suite;
 
 const LINTS: [(&str, &str); 6] = [
-    ("lint::rustfmt", "cargo fmt --all --check"),
+    ("lint::rustfmt", "cargo fmt --all --check && rustfmt --check rust/model/fuzz/targets/*.rs"),
     (
         "lint::rustfmt_module",
         "set -o pipefail; find rust/module -name '*.rs' ! -name '*_generated*' -print0 |
             xargs -0 /usr/bin/rustfmt --check --edition 2021",
     ),
-    ("lint::shellcheck", "shellcheck -x .ci/run qemu/*.sh qemu/guest/* userspace-tests/src/*/*.sh"),
+    (
+        "lint::shellcheck",
+        "shellcheck -x .ci/run qemu/*.sh qemu/guest/* rust/*/*/*.sh userspace-tests/src/*/*.sh",
+    ),
     ("lint::clippy", "cargo clippy --quiet --workspace --all-targets -- -D warnings"),
     ("lint::clippy_module", "qemu/build-module.sh debug clippy >/dev/null"),
     ("lint::module_builds_cleanly", "qemu/build-module.sh debug strict >/dev/null"),

@@ -142,7 +142,8 @@ impl Rig {
 
 /// Bytes that compress to about a third.
 pub fn text(random: &mut glintfs_model::random::Random, len: usize) -> Vec<u8> {
-    let words = ["static ", "int ", "return ", "struct page *", "if (", ");\n", "\t", "flash", "_lock"];
+    let words =
+        ["static ", "int ", "return ", "struct page *", "if (", ");\n", "\t", "flash", "_lock"];
     let mut bytes = Vec::new();
     while bytes.len() < len {
         bytes.extend(random.pick(&words).bytes());
