@@ -8,7 +8,7 @@ use super::{Glintfs, Inode};
 use core::ops::Range;
 use glintfs_core::afs::{self, Afs, Allocate, Region};
 use glintfs_core::units::PageNo;
-use glintfs_sys::errno::{Result, EINTR, EROFS};
+use glintfs_sys::errno::{Result, EINTR, EIO};
 use glintfs_sys::platform::yield_now;
 use glintfs_sys::task;
 use glintfs_sys::vfs::{Allocation, Extents, FileOperations, IovIter, LockedFolio};
@@ -47,10 +47,7 @@ pub(super) fn map_extents(inode: &Inode, range: Range<u64>, extents: &mut Extent
 
 impl FileOperations for Glintfs {
     fn may_change(inode: &Inode) -> Result {
-        let sb = inode.super_block();
-        sb.volume().check_alive()?;
-        // An emergency remount leaves files open for writing.
-        (!sb.is_read_only()).then_some(()).ok_or(EROFS)
+        inode.super_block().volume().check_alive()
     }
 
     fn write(inode: &Inode, offset: u64, source: &mut IovIter) -> Result<usize> {
@@ -95,12 +92,11 @@ impl FileOperations for Glintfs {
     fn fsync(inode: &Inode) -> Result {
         let (sb, mounted) = (inode.super_block(), inode.super_block().volume());
         mounted.check_alive()?;
-        // Read-only or frozen, all is durable but an access time, and that must not be written.
         let sync = || mounted.call(|cache| cache.fsync(&inode.data().file));
-        if sb.is_read_only() {
-            return Ok(());
-        }
-        sb.unless_frozen(sync).unwrap_or(Ok(()))
+        let synced = if sb.is_read_only() { None } else { sb.unless_frozen(sync) };
+        // Read-only or frozen, it must not even store an access time. All else was written back
+        // on the way there, unless that failed.
+        synced.unwrap_or_else(|| inode.find_dirty_folio(0).map_or(Ok(()), |_| Err(EIO)))
     }
 }
 
@@ -153,11 +149,15 @@ impl PageOperations for Glintfs {
     }
 
     fn write_pages(inode: &Inode, limit: Option<usize>) -> Result<usize> {
-        let file = &inode.data().file;
-        let flushed = inode.super_block().volume().call(|cache| match limit {
+        let (mounted, file) = (inode.super_block().volume(), &inode.data().file);
+        let flushed = mounted.call(|cache| match limit {
             Some(pages) => cache.write_back(file, pages),
             None => cache.flush(file),
         });
+        // Pages that can never be written would hold the whole machine's dirty limit.
+        if flushed.is_err() && mounted.check_alive().is_err() {
+            mounted.cache.forget(file);
+        }
         Ok(flushed?.pages)
     }
 

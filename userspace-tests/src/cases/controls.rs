@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::fd::AsFd;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::time::Duration;
 
@@ -15,7 +16,17 @@ use crate::support::*;
 use crate::volume::Volume;
 
 pub fn cases() -> Vec<super::Case> {
-    named![immutable, append_only, other_flags, label, uuid, file_handles, freeze, shutdown]
+    named![
+        immutable,
+        append_only,
+        other_flags,
+        label,
+        uuid,
+        file_handles,
+        syncfs_ends_beside_a_writer,
+        freeze,
+        shutdown
+    ]
 }
 
 fn set_flags(path: &str, flags: IFlags) -> Result<()> {
@@ -111,6 +122,19 @@ fn file_handles(volume: &Volume) -> Result<()> {
     rustix::fs::mkdirat(open_by_handle_at(&root.as_fd(), &directory, 0)?, "new", 0o755.into())?;
     assert_eq!(names("dir/sub")?, ["new"]);
     Ok(())
+}
+
+fn syncfs_ends_beside_a_writer(_: &Volume) -> Result<()> {
+    let (file, content) = (open("file")?, noise(1, 2 * MIB));
+    file.write_all_at(&content, 0)?;
+    let sync = std::thread::spawn(|| Ok(rustix::fs::syncfs(File::open(".")?)?));
+    for _ in 0..200 {
+        if sync.is_finished() {
+            return sync.join().expect("syncfs panicked");
+        }
+        file.write_all_at(&content, 0)?;
+    }
+    anyhow::bail!("syncfs is chasing the writer")
 }
 
 fn freeze(volume: &Volume) -> Result<()> {

@@ -140,6 +140,7 @@ fn wear_out(_: &[&str]) -> Result<()> {
     let is_read_only =
         || Ok(rustix::fs::statvfs(".")?.f_flag.contains(rustix::fs::StatVfsMountFlags::RDONLY));
     wait_until("the mount is read-only", is_read_only)?;
+    fails_with(rustix::fs::syncfs(&log), Errno::IO);
     ensure!(mount_remount(&volume.root, MountFlags::empty(), "").is_err(), "it became writable");
     drop(log);
     volume.unmount()?;

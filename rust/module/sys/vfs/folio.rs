@@ -42,7 +42,7 @@ impl LockedFolio<'_> {
         unsafe { c::folio_test_uptodate(self.0) }
     }
 
-    /// Declares that it holds the file's content.
+    /// Declares that it holds the file's content. Every byte must have been written or zeroed.
     pub fn set_filled(&mut self) {
         // SAFETY: The invariant.
         unsafe { c::folio_mark_uptodate(self.0) };

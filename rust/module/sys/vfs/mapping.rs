@@ -4,7 +4,7 @@
 
 use super::{LockedFolio, RawInode};
 use crate::c;
-use crate::errno::{Error, Result};
+use crate::errno::{Error, Result, EINVAL};
 use core::ops::Range;
 use kernel::error::from_err_ptr;
 
@@ -25,6 +25,10 @@ impl RawInode {
 
     /// Locks a page, adding it if it is not there.
     pub fn find_or_add_folio(&self, number: u64) -> Result<LockedFolio<'_>> {
+        // Nothing else has the operations that a page needs.
+        if !self.is_regular() {
+            return Err(EINVAL);
+        }
         // SAFETY: The mapping is valid. A folio comes with a reference, locked and still in it.
         unsafe {
             let folio = from_err_ptr(c::filemap_grab_folio(self.mapping(), number as usize));

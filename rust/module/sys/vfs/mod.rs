@@ -20,8 +20,9 @@
 //! | `export` | [`Export`] |
 //! | `sysfs` | [`Sysfs`] |
 //!
-//! `worker` is a volume's background thread. Lock order: `s_umount`, freeze protection, the
-//! worker's step, `i_rwsem`, `mmap_lock`, and then the file system's own.
+//! `worker` is a volume's background thread. Lock order: `s_umount`, `sb_writers`, `i_rwsem`,
+//! `mmap_lock`, `sb_pagefaults`, `sb_internal`, the worker's step, the file system's own, and last
+//! an MTD's bounce buffer.
 
 /// Defines a callback. Its safety contract is the VFS's for the slot that it is put in: the
 /// pointers are valid, the objects belong to a volume of `T`, and the documented locks are held.

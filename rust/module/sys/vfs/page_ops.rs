@@ -71,12 +71,14 @@ callbacks! {
         // SAFETY: The caller holds the inode, and `control` is its own.
         as_status(|| unsafe {
             let inode = Inode::<T>::from_raw((*mapping).host);
-            if !c::mapping_is_dirty(mapping) {
+            // Someone waits for a call with no limit, whatever its mode. It goes on even with no
+            // page dirty, or a write just after could keep an earlier truncation out of a sync.
+            let all = (*control).sync_mode == c::WB_SYNC_ALL || (*control).nr_to_write == isize::MAX;
+            if !all && !c::mapping_is_dirty(mapping) {
                 return Ok(());
             }
-            let all = (*control).sync_mode == c::WB_SYNC_ALL;
             let limit = (!all).then(|| (*control).nr_to_write.unsigned_abs());
-            // The pages stay dirty, and for lack of memory the caller tries again.
+            // For lack of memory, the caller tries again.
             let report = |error: &_| if *error != ENOMEM { inode.report_write_error(*error) };
             (*control).nr_to_write -= T::write_pages(inode, limit).inspect_err(report)? as isize;
             Ok(())

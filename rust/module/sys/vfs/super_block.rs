@@ -76,6 +76,7 @@ impl<T: Types> SuperBlock<T> {
     }
 
     /// Makes every mount read-only, unless the volume is frozen, or busy with a mount or a sync.
+    /// From then on `syncfs` does not ask the volume, so it is left an error to report.
     pub fn try_force_read_only(&self) {
         let sb = self.as_raw();
         // SAFETY: The super block is valid, and `s_umount` guards its flags. A thaw of a volume
@@ -83,6 +84,7 @@ impl<T: Types> SuperBlock<T> {
         unsafe {
             if c::down_write_trylock(addr_of_mut!((*sb).s_umount)) != 0 {
                 if c::super_is_unfrozen(sb) {
+                    c::errseq_set(addr_of_mut!((*sb).s_wb_err), crate::errno::EIO.to_errno());
                     addr_of_mut!((*sb).s_flags).write_volatile((*sb).s_flags | c::SB_RDONLY);
                 }
                 c::up_write(addr_of_mut!((*sb).s_umount));
