@@ -70,6 +70,11 @@ impl<M: Mtd> Ebm<M> {
     }
 
     pub(super) fn erase_strays(&self, table: &mut Table) -> Result<()> {
+        // Half an erase could hide the copy until later blocks make it look finished, since that
+        // end of the pool is seldom used. No mount believes a block from before the checkpoint.
+        if core::mem::take(&mut table.levelling_was_cut) {
+            self.checkpoint(table)?;
+        }
         while let Some(&peb) = table.strays.last() {
             if table.state(peb) != State::Bad {
                 table.learn_erases(peb, self.flash.stored_erases(peb)?);
