@@ -27,6 +27,11 @@ fn command(args: &[&str]) -> Result<bool, Violation> {
     match *args {
         ["explore"] => Ok(explore(&Campaign::full())),
         ["explore", "quick"] => Ok(explore(&Campaign::quick())),
+        // What `make mutants` runs, which has no use for a shrunk history.
+        ["verdict"] => {
+            let outcome = Campaign::quick().run(&Tally::default(), |_| ());
+            Ok(outcome.inspect_err(|found| println!("{found}")).is_ok())
+        }
         ["explore", bounds] => {
             Ok(explore(&ron::from_str(bounds).map_err(|error| format!("bad bounds: {error}"))?))
         }
@@ -47,6 +52,7 @@ fn explore(campaign: &Campaign) -> bool {
     match outcome {
         Ok(()) => println!("No violation."),
         Err(found) => {
+            println!("Shrinking a history that fails {}\n", found.failure.violation);
             // The first panic has said where it was. Shrinking would repeat it many times.
             std::panic::set_hook(Box::new(|_| {}));
             println!("{}", found.shrink());

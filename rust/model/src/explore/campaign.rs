@@ -37,8 +37,8 @@ impl Campaign {
             random: (0, 20),
             faults: vec![Empty],
             sequences: vec![
-                (Empty, Wide, 1, 1),
                 (Aged, Wide, 1, 20),
+                (Empty, Wide, 1, 1),
                 (Full, Wide, 1, 100),
                 (Aged, Narrow, 2, 200),
                 (Full, Narrow, 2, 200),
@@ -76,18 +76,7 @@ impl Campaign {
             explore(families::random(seed, MOVES_IN_A_RANDOM_HISTORY), self.recoveries, tally)
                 .map(drop)
         };
-        let seeds = self.random.0..self.random.0.saturating_add(self.random.1);
-        in_parallel(seeds.clone(), random)?;
-        progress(&format!("{} random histories", self.random.1));
-
-        for (&age, contract) in self.faults.iter().flat_map(|age| CONTRACTS.map(|it| (age, it))) {
-            for fault in [Fault::Flash, Fault::Allocation] {
-                let cases = families::targets_for_faults(contract, age).into_iter();
-                in_parallel(cases, |case| self.inject_everywhere(fault, &case, tally))?;
-                progress(&format!("each fault: {fault:?}, {age:?}, {contract:?}"));
-            }
-        }
-        for &(age, breadth, depth, recoveries) in &self.sequences {
+        let search = |&(age, breadth, depth, recoveries): &(Age, Breadth, u32, u64)| {
             for contract in CONTRACTS {
                 let cases = families::sequences(contract, age, breadth, depth);
                 let (what, mut done) = (format!("{depth} {breadth:?}, {age:?}, {contract:?}"), 0);
@@ -99,7 +88,23 @@ impl Campaign {
                     progress(&format!("{done} of {} sequences: {what}", cases.len()));
                 }
             }
+            Outcome::Ok(())
+        };
+
+        // What finds a fault soonest comes first.
+        self.sequences.iter().filter(|it| it.2 == 1).try_for_each(search)?;
+        for (&age, contract) in self.faults.iter().flat_map(|age| CONTRACTS.map(|it| (age, it))) {
+            for fault in [Fault::Flash, Fault::Allocation] {
+                let cases = families::targets_for_faults(contract, age).into_iter();
+                in_parallel(cases, |case| self.inject_everywhere(fault, &case, tally))?;
+                progress(&format!("each fault: {fault:?}, {age:?}, {contract:?}"));
+            }
         }
+        let seeds = self.random.0..self.random.0.saturating_add(self.random.1);
+        in_parallel(seeds.clone(), random)?;
+        progress(&format!("{} random histories", self.random.1));
+
+        self.sequences.iter().filter(|it| it.2 != 1).try_for_each(search)?;
         in_parallel((seeds.end..).take_while(|_| tally.distinct_states() < self.states), random)
     }
 

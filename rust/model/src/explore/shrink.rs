@@ -39,14 +39,29 @@ impl Counterexample {
         self
     }
 
-    /// Takes `case` up to the event `last`, with cuts in that one alone, if it fails too.
+    /// Takes `case` up to the event `last`, with cuts in that one alone, if it fails alike.
     fn try_instead(&mut self, mut case: Case, last: usize) -> bool {
         case.events.truncate(last + 1);
         (case.cut_from, case.recoveries) = (last, case.recoveries.min(1));
-        let Err(failure) = run(&case, &Tally::default()) else { return false };
+        let failure = run(&case, &Tally::default()).err();
+        let Some(failure) = failure.filter(|it| gist(it) == gist(&self.failure)) else {
+            return false;
+        };
         *self = Self { case, failure };
         true
     }
+}
+
+/// The first words of what went wrong, without the numbers.
+fn gist(failure: &Failure) -> String {
+    let text = failure.violation.to_string();
+    text.lines()
+        .last()
+        .unwrap_or_default()
+        .chars()
+        .filter(|it| it.is_alphabetic())
+        .take(20)
+        .collect()
 }
 
 impl fmt::Display for Counterexample {

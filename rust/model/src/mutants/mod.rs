@@ -45,7 +45,7 @@ impl Judge {
     /// Runs it on the copy, and returns its complaint if it has one.
     fn run(self, copy: &Path, mutant: &str) -> Result<Option<String>, Violation> {
         let (arguments, mark) = match self {
-            Self::Explorer => ("run --release -- explore quick", "Violation: "),
+            Self::Explorer => ("run --release -- verdict", "Violation: "),
             Self::Interleavings => {
                 ("test --release --features shuttle --test interleavings", "\nfailures:\n    ")
             }

@@ -30,6 +30,17 @@ pub fn alphabet(breadth: Breadth, turn: u32) -> Vec<Vec<Call>> {
     if breadth == Breadth::Wide {
         moves.extend([
             put("a", 0, Noise(seed + 3, 700)),
+            [50, 20_000, 7000].map(|size| Call::Truncate(a(), size)).into(),
+            vec![
+                Call::Store(a(), 8, Noise(seed + 9, 8)),
+                Call::WriteBack(a()),
+                Call::Store(a(), 16, Noise(seed + 10, 8)),
+            ],
+            vec![
+                Call::Truncate(a(), 50),
+                Call::Store(a(), 48, Noise(seed + 11, 8)),
+                Call::Truncate(a(), 99),
+            ],
             put("b", 0, Noise(seed + 4, 100)),
             vec![Call::Store(a(), 20, Runs(seed + 5, 4000))],
             vec![Call::Allocate(a(), Fallocate::Punch, 30, 4500)],
