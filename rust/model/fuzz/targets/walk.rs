@@ -2,4 +2,6 @@
 
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| _ = glintfs_model::fuzz::Target::Walk.run(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let _ = glintfs_model::fuzz::Target::Walk.run(input);
+});
