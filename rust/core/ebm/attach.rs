@@ -194,7 +194,6 @@ fn catch_up<M: Mtd>(flash: &Flash<M>, made: Seq, table: &mut Table, map: &mut Ma
         let end = if unfinished.header.worn_end { End::Worn } else { End::Fresh };
         table.pool.put_back(end, unfinished.peb);
         table.set_state(unfinished.peb, State::Suspect);
-        table.levelling_was_cut = end == End::Worn;
     }
 
     for end in [End::Fresh, End::Worn] {

@@ -135,8 +135,6 @@ impl<M: Mtd> Ebm<M> {
             if self.make_ready(table, peb)? {
                 table.set_state(peb, State::Writing);
                 table.writing.push(peb)?;
-                let stray = table.strays.iter().position(|stray| *stray == peb);
-                stray.and_then(|index| table.strays.remove(index));
             }
         }
         let successor = self.choose_successor(table, |state| {

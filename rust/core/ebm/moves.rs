@@ -34,12 +34,14 @@ impl<M: Mtd> Ebm<M> {
 
     /// Moves one block if that evens out the wear.
     pub(super) fn level(&self, table: &mut Table) -> Result<bool> {
-        let Some(leb) = self.blocks_anchor(table).or_else(|| self.sits_too_long(table)) else {
-            return Ok(false);
-        };
+        let Some(leb) = self.due_to_move(table) else { return Ok(false) };
         self.relocate(table, leb, End::Worn)?;
         table.work.moves += 1;
         Ok(true)
+    }
+
+    pub(super) fn due_to_move(&self, table: &Table) -> Option<Leb> {
+        self.blocks_anchor(table).or_else(|| self.sits_too_long(table))
     }
 
     /// Old data in a block much less worn than the pool's most worn.

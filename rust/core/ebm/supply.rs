@@ -70,10 +70,12 @@ impl<M: Mtd> Ebm<M> {
     }
 
     pub(super) fn erase_strays(&self, table: &mut Table) -> Result<()> {
-        // Half an erase could hide the copy until later blocks make it look finished, since that
-        // end of the pool is seldom used. No mount believes a block from before the checkpoint.
-        if core::mem::take(&mut table.levelling_was_cut) {
-            self.checkpoint(table)?;
+        // If a move is due, a cut may have stopped it, and half an erase may be hiding the copy.
+        // The worn end is seldom used, so later blocks would make that copy look finished.
+        let target =
+            table.pool.peek(End::Worn, 0).filter(|peb| table.state(*peb) == State::Suspect);
+        if let Some(peb) = target.filter(|_| self.due_to_move(table).is_some()) {
+            table.add_stray(peb)?;
         }
         while let Some(&peb) = table.strays.last() {
             if table.state(peb) != State::Bad {

@@ -81,8 +81,6 @@ pub(super) struct Table {
     pub(super) checkpointed: bool,
     /// What a power cut left that a later mount might take for something. The last goes first.
     pub(super) strays: Vec<Peb>,
-    /// One of them is an unfinished copy at the pool's worn end.
-    pub(super) levelling_was_cut: bool,
     /// The blocks of the checkpoint that is being written.
     pub(super) writing: Vec<Peb>,
     pub(super) next_seq: Seq,
@@ -108,7 +106,6 @@ impl Table {
             pool: Pool::new(blocks)?,
             successor: None,
             checkpointed: false,
-            levelling_was_cut: false,
             strays: Vec::new(),
             writing: Vec::with_capacity(checkpoint_blocks as usize)?,
             next_seq: Seq(1),

@@ -137,10 +137,12 @@ impl<B: Blocks> Writer<B> {
         self.media.blocks().start_writing()?;
         if let Some(end) = self.unwitnessed.take().filter(|_| self.condition != Condition::Sound) {
             // The last page may yet read otherwise, and a later mount then needs what looks empty
-            // now. Only the blocks after the last frame can go.
-            for leb in self.logs.ledger.lebs() {
-                let is_later = || self.media.blocks().mapping(leb).is_some_and(|it| it.born > end);
-                if self.logs.ledger.holds(leb) == Holds::NewData && is_later() {
+            // now. That page may be in the first block after the last frame, but in no later one.
+            let born = |leb| self.media.blocks().mapping(leb).map(|block| block.born);
+            let past_end = self.logs.ledger.holding(Holds::NewData).filter_map(born);
+            let first = past_end.filter(|born| *born > end).min();
+            for leb in self.logs.ledger.lebs().filter(|_| first.is_some()) {
+                if self.logs.ledger.holds(leb) == Holds::NewData && born(leb) > first {
                     self.logs.free(leb);
                 }
             }
