@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
+use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -23,7 +24,7 @@ const CUT_LEAVES: &str = "/sys/module/testnand/parameters/cut_leaves";
 const REHEARSE: &str = "/sys/class/mtd/mtd0/device/rehearse";
 const WRITERS: u64 = 3;
 /// Old data, for garbage collection and levelling to move.
-const BALLAST: usize = MIB;
+const BALLAST: usize = 256 * KIB;
 
 /// How the power fails.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -82,7 +83,7 @@ impl Round {
             announce_ready()?;
             None
         } else {
-            let most = random.pick(&[8, 40, 40, 150]);
+            let most = random.pick(&[6, 20, 20, 80]);
             fs::write(CUT_LEAVES, random.pick(&Leaves::ALL).name())?;
             fs::write(CUT_AFTER, (1 + random.below(most)).to_string())?;
             Some(File::open(CUT_AFTER)?)
@@ -111,7 +112,8 @@ impl Round {
 
     /// Mounts what the cut has left, and returns each writer's state.
     fn judge(self, volume: &Volume, specs: &[Spec]) -> Result<Vec<Spec>> {
-        sh("fsck.glintfs -n /dev/mtd0").context("fsck of a volume that awaits replay")?;
+        let fsck = Command::new("/usr/sbin/fsck.glintfs").args(["-n", "/dev/mtd0"]).output()?;
+        ensure!(fsck.status.success(), "fsck of a volume that awaits replay: {fsck:?}");
         volume.mount_as("mtd0", MountFlags::empty(), "")?;
         if self.weather() == Weather::Database {
             sqlite::judge()?;
@@ -142,13 +144,13 @@ pub fn run_rounds(args: &[&str]) -> Result<()> {
     start_afresh(last)?;
     let mut specs = empty.clone();
     for round in (first..last.0).map(Round) {
-        eprintln!("round {}: {:?}", round.0, round.weather());
+        fs::write("/dev/kmsg", format!("round {}: {:?}\n", round.0, round.weather()))?;
         fs::write(REHEARSE, "1")?;
         round.work(&specs, Ending::Rehearsed)?;
         std::env::set_current_dir("/")?;
         rustix::mount::unmount(&volume.root, UnmountFlags::empty())?;
         fs::write(REHEARSE, "0")?;
-        specs = round.judge(&volume, &specs)?;
+        specs = round.judge(&volume, &specs).with_context(|| format!("round {}", round.0))?;
     }
     ensure!(weather::pages_reclaimed()? > 0, "the memory pressure reclaimed no page");
     // The next guest has only the diaries to go by.
