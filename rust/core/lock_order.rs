@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Every lock of the tower, outermost first. A page's lock comes between [`BATCH`] and [`LIMIT`].
+//! The module has two more: one around each background step, and an innermost for its bounce buffer.
 
 use crate::platform::LockClass;
 

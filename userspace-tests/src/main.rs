@@ -41,7 +41,9 @@ fn main() -> Result<ExitCode> {
         ["xfstests"] => return xfstests::run(),
         ["bench"] => return bench::run(),
         // These erase whatever is on mtd0.
-        ["case" | "step" | "measure", ..] if !support::in_guest() => bail!("that runs only in a test guest"),
+        ["case" | "step" | "measure", ..] if !support::in_guest() => {
+            bail!("that runs only in a test guest")
+        }
         ["case", name] => cases::run(name)?,
         ["step", name, ref args @ ..] => scenarios::run_step(name, args)?,
         ["measure", row, options] => bench::measure(row, options)?,

@@ -11,6 +11,7 @@ use crate::error::Result;
 use crate::platform::Vec;
 use crate::units::Ino;
 use core::ops::Range;
+use core::sync::atomic::Ordering::Acquire;
 
 impl<A: Afs<File = Ino>, S: PageStore> Afs for Cache<A, S> {
     type File = CachedFile<S>;
@@ -20,12 +21,13 @@ impl<A: Afs<File = Ino>, S: PageStore> Afs for Cache<A, S> {
     }
 
     fn stat(&self, file: &Self::File) -> Result<Inode> {
-        let pending = file.gate.lock();
+        // No gate, which a flush holds for long. What a flush moves down is read before it lands.
+        let (dirty, limit) = (file.budgets.load(Acquire) as u64, *file.limit.lock());
         let stored = self.lower.inode(file.ino)?;
-        let kept = stored.allocated.min(file.limit.lock().unwrap_or(u64::MAX));
+        let kept = stored.allocated.min(limit.unwrap_or(u64::MAX));
         let size = file.store.size();
         // Dirty pages may or may not replace stored ones, so this is an upper bound.
-        let allocated = kept.saturating_add(pending.budgets * Self::PAGE).min(size.max(kept));
+        let allocated = kept.saturating_add(dirty * Self::PAGE).min(size.max(kept));
         Ok(Inode { size, allocated, times: file.store.times(), ..stored })
     }
 
@@ -152,7 +154,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Afs for Cache<A, S> {
 
     fn region(&self, file: &Self::File, from: u64) -> Result<Option<Region>> {
         let mut pending = file.gate.lock();
-        if pending.budgets > 0 || file.limit.lock().is_some() {
+        if file.budgets.load(Acquire) > 0 || file.limit.lock().is_some() {
             self.flush_all(file, &mut pending)?;
         }
         self.lower.region(&file.ino, from)

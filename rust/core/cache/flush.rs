@@ -12,6 +12,9 @@ use core::ops::Range;
 /// The most separate runs in one batch, which bounds how much of the index one batch changes.
 const BATCH_RUNS: usize = 8;
 
+/// A background flush stops giving way once writers have sent it back this often.
+const MOST_SETBACKS: usize = 2;
+
 /// A change shorter than this that completes a page goes down with the whole page. A log that is
 /// synced line by line thus ends up as one extent a page, and not one a line.
 const SHORT_TAIL: u32 = 512;
@@ -41,11 +44,20 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     }
 
     /// Sends down batches until about `pages` pages have gone. It gives way to writers between
-    /// batches, and starts each from the bottom again.
+    /// batches, and starts each from the bottom again, unless they keep it from getting higher.
     pub fn write_back(&self, file: &CachedFile<S>, pages: usize) -> Result<Flushed> {
-        let mut total = Flushed::default();
+        let (mut total, mut highest_start, mut setbacks) = (Flushed::default(), None, 0);
         while !total.finished && total.pages < pages {
-            let batch = self.flush_batch(file, &mut file.gate.lock())?;
+            let mut pending = file.gate.lock();
+            let start = file.store.find_dirty(PageNo(0)).map(|page| page.number());
+            setbacks += usize::from(start.is_some() && start <= highest_start);
+            highest_start = highest_start.max(start);
+            let batch = if setbacks < MOST_SETBACKS {
+                self.flush_batch(file, &mut pending)?
+            } else {
+                self.flush_all(file, &mut pending)?
+            };
+            drop(pending);
             total = Flushed { pages: total.pages + batch.pages, ..batch };
             yield_now();
         }
@@ -100,7 +112,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         pending.lower_size = grow.unwrap_or(kept.max(written));
         *file.limit.lock() = None;
         for page in batch.pages.iter_mut() {
-            self.clean(pending, page);
+            self.clean(file, pending, page);
         }
         Ok(Flushed { pages: batch.pages.len(), finished: batch.last })
     }

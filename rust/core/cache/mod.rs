@@ -30,6 +30,7 @@ use crate::platform::{Mutex, Vec};
 use crate::units::{Ino, PageNo};
 use core::marker::PhantomData;
 use core::ops::Range;
+use core::sync::atomic::{AtomicUsize, Ordering::Release};
 
 /// The most that one atomic batch of a flush holds.
 const BATCH_BYTES: usize = 128 << 10;
@@ -49,25 +50,26 @@ pub struct CachedFile<S> {
     gate: Mutex<Pending>,
     /// The smallest size the file was cut to since that was last flushed. Changed under the gate.
     limit: Mutex<Option<u64>>,
+    /// Pages that have a span, and so a budget. Changed under the gate.
+    budgets: AtomicUsize,
 }
 
 /// What the gate guards, besides the spans of the pages.
 struct Pending {
     /// The size in the lower layer.
     lower_size: u64,
-    /// Pages that have a span, and so a budget.
-    budgets: u64,
 }
 
 impl<S> CachedFile<S> {
     /// Starts to use a stored inode. `store` must have that inode's size and no pages.
     pub fn new(inode: &Inode, store: S) -> Result<Self> {
-        let pending = Pending { lower_size: inode.size, budgets: 0 };
+        let pending = Pending { lower_size: inode.size };
         Ok(Self {
             ino: inode.ino,
             store,
             gate: Mutex::new(lock_order::GATE, pending)?,
             limit: Mutex::new(lock_order::LIMIT, None)?,
+            budgets: AtomicUsize::new(0),
         })
     }
 
@@ -126,9 +128,9 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     }
 
     /// Makes a page clean, and gives back its budget if it has one.
-    fn clean(&self, pending: &mut Pending, page: &mut S::Page<'_>) {
+    fn clean(&self, file: &CachedFile<S>, _gate: &mut Pending, page: &mut S::Page<'_>) {
         if page.span().is_some() {
-            pending.budgets = pending.budgets.saturating_sub(1);
+            file.budgets.fetch_sub(1, Release);
             self.lower.return_budget(S::PAGE_SIZE as u32);
         }
         page.set_clean();

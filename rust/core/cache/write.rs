@@ -6,6 +6,7 @@ use super::{Cache, CachedFile, Page, PageStore, Pending, Source, Span};
 use crate::afs::{Afs, MAX_SIZE};
 use crate::error::{Error, Result};
 use crate::units::{Ino, PageNo};
+use core::sync::atomic::Ordering::Release;
 
 /// How often to write back the volume for one page's budget. Others may take what a round frees.
 const ROUNDS_FOR_SPACE: usize = 3;
@@ -83,7 +84,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
             };
             let span = Span { start: 0, end: (end - base) as u32 };
             self.take_page_budget(file, &page, span)?;
-            Self::widen(&mut pending, &mut page, span);
+            Self::widen(file, &mut pending, &mut page, span);
             Ok(Some(page))
         })
     }
@@ -131,7 +132,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
             return filled.map(|()| 0);
         }
         span.end = (start + copied) as u32;
-        Self::widen(&mut pending, &mut page, span);
+        Self::widen(file, &mut pending, &mut page, span);
         if at + copied as u64 > file.store.size() {
             file.store.set_size(at + copied as u64);
         }
@@ -149,9 +150,9 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         self.lower.take_budget(S::PAGE_SIZE as u32, uncut.then_some((file.ino, range)))
     }
 
-    fn widen(pending: &mut Pending, page: &mut S::Page<'_>, new: Span) {
+    fn widen(file: &CachedFile<S>, _gate: &mut Pending, page: &mut S::Page<'_>, new: Span) {
         let old = page.span().unwrap_or_else(|| {
-            pending.budgets += 1;
+            file.budgets.fetch_add(1, Release);
             new
         });
         page.set_dirty(Span { start: old.start.min(new.start), end: old.end.max(new.end) });
@@ -181,7 +182,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
                     page.set_dirty(Span { end: span.end.min(kept), ..span });
                 }
                 None if kept > 0 => {}
-                _ => self.clean(pending, &mut page),
+                _ => self.clean(file, pending, &mut page),
             }
         }
     }

@@ -8,7 +8,7 @@ use super::{inode, Glintfs, InodeRef, SuperBlock};
 use core::ffi::CStr;
 use core::fmt::{self, Display};
 use core::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
-use glintfs_core::afs::{Afs, FileType, MAX_LINKS};
+use glintfs_core::afs::{self, Afs, FileType, MAX_LINKS};
 use glintfs_core::error::{Place, Refusal};
 use glintfs_core::platform::{Algorithm, Shared};
 use glintfs_core::units::Ino;
@@ -78,9 +78,17 @@ fn refuse_for(mtd: u32, why: Error) -> errno::Error {
 }
 
 #[inline(never)]
-fn open(flash: Flash, writable: bool) -> glintfs_core::Result<Shared<Cache>> {
-    let volume = volume::mount(flash, &MountOptions { writable, ..MountOptions::default() })?;
+fn open(flash: Flash) -> glintfs_core::Result<Shared<Cache>> {
+    let volume = volume::mount(flash, &MountOptions::default())?;
     Ok(Shared::new(Cache::new(volume)?)?)
+}
+
+fn stored_root(cache: &Cache) -> glintfs_core::Result<afs::Inode> {
+    match cache.inode(Ino::ROOT) {
+        Ok(root) if root.file_type == FileType::Directory && root.links > 0 => Ok(root),
+        Ok(_) | Err(Error::NotFound) => Err(Error::Corrupt("no root directory", Place::Index)),
+        Err(error) => Err(error),
+    }
 }
 
 impl MountOperations for Glintfs {
@@ -122,13 +130,18 @@ impl MountOperations for Glintfs {
         }
         let mounted = Mounted {
             geometry: flash.geometry(),
-            cache: open(flash, writable).map_err(refused)?,
+            cache: open(flash).map_err(refused)?,
             mtd,
             device_is_writable,
             is_shut_down: AtomicBool::new(false),
             stores_access_time: AtomicBool::new(false),
             compression: AtomicU8::new(u8::MAX),
         };
+        if writable {
+            // A volume that is refused for its root must not have been written to.
+            stored_root(&mounted.cache).map_err(refused)?;
+            mounted.core().make_writable().map_err(refused)?;
+        }
         mounted.apply(options);
         Ok(mounted)
     }
@@ -139,12 +152,7 @@ impl MountOperations for Glintfs {
 
     fn root(sb: &SuperBlock) -> Result<InodeRef> {
         let Mounted { cache, mtd, .. } = sb.volume();
-        let stored = match cache.inode(Ino::ROOT) {
-            Ok(root) if root.file_type == FileType::Directory && root.links > 0 => Ok(root),
-            Ok(_) | Err(Error::NotFound) => Err(Error::Corrupt("no root directory", Place::Index)),
-            Err(error) => Err(error),
-        };
-        let stored = stored.map_err(|error| refuse_for(*mtd, error))?;
+        let stored = stored_root(cache).map_err(|error| refuse_for(*mtd, error))?;
         inode::get_stored(sb, &stored).map_err(|error| refuse(*mtd, Error::NoMemory, error))
     }
 

@@ -91,7 +91,11 @@ pub fn run(target: &str) -> Result<ExitCode> {
     let suite =
         Suite { only: setting("ONLY"), logs, passed: Mutex::default(), failed: Mutex::default() };
     let fs = setting("FS").map_or(Ok(Fs::Glintfs), |name| name.parse())?;
-    let usual = if matches!(target, "soak" | "fsx" | "powercut") { Flavour::Fast } else { fs.default_flavour() };
+    let usual = if matches!(target, "soak" | "fsx" | "powercut") {
+        Flavour::Fast
+    } else {
+        fs.default_flavour()
+    };
     let flavour = setting("KERNEL").map_or(Ok(usual), |name| name.parse())?;
     let guests = guests::Guests::new(&suite, flavour, fs)?;
 

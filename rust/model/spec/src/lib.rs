@@ -32,6 +32,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use tree::Tree;
 
+/// An inode of the specification, and the number and a path that it was seen with.
+type Pairing = (Id, (Id, Path));
+
 /// Bytes in a page of a mapping.
 pub const PAGE: usize = 4096;
 
@@ -210,14 +213,14 @@ impl Spec {
         tree: &Tree,
         seen: &Snapshot,
         allows: impl Fn(&Node, &Content, &[u8]) -> bool,
-    ) -> Result<Option<(Id, (Id, Path))>, String> {
+    ) -> Result<Option<Pairing>, String> {
         Ok(seen.pair_with(tree)?.into_iter().find(|(id, (seen_id, _))| {
             let content = self.contents.get(id);
             content.is_some_and(|content| !allows(&tree.0[id], content, &seen.contents[seen_id]))
         }))
     }
 
-    fn describe(&self, (id, (seen_id, path)): (Id, (Id, Path)), seen: &Snapshot) -> String {
+    fn describe(&self, (id, (seen_id, path)): Pairing, seen: &Snapshot) -> String {
         let difference = snapshot::compare(&seen.contents[&seen_id], self.contents[&id].now());
         format!("{path} has {difference}")
     }

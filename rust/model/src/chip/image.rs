@@ -111,7 +111,9 @@ impl Image {
             torn: false,
             fingerprint,
         };
-        Self { geometry, blocks: vec![Arc::new(block); geometry.blocks as usize] }
+        // They share one block until they are changed.
+        let block = Arc::new(block);
+        Self { geometry, blocks: vec![block; geometry.blocks as usize] }
     }
 
     /// The chip's shape.

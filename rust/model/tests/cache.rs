@@ -1,0 +1,62 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The Cache beside other threads, where it has to get on and not only to be right.
+
+mod common;
+
+use common::{geometry, Rig};
+use glintfs_core::cache::{Page, PageStore};
+use glintfs_core::units::PageNo;
+use glintfs_core::Afs;
+use glintfs_model::store::Files;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc;
+use std::time::Duration;
+
+const PAGE: usize = 4096;
+
+#[test]
+fn a_writer_of_low_pages_cannot_keep_the_high_ones_from_flash() {
+    let rig = Rig::new(geometry(2048, 128, 128));
+    let ino = rig.create("file");
+    let files = Files::<_, PAGE>::new(rig.fs).unwrap();
+    let (cache, file, done) = (files.cache(), files.get(ino).unwrap(), AtomicBool::new(false));
+    cache.write(&file, 0, &vec![1; 1000 * PAGE]).unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !done.load(Relaxed) {
+                cache.write(&file, 0, &[2; 32 * PAGE]).unwrap();
+            }
+        });
+        // Enough for each page once, and for the batches that it gives way in.
+        let flushed = cache.write_back(&file, 1100);
+        done.store(true, Relaxed);
+        flushed.unwrap();
+    });
+    assert!(file.store().find_dirty(PageNo(32)).is_none());
+}
+
+#[test]
+fn stat_does_not_wait_for_a_flush() {
+    let rig = Rig::new(geometry(2048, 128, 128));
+    let ino = rig.create("file");
+    let files = Files::<_, PAGE>::new(rig.fs).unwrap();
+    let (cache, file) = (files.cache(), files.get(ino).unwrap());
+    cache.write(&file, 0, &[1; 2 * PAGE]).unwrap();
+    let (tell, told) = mpsc::channel();
+    std::thread::scope(|scope| {
+        // The flush stops at this page, with the file's gate held.
+        let obstacle = file.store().find(PageNo(1)).filter(Page::is_filled).unwrap();
+        scope.spawn(|| cache.flush(&file).unwrap());
+        scope.spawn(|| {
+            let sizes = (0..100).map(|_| {
+                std::thread::sleep(Duration::from_millis(1));
+                cache.stat(&file).unwrap().allocated
+            });
+            tell.send(sizes.min()).unwrap();
+        });
+        let least = told.recv_timeout(Duration::from_secs(60));
+        drop(obstacle);
+        assert_eq!(least, Ok(Some(2 * PAGE as u64)));
+    });
+}
