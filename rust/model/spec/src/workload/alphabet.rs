@@ -30,7 +30,13 @@ pub fn alphabet(breadth: Breadth, turn: u32) -> Vec<Vec<Call>> {
     if breadth == Breadth::Wide {
         moves.extend([
             put("a", 0, Noise(seed + 3, 700)),
-            [50, 20_000, 7000].map(|size| Call::Truncate(a(), size)).into(),
+            vec![
+                Call::Truncate(a(), 50),
+                Call::Truncate(a(), 20_000),
+                Call::Truncate(a(), 7000),
+                Call::Read(a()),
+            ],
+            [replace("b", Noise(seed + 12, 300)), vec![Call::Fsync(String::new())]].concat(),
             vec![
                 Call::Store(a(), 8, Noise(seed + 9, 8)),
                 Call::WriteBack(a()),
