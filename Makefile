@@ -7,7 +7,7 @@ MAKEOVERRIDES :=
 
 RUN := cargo run --quiet --release --package
 
-.PHONY: help setup run test kunit lint soak explore mutants fuzz powercut xfstests pjdfstest fsx stress bench clean
+.PHONY: help setup suites run test kunit lint soak explore mutants fuzz powercut xfstests pjdfstest fsx stress bench clean
 
 help:
 	@echo 'make run      a shell on a new volume in QEMU; CMD=... runs a command there instead'
@@ -26,10 +26,15 @@ help:
 setup:
 	@qemu/setup.sh
 
+suites:
+	@qemu/setup.sh suites
+
 run: setup
 	@$(RUN) glintfs-runner
 
-test kunit lint soak powercut xfstests pjdfstest fsx stress bench: setup
+test pjdfstest fsx: suites
+kunit lint soak powercut xfstests stress bench: setup
+test kunit lint soak powercut xfstests pjdfstest fsx stress bench:
 	@$(RUN) userspace-tests -- $@
 
 explore:

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Installs what the guest and the tests need and is missing: Debian packages, and a few crates in the cache.
+# With the argument "suites", also the outside test programs.
 set -euo pipefail
 # shellcheck source=qemu/env.sh
 . "$(dirname "$0")/env.sh"
@@ -61,4 +62,4 @@ exec 9>"$CACHE/setup.lock"
 flock 9
 install_packages >&2
 install_bindgen >&2
-install_suites >&2
+[ "${1:-}" != suites ] || install_suites >&2

@@ -50,8 +50,12 @@ impl Extents {
     /// is `None` if it is only reserved, and is never a place where its bytes can be read as such.
     pub fn add(&mut self, range: Range<u64>, location: Option<u64>, last: bool) -> Result<bool> {
         let kind = location.map_or(c::FIEMAP_EXTENT_UNWRITTEN, |_| c::FIEMAP_EXTENT_ENCODED);
-        let flags = kind | if last { c::FIEMAP_EXTENT_LAST } else { 0 };
         let (location, len) = (location.unwrap_or(0), range.end.saturating_sub(range.start));
+        let flag_if = |set, flag| if set { flag } else { 0 };
+        let unaligned = (location | len) & (c::PAGE_SIZE as u64 - 1) != 0;
+        let flags = kind
+            | flag_if(last, c::FIEMAP_EXTENT_LAST)
+            | flag_if(unaligned, c::FIEMAP_EXTENT_NOT_ALIGNED);
         // SAFETY: The invariant.
         let full = unsafe { c::fiemap_fill_next_extent(self.0, range.start, location, len, flags) };
         to_result(full).map(|()| full == 0)
