@@ -38,7 +38,7 @@ test kunit lint soak powercut xfstests pjdfstest fsx stress bench:
 	@$(RUN) userspace-tests -- $@
 
 explore:
-	@$(RUN) glintfs-model -- explore
+	@cargo run --quiet --profile campaign --package glintfs-model -- explore
 	@PREEMPTIONS=2 cargo test --release --package glintfs-model --features shuttle --test interleavings -- --nocapture
 
 mutants:

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Every lock of the tower, outermost first. A page's lock comes between [`BATCH`] and [`LIMIT`].
-//! The module has two more: one around each background step, and an innermost for its bounce buffer.
+//! Every lock of the tower, outermost first. A page's lock comes between [`BATCH`] and [`LOANS`].
+//! The module has more, which `rust/module/sys/vfs/mod.rs` lists.
 
 use crate::platform::LockClass;
 
@@ -16,26 +16,28 @@ classes! {
     GATE = 0, c"glintfs_gate";
     /// The buffer in which a flush gathers pages.
     BATCH = 1, c"glintfs_batch";
+    /// What one file has borrowed from frozen objects. The pages of those are locked after it.
+    LOANS = 2, c"glintfs_loans";
     /// One file's pending truncation, for readers, who do not take the gate.
-    LIMIT = 2, c"glintfs_limit";
+    LIMIT = 3, c"glintfs_limit";
     /// The right to change the volume. No reader takes it.
-    WRITER = 3, c"glintfs_writer";
+    WRITER = 4, c"glintfs_writer";
     /// Shared by readers of a snapshot; taken alone, briefly, before a block is freed.
-    SNAPSHOTS = 4, c"glintfs_snapshots";
+    SNAPSHOTS = 5, c"glintfs_snapshots";
     /// The decompressor and its last result.
-    UNPACKER = 5, c"glintfs_unpacker";
+    UNPACKER = 6, c"glintfs_unpacker";
     /// The newest root of the index.
-    ROOT = 6, c"glintfs_root";
+    ROOT = 7, c"glintfs_root";
     /// The cache of clean index nodes.
-    NODES = 7, c"glintfs_nodes";
+    NODES = 8, c"glintfs_nodes";
     /// Free space and the budgets drawn on it.
-    BUDGET = 8, c"glintfs_budget";
+    BUDGET = 9, c"glintfs_budget";
     /// One write buffer.
-    BUFFER = 9, c"glintfs_buffer";
+    BUFFER = 10, c"glintfs_buffer";
     /// The physical blocks: held to program, erase or move one.
-    CHIP = 10, c"glintfs_chip";
+    CHIP = 11, c"glintfs_chip";
     /// The map from logical to physical blocks: shared for the length of a read.
-    MAP = 11, c"glintfs_map";
+    MAP = 12, c"glintfs_map";
     /// What reads have found out about the chip's health.
-    FLIPS = 12, c"glintfs_flips";
+    FLIPS = 13, c"glintfs_flips";
 }

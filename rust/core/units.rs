@@ -21,7 +21,7 @@ units! {
     Peb(u32);
     /// A logical erase block.
     Leb(u32);
-    /// An inode number. A volume never uses one twice.
+    /// The number of an inode or of another object. A volume never uses one twice.
     Ino(u64);
     /// A page of a file, in the page store's page size.
     PageNo(u64);
@@ -46,6 +46,18 @@ impl Leb {
 impl Ino {
     /// The root directory.
     pub const ROOT: Ino = Ino(1);
+    /// The highest number that can be stored.
+    pub const LAST: Ino = Ino(u64::MAX >> 1);
+
+    /// The number under which a frozen object reads as a file.
+    pub fn as_file(self) -> Ino {
+        Ino(self.0 | !Self::LAST.0)
+    }
+
+    /// The frozen object that this number stands for, if it is no stored inode's.
+    pub fn as_frozen(self) -> Option<Ino> {
+        (self > Self::LAST).then_some(Ino(self.0 & Self::LAST.0))
+    }
 }
 
 /// A byte in a logical block.

@@ -138,6 +138,18 @@ pub fn wait_until(what: &str, mut happened: impl FnMut() -> Result<bool>) -> Res
     Ok(())
 }
 
+/// The number after `name` in a file of `/proc`.
+pub fn proc_number(file: &str, name: &str) -> Result<u64> {
+    let text = fs::read_to_string(format!("/proc/{file}"))?;
+    let number = text.split_whitespace().skip_while(|word| *word != name).nth(1);
+    Ok(number.with_context(|| format!("/proc/{file} has no {name}"))?.parse()?)
+}
+
+/// Makes `target` a clone of all of `source`.
+pub fn reflink(source: &str, target: &str) -> Result<()> {
+    Ok(rustix::fs::ioctl_ficlone(open(target)?, File::open(source)?)?)
+}
+
 /// What `df` shows as available in the working directory.
 pub fn available() -> Result<usize> {
     let space = rustix::fs::statvfs(".")?;

@@ -113,8 +113,12 @@ pub struct Inode {
     pub flags: u32,
     /// Bytes in a regular file or a symbolic link; otherwise 0.
     pub size: u64,
-    /// Bytes of a regular file that are written or reserved, before compression.
+    /// Bytes of a regular file that are written, shared or reserved, before compression.
     pub allocated: u64,
+    /// The object that holds a regular file's extents: the inode itself until it is cloned.
+    pub content: Ino,
+    /// Where a regular file's shares end, or 0 if it has none.
+    pub shares_end: u64,
     /// What a device node stands for.
     pub device: Device,
     /// A directory's parent, which for the root is itself; otherwise 0.

@@ -10,9 +10,11 @@ mod requests;
 
 pub use inode::{flags, Device, FileType, Inode, Time, Times};
 pub use requests::{
-    Allocate, Allocation, Attributes, Change, DirEntry, Expect, Name, NewInode, Region, Rename,
-    RenameMode, Run, Usage, Xattr, XattrChange,
+    Allocate, Allocation, Attributes, Change, DirEntry, Expect, Name, NewInode, Region, Remap,
+    Rename, RenameMode, Run, Usage, Xattr, XattrChange,
 };
+
+pub use crate::format::Share;
 
 use crate::error::Result;
 use crate::platform::Vec;
@@ -29,7 +31,7 @@ pub const MAX_XATTR_VALUE: usize = 65536;
 pub const MAX_SIZE: u64 = i64::MAX as u64;
 /// The most links to one inode.
 pub const MAX_LINKS: u32 = i32::MAX as u32;
-/// The unit in which holes and reservations are reported.
+/// The unit in which content is shared, and in which holes and reservations are reported.
 pub const BLOCK: u64 = 4096;
 /// The positions of directory entries. They suit a 32-bit `telldir`, and leave room for `.` and
 /// `..` before and for an end mark after.
@@ -46,7 +48,8 @@ pub trait Afs {
     /// An inode that is in use.
     type File;
 
-    /// An inode's attributes as stored, without what a cache holds back.
+    /// An inode's attributes as stored, without what a cache holds back. A frozen object is a
+    /// regular file of the largest size, [under another number](Ino::as_file), that can only be read.
     fn inode(&self, ino: Ino) -> Result<Inode>;
 
     /// An inode's attributes now.
@@ -101,8 +104,15 @@ pub trait Afs {
     /// where a failure can leave a prefix done.
     fn change(&self, file: &Self::File, change: &Change<'_>) -> Result<()>;
 
-    /// Reserves, punches or zeroes a range: atomically, and after the file's earlier changes.
+    /// Does what `fallocate` does: atomically, and after the file's earlier changes.
     fn allocate(&self, file: &Self::File, request: &Allocate) -> Result<()>;
+
+    /// Makes a range of one file show the bytes of another without copying them: atomically, and
+    /// after the earlier changes of both.
+    fn remap(&self, request: &Remap<'_, Self::File>) -> Result<()>;
+
+    /// The first share that ends after `from`, as far as the file still shows it.
+    fn share(&self, file: &Self::File, from: u64) -> Result<Option<Share>>;
 
     /// The first region that ends after `from`, from the block that holds `from` on. A long
     /// stretch may come as several regions.

@@ -163,6 +163,12 @@ pub enum Allocation {
     Punch,
     /// Makes it read as zeros, and reserves it.
     Zero,
+    /// Takes it out, and moves the rest of the file down. It is whole blocks, before the end.
+    Collapse,
+    /// Makes it a hole by moving the rest of the file up. It is whole blocks, and starts before the end.
+    Insert,
+    /// Copies what it shares, and reserves it. If that fails, a part may be copied.
+    Unshare,
 }
 
 /// A call of `fallocate`.
@@ -172,10 +178,39 @@ pub struct Allocate {
     pub what: Allocation,
     /// Where.
     pub range: Range<u64>,
-    /// Leaves the size alone even if the range ends past it. A punch always does.
+    /// A reservation leaves the size alone even if the range ends past it.
     pub keep_size: bool,
     /// The new modification and change time.
     pub now: Time,
+}
+
+impl Allocate {
+    /// The size that it gives a file of `size` bytes.
+    pub fn size_after(&self, size: u64) -> u64 {
+        let len = self.range.end.saturating_sub(self.range.start);
+        match self.what {
+            Allocation::Collapse => size.saturating_sub(len),
+            Allocation::Insert => size.saturating_add(len),
+            Allocation::Punch => size,
+            _ if self.keep_size => size,
+            _ => size.max(self.range.end),
+        }
+    }
+}
+
+/// A clone of a range. It starts with a block in both files, and ends with one unless it reaches the
+/// end of both. In one file, the two ranges do not overlap.
+pub struct Remap<'a, F> {
+    /// Whose bytes.
+    pub source: &'a F,
+    /// Which of them.
+    pub range: Range<u64>,
+    /// The file that is to show them. It grows if need be.
+    pub target: &'a F,
+    /// Where.
+    pub offset: u64,
+    /// The target's new modification and change time, if any.
+    pub now: Option<Time>,
 }
 
 /// A stretch of a file with no hole, in whole [`BLOCK`](super::BLOCK)s.
@@ -185,6 +220,8 @@ pub struct Region {
     pub range: Range<u64>,
     /// It is reserved and was never written.
     pub unwritten: bool,
+    /// Another range, of this file or another, shows the same stored bytes.
+    pub shared: bool,
     /// Where its first byte is stored, as a byte offset into the logical blocks; 0 if nowhere.
     pub location: u64,
 }

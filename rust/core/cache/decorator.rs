@@ -2,12 +2,12 @@
 
 //! The Cache as an [`Afs`].
 
-use super::{Cache, CachedFile, Page, PageStore};
+use super::{Cache, CachedFile, Home, Page, PageStore, Pending};
 use crate::afs::{
-    Afs, Allocate, Allocation, Attributes, Change, DirEntry, Inode, Name, NewInode, Region, Rename,
-    RenameMode, Sink, Time, Usage,
+    Afs, Allocate, Allocation, Attributes, Change, DirEntry, Inode, Name, NewInode, Region, Remap,
+    Rename, RenameMode, Share, Sink, Time, Usage,
 };
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::platform::Vec;
 use crate::units::Ino;
 use core::ops::Range;
@@ -107,11 +107,15 @@ impl<A: Afs<File = Ino>, S: PageStore> Afs for Cache<A, S> {
             }
             let (number, start) = Self::locate(at);
             let len = (end - at).min((S::PAGE_SIZE - start) as u64) as usize;
-            let mut page = file.store.find_or_add(number)?;
-            if !page.is_filled() {
-                self.fill_page(file, &mut page, 0)?;
+            let mut is_borrowed = false;
+            if let Home::Borrowed(loan) = self.home(file, number)? {
+                let page = self.filled_page(&loan.lender, loan.page_for(number))?;
+                page.read(start, &mut bytes[..len]);
+                is_borrowed = loan.holds(file, number);
             }
-            page.read(start, &mut bytes[..len]);
+            if !is_borrowed {
+                self.filled_page(file, number)?.read(start, &mut bytes[..len]);
+            }
             sink(at, &bytes[..len]);
             at += len as u64;
         }
@@ -135,21 +139,51 @@ impl<A: Afs<File = Ino>, S: PageStore> Afs for Cache<A, S> {
     }
 
     fn allocate(&self, file: &Self::File, request: &Allocate) -> Result<()> {
+        let Range { start, end } = request.range;
+        let changed = match request.what {
+            Allocation::Reserve | Allocation::Unshare => 0..0,
+            Allocation::Punch | Allocation::Zero => start..end,
+            Allocation::Collapse | Allocation::Insert => {
+                Self::check_alignment(start)?;
+                file.loans.allow();
+                start..u64::MAX
+            }
+        };
         Self::with_space(file, || {
             let mut pending = file.gate.lock();
             self.flush_all(file, &mut pending)?;
-            self.lower.allocate(&file.ino, request)?;
-            if request.what != Allocation::Reserve {
-                file.store.discard(request.range.clone());
-            }
-            let grows = request.what != Allocation::Punch && !request.keep_size;
-            if grows && request.range.end > pending.lower_size {
-                Self::clear_past_end(file);
-                pending.lower_size = request.range.end;
-                file.store.set_size(request.range.end);
-            }
-            Ok(())
+            let size = request.size_after(pending.lower_size);
+            Self::write_through(file, &mut pending, changed.clone(), size, || {
+                self.lower.allocate(&file.ino, request)
+            })
         })
+    }
+
+    fn remap(&self, request: &Remap<'_, Self::File>) -> Result<()> {
+        let Remap { source, ref range, target, offset, now } = *request;
+        let end = offset.saturating_add(range.end.saturating_sub(range.start));
+        Self::check_alignment(offset | if end < target.store.size() { end } else { 0 })?;
+        let changed = offset..end.checked_next_multiple_of(Self::PAGE).ok_or(Error::TooBig)?;
+        let lower =
+            Remap { source: &source.ino, range: range.clone(), target: &target.ino, offset, now };
+        source.loans.allow();
+        target.loans.allow();
+        Self::with_space(target, || {
+            self.flush(source)?;
+            let mut pending = target.gate.lock();
+            self.flush_all(target, &mut pending)?;
+            let size = pending.lower_size.max(end);
+            Self::write_through(target, &mut pending, changed.clone(), size, || {
+                self.lower.remap(&lower)
+            })
+        })?;
+        source.store.drop_clean(range.clone());
+        Ok(())
+    }
+
+    fn share(&self, file: &Self::File, from: u64) -> Result<Option<Share>> {
+        self.flush(file)?;
+        self.lower.share(&file.ino, from)
     }
 
     fn region(&self, file: &Self::File, from: u64) -> Result<Option<Region>> {
@@ -179,5 +213,36 @@ impl<A: Afs<File = Ino>, S: PageStore> Afs for Cache<A, S> {
 
     fn usage(&self) -> Usage {
         self.lower.usage()
+    }
+}
+
+impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
+    /// The store can drop pages, but not read a part of one again.
+    fn check_alignment(offset: u64) -> Result<()> {
+        (Self::locate(offset).1 == 0).then_some(()).ok_or(Error::Invalid)
+    }
+
+    /// Has the lower layer change a range of a file that is flushed, and give it a new size.
+    fn write_through(
+        file: &CachedFile<S>,
+        pending: &mut Pending,
+        changed: Range<u64>,
+        size: u64,
+        change: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        file.loans.suspended(|| {
+            change()?;
+            if size > pending.lower_size {
+                Self::clear_past_end(file);
+            }
+            pending.lower_size = size;
+            file.store.set_size(size);
+            // Last, since a page that is filled under the old size lacks what lies past that.
+            if !changed.is_empty() {
+                Self::recall(file, changed.clone());
+                file.store.discard(changed);
+            }
+            Ok(())
+        })
     }
 }

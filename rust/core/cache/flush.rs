@@ -106,6 +106,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         let grow = batch.last.then_some(size);
         let times = Some(file.store.times());
         self.lower.change(&file.ino, &Change { cut, runs, grow, times, budgeted: true })?;
+        file.loans.expire();
 
         let written = runs.last().map_or(0, |run| run.offset + run.bytes.len() as u64);
         let kept = pending.lower_size.min(cut.unwrap_or(u64::MAX));

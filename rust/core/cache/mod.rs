@@ -11,16 +11,20 @@
 //! - `store`: what the controller needs from the page store.
 //! - `write`: writes, truncations and stores through mappings.
 //! - `flush`: the way down.
+//! - `loans`: one cached copy of what clones share.
 //! - `decorator`: the [`Afs`] built from those.
 //!
-//! Lock order: a file's gate, the batch buffer, pages in rising order, a file's limit.
+//! Lock order: a file's gate, the batch buffer, pages in rising order, a file's loans, a frozen
+//! object's pages, a file's limit.
 
 mod decorator;
 mod flush;
+mod loans;
 mod store;
 mod write;
 
 pub use flush::Flushed;
+pub use loans::{Home, Loan};
 pub use store::{Page, PageStore, Source, Span};
 
 use crate::afs::{Afs, Inode, Sink};
@@ -31,6 +35,7 @@ use crate::units::{Ino, PageNo};
 use core::marker::PhantomData;
 use core::ops::Range;
 use core::sync::atomic::{AtomicUsize, Ordering::Release};
+use loans::Loans;
 
 /// The most that one atomic batch of a flush holds.
 const BATCH_BYTES: usize = 128 << 10;
@@ -40,11 +45,14 @@ pub struct Cache<A, S> {
     lower: A,
     /// Allocated once, since write-back is how the kernel frees memory.
     batch: Mutex<Vec<u8>>,
+    /// How many pages were lent to mappings and not recalled, and how many reclaim has asked for.
+    lent: AtomicUsize,
+    wanted_back: AtomicUsize,
     store: PhantomData<fn(S)>,
 }
 
 /// An inode in use. There must be at most one for each inode.
-pub struct CachedFile<S> {
+pub struct CachedFile<S: PageStore> {
     ino: Ino,
     store: S,
     gate: Mutex<Pending>,
@@ -52,6 +60,7 @@ pub struct CachedFile<S> {
     limit: Mutex<Option<u64>>,
     /// Pages that have a span, and so a budget. Changed under the gate.
     budgets: AtomicUsize,
+    loans: Loans<S>,
 }
 
 /// What the gate guards, besides the spans of the pages.
@@ -60,7 +69,7 @@ struct Pending {
     lower_size: u64,
 }
 
-impl<S> CachedFile<S> {
+impl<S: PageStore> CachedFile<S> {
     /// Starts to use a stored inode. `store` must have that inode's size and no pages.
     pub fn new(inode: &Inode, store: S) -> Result<Self> {
         let pending = Pending { lower_size: inode.size };
@@ -70,6 +79,7 @@ impl<S> CachedFile<S> {
             gate: Mutex::new(lock_order::GATE, pending)?,
             limit: Mutex::new(lock_order::LIMIT, None)?,
             budgets: AtomicUsize::new(0),
+            loans: Loans::new(inode)?,
         })
     }
 
@@ -90,7 +100,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     /// Puts a Cache above `lower`.
     pub fn new(lower: A) -> Result<Self> {
         let batch = Mutex::new(lock_order::BATCH, Vec::filled(BATCH_BYTES, 0)?)?;
-        Ok(Self { lower, batch, store: PhantomData })
+        Ok(Self { lower, batch, lent: 0.into(), wanted_back: 0.into(), store: PhantomData })
     }
 
     /// The layer below.
@@ -111,9 +121,19 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
 
     /// Stops using a file: drops what was not flushed, and gives back its budgets.
     pub fn forget(&self, file: &CachedFile<S>) {
+        self.recall_all(file);
         let mut pending = file.gate.lock();
         self.drop_dirty_pages(file, &mut pending, 0);
         *file.limit.lock() = None;
+    }
+
+    /// Locks a page, with the file's content in it.
+    pub fn filled_page<'a>(&self, file: &'a CachedFile<S>, number: PageNo) -> Result<S::Page<'a>> {
+        let mut page = file.store.find_or_add(number)?;
+        if !page.is_filled() {
+            self.fill_page(file, &mut page, 0)?;
+        }
+        Ok(page)
     }
 
     /// Fills a page from byte `from` on.

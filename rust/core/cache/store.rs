@@ -2,10 +2,11 @@
 
 //! What the controller needs from the place where a file's pages live.
 
+use super::CachedFile;
 use crate::afs::Times;
 use crate::error::Result;
-use crate::units::PageNo;
-use core::ops::Range;
+use crate::units::{Ino, PageNo};
+use core::ops::{Deref, Range};
 
 /// The bytes of a page that have changed. A page that has a span also holds a budget.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,11 +54,14 @@ pub trait Page {
 /// One file's pages, size and times: in the kernel, its `inode` and `address_space`.
 ///
 /// The store may drop a clean page that is not locked at any time.
-pub trait PageStore {
+pub trait PageStore: Sized {
     /// A locked page.
     type Page<'a>: Page
     where
         Self: 'a;
+
+    /// A counted reference to another file of the volume.
+    type Lender: Clone + Deref<Target = CachedFile<Self>>;
 
     /// Bytes in a page: a power of two, at most 64 KiB.
     const PAGE_SIZE: usize;
@@ -71,6 +75,12 @@ pub trait PageStore {
     /// The times that users see. The store's owner keeps them current.
     fn times(&self) -> Times;
 
+    /// The one file in use with this number, which is that of a frozen object.
+    fn lender(&self, ino: Ino) -> Result<Self::Lender>;
+
+    /// Whether a page is there, without waiting for it.
+    fn has(&self, number: PageNo) -> bool;
+
     /// Locks a page, if it is there.
     fn find(&self, number: PageNo) -> Option<Self::Page<'_>>;
 
@@ -83,6 +93,12 @@ pub trait PageStore {
     /// Drops the pages inside a range of bytes, and zeroes its part of those at the edges. An end
     /// of `u64::MAX` means a truncation, which also takes private copies out of mappings.
     fn discard(&self, range: Range<u64>);
+
+    /// Drops the pages of a range of bytes that are clean and not in use.
+    fn drop_clean(&self, range: Range<u64>);
+
+    /// Takes all that a range of whole pages shows out of the file's mappings, but for private copies.
+    fn unmap(&self, range: Range<u64>);
 
     /// Asks for a [`Cache::write_back`](super::Cache) some time soon, even with no page dirty.
     fn request_write_back(&self);

@@ -54,6 +54,8 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
             *limit = Some(limit.map_or(size, |earlier| earlier.min(size)));
             drop(limit);
             file.store.set_size(size);
+            file.loans.expire();
+            Self::recall(file, size..u64::MAX);
             self.drop_dirty_pages(file, &mut pending, size);
             file.store.discard(size..u64::MAX);
         }
@@ -80,6 +82,8 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
                 self.flush_all(file, &mut pending)?;
             }
             let Some(mut page) = file.store.find(number).filter(Page::is_filled) else {
+                // The mapping may show a borrowed page, which the next fault must not find.
+                Self::recall(file, base..end);
                 return Ok(None);
             };
             let span = Span { start: 0, end: (end - base) as u32 };
@@ -139,13 +143,14 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         Ok(copied)
     }
 
-    /// Takes a budget for a page that is about to get its first span.
+    /// Takes a budget for a page that is about to get its first span, and makes mappings show it.
     fn take_page_budget(&self, file: &CachedFile<S>, page: &S::Page<'_>, span: Span) -> Result<()> {
         if page.span().is_some() {
             return Ok(());
         }
         let base = Self::start_of(page.number());
         let range = base + u64::from(span.start)..base + u64::from(span.end);
+        Self::recall(file, range.clone());
         let uncut = file.limit.lock().is_none_or(|limit| range.end <= limit);
         self.lower.take_budget(S::PAGE_SIZE as u32, uncut.then_some((file.ino, range)))
     }

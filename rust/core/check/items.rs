@@ -3,10 +3,10 @@
 //! Checks each inode against its own items.
 
 use super::{Facts, Summary};
-use crate::afs::{Afs, FileType, Inode, MAX_SIZE};
+use crate::afs::{Afs, FileType, Inode};
 use crate::error::Result;
 use crate::ffs::{split_xattr, Positions, PIECE_BITS};
-use crate::format::{decode_inode, Extent, Key, Kind, Link, Payload, PIECE};
+use crate::format::{decode_inode, Key, Kind, Link, PIECE};
 use crate::journal::{Report, Store};
 use crate::mtd::Mtd;
 use crate::platform::Vec;
@@ -16,7 +16,6 @@ use crate::volume::Volume;
 /// The inode whose items are going by.
 struct Current {
     inode: Inode,
-    allocated: u64,
     /// The key that the next piece of an attribute must have, if there can be one.
     next_piece: Option<u64>,
 }
@@ -32,16 +31,15 @@ pub(super) fn check<M: Mtd>(
         items.scan(keys, &mut |key, value| {
             let ino = key.object;
             if let Some(done) = current.take_if(|current| current.inode.ino != ino) {
-                facts.push(done.finish(summary, report))?;
+                facts.push(done.finish(summary))?;
             }
             let fault = match &mut current {
+                // These may outlive an inode, and are checked with the content.
+                _ if matches!(key.kind, Kind::Data | Kind::Share | Kind::Count) => None,
                 Some(current) => current.item(volume.positions, key, value),
                 None if key == Key::inode(ino) => {
-                    current = decode_inode(ino, value).map(|inode| Current {
-                        inode,
-                        allocated: 0,
-                        next_piece: None,
-                    });
+                    current =
+                        decode_inode(ino, value).map(|inode| Current { inode, next_piece: None });
                     current.is_none().then_some("is malformed")
                 }
                 None => Some("is missing, but has items"),
@@ -53,7 +51,7 @@ pub(super) fn check<M: Mtd>(
         })
     })?;
     if let Some(done) = current {
-        facts.push(done.finish(summary, report))?;
+        facts.push(done.finish(summary))?;
     }
     for link in facts.iter().filter(|inode| inode.file_type == FileType::Symlink) {
         report.damage(format_args!("inode {}", link.ino), volume.read_link(link.ino))?;
@@ -73,14 +71,6 @@ impl Current {
                 let sound = Link::decode(value).is_some_and(|link| is_at(link.name, key.offset));
                 (!sound).then_some("has a malformed entry")
             }
-            (Kind::Data, FileType::Regular) => {
-                // The journal's audit reports one that is malformed.
-                let extent = Extent::decode(key, value)?;
-                self.allocated = self.allocated.saturating_add(extent.bytes());
-                let past_end =
-                    extent.range.end > self.inode.size && extent.payload != Payload::Reserved;
-                past_end.then_some("has data past its end")
-            }
             (Kind::Xattr, _) => {
                 let sound = match key.offset as u16 {
                     0 => split_xattr(key.object, value)
@@ -94,18 +84,12 @@ impl Current {
         }
     }
 
-    fn finish(self, summary: &mut Summary, report: &mut Report<'_>) -> Facts {
+    fn finish(self, summary: &mut Summary) -> Facts {
         let Inode { ino, file_type, links, parent, allocated, .. } = self.inode;
-        if self.allocated.min(MAX_SIZE) != allocated {
-            let found = self.allocated;
-            report.problem(format_args!(
-                "inode {ino} has {found} bytes of extents, and says {allocated}"
-            ));
-        }
         summary.inodes += 1;
         summary.directories += u64::from(file_type == FileType::Directory);
         summary.orphans += u64::from(links == 0);
-        summary.data_bytes = summary.data_bytes.saturating_add(self.allocated);
+        summary.data_bytes = summary.data_bytes.saturating_add(allocated);
         Facts {
             ino,
             file_type,

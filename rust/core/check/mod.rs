@@ -4,8 +4,10 @@
 //! this adds what only a file system knows.
 //!
 //! - `items`: each inode against its own items.
+//! - `content`: extents against the files that hold them, and shares against their counts.
 //! - `tree`: names against inodes, and every directory's way to the root.
 
+mod content;
 mod items;
 mod tree;
 
@@ -56,5 +58,7 @@ pub fn check<M: Mtd>(volume: &Volume<M>, tell: &mut dyn FnMut(Arguments<'_>)) ->
     let checked = items::check(volume, &mut summary, report)
         .and_then(|mut facts| volume.store().view(|items| tree::check(items, &mut facts, report)));
     report.damage(format_args!("the tree cannot be checked"), checked)?;
+    let checked = volume.store().view(|items| content::check(items, report));
+    report.damage(format_args!("the files' content cannot be checked"), checked)?;
     Ok(Summary { problems: report.problems, ..summary })
 }

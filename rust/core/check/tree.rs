@@ -25,6 +25,7 @@ pub(super) fn check(items: &dyn Items, facts: &mut [Facts], report: &mut Report<
                 Some(orphan) => orphan.listed_as_orphan = true,
                 None => report.problem(format_args!("orphan {} does not exist", key.offset)),
             },
+            (Ino(0), Kind::Release | Kind::Trim, _) => {}
             (Ino(0), ..) if key != Key::SETTINGS => {
                 report.problem(format_args!("a stray item has {key:?}"))
             }

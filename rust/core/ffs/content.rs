@@ -1,54 +1,144 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Changing the content of regular files, and reserving space for it.
+//! Reading and changing the content of regular files. Each block is either in one of the file's
+//! shares or in the extents of its content object, never in both.
 
-use super::{inodes, Ffs};
-use crate::afs::{flags, Allocate, Allocation, Change, FileType, Inode, Run, BLOCK, MAX_SIZE};
+use super::{inodes, releases, shares, Ffs};
+use crate::afs::{flags, Change, Inode, Run, Sink, BLOCK, MAX_SIZE};
 use crate::error::{Error, Result};
 use crate::format::Payload;
-use crate::journal::{Claim, Compress, Group, Store};
+use crate::journal::{Claim, Compress, Group, Items, Store};
+use crate::platform::Vec;
 use crate::space::Priority;
 use crate::units::Ino;
 use core::ops::Range;
 
-/// About what an extent takes in the index.
-const EXTENT_BYTES: u64 = 32;
-
-fn check_regular(inode: &Inode) -> Result<()> {
-    match inode.file_type {
-        FileType::Regular => Ok(()),
-        FileType::Directory => Err(Error::IsDirectory),
-        _ => Err(Error::Invalid),
-    }
-}
+/// About what an extent, a share or a count takes in the index.
+pub(super) const EXTENT_BYTES: u64 = 32;
 
 fn range_of(run: &Run<'_>) -> Range<u64> {
     run.offset..run.offset.saturating_add(run.bytes.len() as u64)
 }
 
-fn whole_blocks(range: &Range<u64>) -> Range<u64> {
-    range.start / BLOCK * BLOCK..range.end.next_multiple_of(BLOCK)
+pub(super) fn block_start(offset: u64) -> u64 {
+    offset / BLOCK * BLOCK
 }
 
-fn account(inode: &mut Inode, added: u64, removed: u64) {
+/// The blocks that a range touches.
+pub(super) fn whole_blocks(range: &Range<u64>) -> Range<u64> {
+    block_start(range.start)..range.end.checked_next_multiple_of(BLOCK).unwrap_or(u64::MAX)
+}
+
+pub(super) fn account(inode: &mut Inode, added: u64, removed: u64) {
     inode.allocated = inode.allocated.saturating_sub(removed).saturating_add(added).min(MAX_SIZE);
 }
 
-/// Reserves the holes of a range.
-fn reserve_holes(group: &mut dyn Group, inode: &mut Inode, mut range: Range<u64>) -> Result<()> {
-    while !range.is_empty() {
-        let next = group.items().first_extent(inode.ino, &range)?;
-        let next = next.map_or(range.end..range.end, |extent| extent.range);
-        if next.start > range.start {
-            group.reserve(inode.ino, range.start..next.start)?;
-            account(inode, next.start - range.start, 0);
-        }
-        range.start = next.end;
+fn read_object(items: &dyn Items, object: Ino, range: &Range<u64>, sink: &mut Sink<'_>) -> Result<()> {
+    items.extents(object, range, &mut |extent| {
+        extent.within(range).map_or(Ok(()), |part| items.read(&part, sink)).map(|()| true)
+    })
+}
+
+pub(super) fn read(
+    items: &dyn Items,
+    inode: &Inode,
+    range: Range<u64>,
+    sink: &mut Sink<'_>,
+) -> Result<()> {
+    let mut done = range.start;
+    // A share is whole blocks, and so may go on past the end of the file.
+    shares::each(items, inode, range.start..range.end.min(inode.size), &mut |share| {
+        read_object(items, inode.content, &(done..share.range.start), sink)?;
+        read_object(items, share.object, &share.shown(), &mut |offset, bytes| {
+            sink(share.range.start + (offset - share.offset), bytes);
+        })?;
+        done = share.range.end;
+        Ok(true)
+    })?;
+    read_object(items, inode.content, &(done..range.end), sink)
+}
+
+/// Writes to blocks of which none keeps a shared byte.
+fn replace(group: &mut dyn Group, inode: &mut Inode, offset: u64, bytes: &[u8]) -> Result<()> {
+    if bytes.is_empty() {
+        return Ok(());
     }
+    shares::give_up(group, inode, whole_blocks(&range_of(&Run { offset, bytes })))?;
+    let compress = match inode.flags & (flags::COMPRESS | flags::NO_COMPRESS) {
+        0 => Compress::Default,
+        flags::COMPRESS => Compress::Always,
+        _ => Compress::Never,
+    };
+    let replaced = group.write(inode.content, offset, bytes, compress)?;
+    account(inode, bytes.len() as u64, replaced);
+    Ok(())
+}
+
+/// If the block that holds `offset` is shared, gives the file its own copy, with `bytes` put in at
+/// that offset. Says whether it was.
+pub(super) fn copy_block(
+    group: &mut dyn Group,
+    inode: &mut Inode,
+    offset: u64,
+    bytes: &[u8],
+) -> Result<bool> {
+    let (start, within) = (block_start(offset), (offset % BLOCK) as usize);
+    let Some(share) = shares::first(group.items(), inode, start..start + BLOCK)? else {
+        return Ok(false);
+    };
+    let kept = share.range.end.min(inode.size).saturating_sub(start) as usize;
+    let mut block = Vec::filled(kept.max(within + bytes.len()), 0)?;
+    if within > 0 || bytes.len() < kept {
+        read(group.items(), inode, share.range, &mut |at, old| {
+            block[(at - start) as usize..][..old.len()].copy_from_slice(old);
+        })?;
+    }
+    block[within..][..bytes.len()].copy_from_slice(bytes);
+    replace(group, inode, start, &block).map(|()| true)
+}
+
+fn write(group: &mut dyn Group, inode: &mut Inode, run: &Run<'_>) -> Result<()> {
+    let (Range { mut start, end }, mut bytes) = (range_of(run), run.bytes);
+    if start % BLOCK != 0 {
+        let (head, rest) = bytes.split_at((end.min(block_start(start) + BLOCK) - start) as usize);
+        if copy_block(group, inode, start, head)? {
+            (start, bytes) = (start + head.len() as u64, rest);
+        }
+    }
+    if end % BLOCK != 0 && block_start(end) >= start {
+        let (rest, tail) = bytes.split_at((block_start(end) - start) as usize);
+        if copy_block(group, inode, block_start(end), tail)? {
+            bytes = rest;
+        }
+    }
+    replace(group, inode, start, bytes)?;
+    inode.size = inode.size.max(end);
     Ok(())
 }
 
 impl<S: Store> Ffs<S> {
+    /// Runs `change` on a regular file as one group, and then frees what no file shows any more.
+    pub(super) fn change_file(
+        &self,
+        ino: Ino,
+        claim: Claim,
+        change: impl FnOnce(&mut dyn Group, &mut Inode) -> Result<()>,
+    ) -> Result<()> {
+        let had_shares = self.store.update(claim, |group| {
+            let old = inodes::load_regular(group.items(), ino)?;
+            let mut new = old;
+            change(group, &mut new)?;
+            if new != old {
+                inodes::save(group, &new)?;
+            }
+            Ok(old.shares_end > 0 || new.content != old.content || new.shares_end > 0)
+        })?;
+        if had_shares {
+            self.release_if_possible();
+        }
+        Ok(())
+    }
+
     pub(super) fn change_content(&self, ino: Ino, change: &Change<'_>) -> Result<()> {
         let runs = || change.runs.iter().filter(|run| !run.bytes.is_empty());
         let end = runs().map(|run| range_of(run).end).chain(change.grow).max().unwrap_or(0);
@@ -61,79 +151,27 @@ impl<S: Store> Ffs<S> {
             let own = if uncut { self.priority_of_write(ino, &range)? } else { Priority::Content };
             priority = priority.min(own);
         }
-        let claim = Claim {
-            content: runs().map(|run| run.bytes.len() as u64).sum(),
-            items: runs().count() as u64 * EXTENT_BYTES,
-            ..Claim::small(priority)
-        };
-        self.store.update(claim, |group| {
-            inodes::modify(group, ino, |group, inode| {
-                check_regular(inode)?;
-                if let Some(cut) = change.cut {
-                    account(inode, 0, group.punch(ino, cut..u64::MAX)?);
-                    inode.size = inode.size.min(cut);
-                }
-                let compress = match inode.flags & (flags::COMPRESS | flags::NO_COMPRESS) {
-                    0 => Compress::Default,
-                    flags::COMPRESS => Compress::Always,
-                    _ => Compress::Never,
-                };
-                for Run { offset, bytes } in runs() {
-                    account(inode, bytes.len() as u64, group.write(ino, *offset, bytes, compress)?);
-                }
-                inode.size = inode.size.max(end);
-                inode.times = change.times.unwrap_or(inode.times);
-                Ok(())
-            })
-        })
-    }
-
-    pub(super) fn change_allocation(&self, ino: Ino, request: &Allocate) -> Result<()> {
-        let Allocate { what, ref range, keep_size, now } = *request;
-        if range.is_empty() {
-            return Err(Error::Invalid);
+        let mut claim = Claim::small(priority);
+        let shares_end = self.store.view(|items| inodes::load(items, ino))?.shares_end;
+        for range in runs().map(range_of) {
+            // A write may have to copy the blocks that it touches, and to release each.
+            let may_share = block_start(range.start) < shares_end;
+            let range = if may_share { whole_blocks(&range) } else { range };
+            let len = range.end - range.start;
+            claim.content += len;
+            claim.items += EXTENT_BYTES * if may_share { 2 + len / BLOCK } else { 1 };
         }
-        if range.end > MAX_SIZE {
-            return Err(Error::TooBig);
-        }
-        let blocks = whole_blocks(range);
-        let claim = match what {
-            Allocation::Punch => Claim::small(Priority::Rearrange),
-            _ => self.claim_to_reserve(ino, &blocks, what)?,
-        };
-        self.store.update(claim, |group| {
-            inodes::modify(group, ino, |group, inode| {
-                check_regular(inode)?;
-                if what != Allocation::Reserve {
-                    account(inode, 0, group.punch(ino, range.clone())?);
-                }
-                if what != Allocation::Punch {
-                    reserve_holes(group, inode, blocks)?;
-                    inode.size = inode.size.max(if keep_size { 0 } else { range.end });
-                }
-                (inode.times.modify, inode.times.change) = (now, now);
-                Ok(())
-            })
-        })
-    }
-
-    fn claim_to_reserve(&self, ino: Ino, range: &Range<u64>, what: Allocation) -> Result<Claim> {
-        let (mut reserved, mut items) = (range.end - range.start, 0);
-        self.store.view(|view| {
-            view.extents(ino, range, &mut |extent| {
-                // Data that is zeroed may give back less than it covers.
-                if what == Allocation::Reserve || extent.payload == Payload::Reserved {
-                    reserved = reserved
-                        .saturating_sub(extent.within(range).map_or(0, |part| part.bytes()));
-                }
-                items += 2 * EXTENT_BYTES;
-                Ok(true)
-            })
-        })?;
-        Ok(match (reserved, what) {
-            (0, Allocation::Reserve) => Claim::small(Priority::Always),
-            (0, _) => Claim::small(Priority::Rearrange),
-            _ => Claim { priority: Priority::Content, content: 0, items, reserved },
+        self.change_file(ino, claim, |group, inode| {
+            if let Some(cut) = change.cut {
+                let removed = group.punch(inode.content, cut..u64::MAX)?;
+                account(inode, 0, removed);
+                releases::hide_from(group, inode, cut)?;
+                inode.size = inode.size.min(cut);
+            }
+            runs().try_for_each(|run| write(group, inode, run))?;
+            inode.size = inode.size.max(end);
+            inode.times = change.times.unwrap_or(inode.times);
+            Ok(())
         })
     }
 
@@ -143,7 +181,7 @@ impl<S: Store> Ffs<S> {
         let blocks = whole_blocks(range);
         let (mut in_range, mut in_blocks) = (0u64, 0u64);
         self.store.view(|items| {
-            items.extents(ino, &blocks, &mut |extent| {
+            items.extents(inodes::load(items, ino)?.content, &blocks, &mut |extent| {
                 if extent.payload == Payload::Reserved {
                     let overlap = |range| extent.within(range).map_or(0, |part| part.bytes());
                     in_range = in_range.saturating_add(overlap(range));

@@ -3,7 +3,8 @@
 //! Loading, making and changing inodes.
 
 use super::{pieces, Ffs};
-use crate::afs::{flags, Attributes, Device, FileType, Inode, NewInode, Time, Times, MAX_TARGET};
+use crate::afs::{flags, Attributes, Device, FileType, Inode, NewInode, Time, Times};
+use crate::afs::{MAX_SIZE, MAX_TARGET};
 use crate::error::{Error, Place, Result};
 use crate::format::{decode_inode, encode_inode, Key};
 use crate::journal::{Claim, Group, Items, Store};
@@ -19,6 +20,22 @@ pub(super) fn load(items: &dyn Items, ino: Ino) -> Result<Inode> {
     let found =
         items.find(key..=key, |_, value| decode_inode(ino, value).ok_or(malformed).map(Some));
     found?.ok_or(Error::NotFound)
+}
+
+/// A stored inode, or what a frozen object has for one.
+pub(super) fn load_readable(items: &dyn Items, ino: Ino) -> Result<Inode> {
+    let Some(content) = ino.as_frozen() else { return load(items, ino) };
+    let file = describe(ino, &NewInode::plain(FileType::Regular, 0), Ino(0), 0, Time::default());
+    Ok(Inode { size: MAX_SIZE, content, ..file })
+}
+
+pub(super) fn load_regular(items: &dyn Items, ino: Ino) -> Result<Inode> {
+    let inode = load(items, ino)?;
+    match inode.file_type {
+        FileType::Regular => Ok(inode),
+        FileType::Directory => Err(Error::IsDirectory),
+        _ => Err(Error::Invalid),
+    }
 }
 
 pub(super) fn load_directory(items: &dyn Items, ino: Ino) -> Result<Inode> {
@@ -88,6 +105,8 @@ fn describe(ino: Ino, new: &NewInode<'_>, dir: Ino, dir_flags: u32, now: Time) -
         flags: dir_flags & inherited,
         size: if file_type == Symlink { new.target.len() as u64 } else { 0 },
         allocated: 0,
+        content: ino,
+        shares_end: 0,
         device: if is_device { new.device } else { Device::default() },
         parent: if file_type == Directory { dir } else { Ino(0) },
         times: Times::all(now),

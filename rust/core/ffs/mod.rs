@@ -10,10 +10,14 @@
 //! - `directories`: entries.
 //! - `pieces`: link targets and extended attributes.
 //! - `names`, `rename`: the namespace operations.
-//! - `content`, `regions`: file content, reservations and holes.
+//! - `content`, `allocation`, `regions`: file content, reservations and holes.
+//! - `clones`, `shares`, `counts`, `releases`: content that several files show.
 //! - `orphans`: deleting inodes that have no name.
 
+mod allocation;
+mod clones;
 mod content;
+mod counts;
 mod directories;
 mod inodes;
 mod names;
@@ -21,14 +25,17 @@ mod orphans;
 mod pieces;
 mod positions;
 mod regions;
+mod releases;
 mod rename;
+mod shares;
 
+pub(crate) use counts::first as first_count;
 pub(crate) use pieces::{split_xattr, PIECE_BITS};
 pub(crate) use positions::Positions;
 
 use crate::afs::{
-    Afs, Allocate, Attributes, Change, DirEntry, Inode, Name, NewInode, Region, Rename, Sink, Time,
-    Usage,
+    Afs, Allocate, Attributes, Change, DirEntry, Inode, Name, NewInode, Region, Remap, Rename, Share,
+    Sink, Time, Usage,
 };
 use crate::error::{Error, Result};
 use crate::journal::Store;
@@ -59,7 +66,7 @@ impl<S: Store> Afs for Ffs<S> {
     type File = Ino;
 
     fn inode(&self, ino: Ino) -> Result<Inode> {
-        self.store.view(|items| inodes::load(items, ino))
+        self.store.view(|items| inodes::load_readable(items, ino))
     }
 
     fn stat(&self, file: &Ino) -> Result<Inode> {
@@ -123,9 +130,7 @@ impl<S: Store> Afs for Ffs<S> {
 
     fn read(&self, file: &Ino, range: Range<u64>, sink: &mut Sink<'_>) -> Result<()> {
         self.store.view(|items| {
-            items.extents(*file, &range, &mut |extent| {
-                extent.within(&range).map_or(Ok(()), |part| items.read(&part, sink)).map(|()| true)
-            })
+            content::read(items, &inodes::load_readable(items, *file)?, range, sink)
         })
     }
 
@@ -137,8 +142,18 @@ impl<S: Store> Afs for Ffs<S> {
         self.change_allocation(*file, request)
     }
 
+    fn remap(&self, request: &Remap<'_, Ino>) -> Result<()> {
+        self.clone_range(request)
+    }
+
+    fn share(&self, file: &Ino, from: u64) -> Result<Option<Share>> {
+        self.store.view(|items| shares::first(items, &inodes::load(items, *file)?, from..u64::MAX))
+    }
+
     fn region(&self, file: &Ino, from: u64) -> Result<Option<Region>> {
-        self.store.view(|items| regions::first(items, *file, from, self.store.block_bytes()))
+        self.store.view(|items| {
+            regions::first(items, &inodes::load(items, *file)?, from, self.store.block_bytes())
+        })
     }
 
     fn take_budget(&self, bytes: u32, reserved: Option<(Ino, Range<u64>)>) -> Result<()> {

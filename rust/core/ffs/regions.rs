@@ -3,42 +3,66 @@
 //! Extents, which can end at any byte, as the whole blocks that `FIEMAP` and `lseek` speak of. A
 //! block with any written byte counts as written.
 
-use crate::afs::{Region, BLOCK};
+use super::content::{block_start, whole_blocks};
+use super::{counts, shares};
+use crate::afs::{Inode, Region, BLOCK};
 use crate::error::Result;
-use crate::format::{Extent, Payload};
+use crate::format::{Payload, Share};
 use crate::journal::Items;
 use crate::units::Ino;
+use core::ops::Range;
 
 /// A written region ends after this many extents, so that one call stays short.
 const MOST_EXTENTS: usize = 4096;
 
-fn round_down(offset: u64) -> u64 {
-    offset / BLOCK * BLOCK
-}
-
 pub(super) fn first(
     items: &dyn Items,
-    ino: Ino,
+    inode: &Inode,
     from: u64,
     block_bytes: u32,
 ) -> Result<Option<Region>> {
-    let rest = round_down(from)..u64::MAX;
-    let Some(first) = items.first_extent(ino, &rest)? else { return Ok(None) };
-    let start = round_down(first.range.start).max(rest.start);
-    let mut region = Region { range: start..start + BLOCK, unwritten: true, location: 0 };
-    let block = region.range.clone();
-    items.extents(ino, &block, &mut |extent| {
+    let rest = block_start(from)..u64::MAX;
+    let share = shares::first(items, inode, rest.clone())?;
+    let before_share = rest.start..share.as_ref().map_or(rest.end, |share| share.range.start);
+    match (items.first_extent(inode.content, &before_share)?, share) {
+        (Some(own), _) => {
+            let start = block_start(own.range.start).max(rest.start);
+            of_extents(items, inode.content, start, block_bytes).map(Some)
+        }
+        (None, Some(share)) => of_share(items, &share, block_bytes).map(Some),
+        (None, None) => Ok(None),
+    }
+}
+
+/// A region of the one block at `start`.
+fn of_block(items: &dyn Items, object: Ino, start: u64, block_bytes: u32) -> Result<Region> {
+    let block = start..start + BLOCK;
+    let mut region = Region { range: block.clone(), unwritten: true, shared: false, location: 0 };
+    items.extents(object, &block, &mut |extent| {
         region.unwritten = extent.payload == Payload::Reserved;
-        if let Some(at) = extent.within(&block).as_ref().and_then(Extent::address) {
+        if let Some(at) = extent.within(&block).and_then(|part| part.address()) {
             region.location = u64::from(at.leb.0) * u64::from(block_bytes) + u64::from(at.offset);
         }
         Ok(region.unwritten)
     })?;
+    Ok(region)
+}
 
+/// The start of a share, as far as it has one count.
+fn of_share(items: &dyn Items, share: &Share, block_bytes: u32) -> Result<Region> {
+    let count = counts::holding(items, share.object, share.offset)?;
+    let (start, len) = (share.range.start, share.bytes().min(count.range.end - share.offset));
+    let location = of_block(items, share.object, share.offset, block_bytes)?.location;
+    let range = whole_blocks(&(start..start + len));
+    Ok(Region { range, unwritten: false, shared: count.shares > 1, location })
+}
+
+fn of_extents(items: &dyn Items, ino: Ino, start: u64, block_bytes: u32) -> Result<Region> {
+    let mut region = of_block(items, ino, start, block_bytes)?;
+    let block = region.range.clone();
     let (end, mut seen) = (&mut region.range.end, 0);
     items.extents(ino, &(start..u64::MAX), &mut |extent| {
-        let (begins, ends) =
-            (round_down(extent.range.start), extent.range.end.next_multiple_of(BLOCK));
+        let Range { start: begins, end: ends } = whole_blocks(&extent.range);
         seen += 1;
         Ok(match (region.unwritten, extent.payload == Payload::Reserved) {
             _ if begins > *end => false,
@@ -53,5 +77,5 @@ pub(super) fn first(
             }
         })
     })?;
-    Ok(Some(region))
+    Ok(region)
 }

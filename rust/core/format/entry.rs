@@ -15,11 +15,12 @@ const PUNCH: u8 = 0x40;
 const COMMIT: u8 = 0x50;
 const USES: u8 = 0x60;
 const TALLY: u8 = 0x70;
+const TAKE: u8 = 0x80;
 
 /// Sums over the whole index.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Totals {
-    /// The highest inode number ever used.
+    /// The highest number that an inode or another object ever had.
     pub last_ino: Ino,
     /// Inodes in use.
     pub inodes: u64,
@@ -98,6 +99,8 @@ pub enum Entry<'a> {
     Remove(Key),
     /// Makes a hole in a file.
     Punch(Ino, Range<u64>),
+    /// Uses up a number for an object that is no inode.
+    Take(Ino),
     /// Starts a commit's group.
     Commit(CommitRecord),
     /// In a commit's group: the use of this many blocks from the given one on. Others have none.
@@ -130,6 +133,7 @@ impl<'a> Entry<'a> {
             Self::Punch(ino, range) => {
                 bytes.byte(PUNCH).var(ino.0).var(range.start).var(!range.end)
             }
+            Self::Take(object) => bytes.byte(TAKE).var(object.0),
             Self::Commit(CommitRecord { number, root, totals }) => {
                 bytes.byte(COMMIT).var(*number).raw(&root.encode());
                 bytes.var(totals.last_ino.0).var(totals.inodes).var(totals.reserved)
@@ -156,10 +160,10 @@ impl<'a> Entry<'a> {
             PUT => Self::Put(key()?, reader.counted(MAX_VALUE)?),
             REMOVE => Self::Remove(key()?),
             PUNCH => Self::Punch(Ino(reader.var()?), reader.var()?..!reader.var::<u64>()?),
+            TAKE => Self::Take(Ino(reader.var()?)),
             COMMIT => Self::Commit(CommitRecord {
                 number: reader.var_up_to(1 << 60)?,
                 root: NodeAddress::decode(reader)?,
-
                 totals: Totals {
                     last_ino: Ino(reader.var()?),
                     inodes: reader.var_up_to(1 << 60)?,

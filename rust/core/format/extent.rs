@@ -56,7 +56,7 @@ pub enum Payload {
 /// A range of a file that is not a hole.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Extent {
-    /// The file.
+    /// The object that holds it.
     pub ino: Ino,
     /// Never empty.
     pub range: Range<u64>,

@@ -15,6 +15,9 @@ pub const PIECE: usize = 256;
 /// The most bytes in a volume's label.
 pub const MAX_LABEL: usize = 64;
 
+/// Beside the mask of repeated times: the inode has a part in a clone, and two more fields.
+const CLONED: u8 = 0x10;
+
 /// An inode's item.
 pub fn encode_inode(inode: &Inode) -> Bytes<128> {
     let mut bytes = Bytes::default();
@@ -32,11 +35,16 @@ pub fn encode_inode(inode: &Inode) -> Bytes<128> {
     // Times are often equal, so a mask says which repeat the one before.
     let times = [inode.birth, inode.times.access, inode.times.modify, inode.times.change];
     let repeats = |i: usize| i > 0 && times[i] == times[i - 1];
-    bytes.byte((0..4).map(|i| u8::from(repeats(i)) << i).sum());
+    let is_cloned = inode.content != inode.ino || inode.shares_end > 0;
+    let mask: u8 = (0..4).map(|i| u8::from(repeats(i)) << i).sum();
+    bytes.byte(mask | if is_cloned { CLONED } else { 0 });
     let mut seconds = 0i64;
     for time in (0..4).filter(|i| !repeats(*i)).map(|i| times[i]) {
         bytes.signed(time.seconds.wrapping_sub(seconds)).raw(&time.nanos.to_le_bytes());
         seconds = time.seconds;
+    }
+    if is_cloned {
+        bytes.var(inode.content.0 - inode.ino.0).var(inode.shares_end);
     }
     bytes
 }
@@ -55,6 +63,8 @@ pub fn decode_inode(ino: Ino, value: &[u8]) -> Option<Inode> {
         flags: reader.var()?,
         size: 0,
         allocated: 0,
+        content: ino,
+        shares_end: 0,
         device: Device::default(),
         parent: Ino(0),
         times: Times::default(),
@@ -81,6 +91,10 @@ pub fn decode_inode(ino: Ino, value: &[u8]) -> Option<Inode> {
             time.nanos = reader.u32().filter(|nanos| *nanos < 1_000_000_000)?;
         }
         *field = time;
+    }
+    if repeats & CLONED != 0 && inode.file_type == FileType::Regular {
+        inode.content = Ino(ino.0 + reader.var_up_to(Ino::LAST.0.checked_sub(ino.0)?)?);
+        inode.shares_end = reader.var_up_to(inode.size.next_multiple_of(afs::BLOCK))?;
     }
     Some(inode)
 }
@@ -115,11 +129,8 @@ impl<'a> Link<'a> {
     pub fn decode(value: &'a [u8]) -> Option<Self> {
         let mut reader = Reader(value);
         let (ino, file_type) = (Ino(reader.var()?), FileType::from_code(reader.byte()?)?);
-        (ino > Ino::ROOT && Self::is_name(reader.0)).then_some(Self {
-            ino,
-            file_type,
-            name: reader.0,
-        })
+        let sound = ino > Ino::ROOT && ino <= Ino::LAST && Self::is_name(reader.0);
+        sound.then_some(Self { ino, file_type, name: reader.0 })
     }
 }
 

@@ -23,19 +23,28 @@ pub enum Kind {
     Settings = 5,
     /// An inode with no name, in object 0. The offset is its number.
     Orphan = 6,
+    /// A share of an inode's. The offset is where it ends.
+    Share = 7,
+    /// How many shares show a range of a frozen object. The offset is where that ends.
+    Count = 8,
+    /// A share that is gone and still counted, in object 0. The offset tells them apart.
+    Release = 9,
+    /// An inode that has shares past their end, in object 0. The offset is its number.
+    Trim = 10,
 }
 
 impl Kind {
     pub(super) fn from_code(code: u8) -> Option<Self> {
         use Kind::*;
-        [Inode, Target, Xattr, Link, Data, Settings, Orphan].get(usize::from(code)).copied()
+        let all = [Inode, Target, Xattr, Link, Data, Settings, Orphan, Share, Count, Release, Trim];
+        all.get(usize::from(code)).copied()
     }
 }
 
 /// An item's place. All the items of an inode lie together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Key {
-    /// The inode, or 0 for the volume.
+    /// The inode or other object, or 0 for the volume.
     pub object: Ino,
     /// What the item is.
     pub kind: Kind,
@@ -48,7 +57,7 @@ impl Key {
     pub const SETTINGS: Key = Key::new(Ino(0), Kind::Settings, 0);
     /// Every key.
     pub const ALL: RangeInclusive<Key> =
-        Key::new(Ino(0), Kind::Inode, 0)..=Key::new(Ino(u64::MAX), Kind::Orphan, u64::MAX);
+        Key::new(Ino(0), Kind::Inode, 0)..=Key::new(Ino(u64::MAX), Kind::Trim, u64::MAX);
     /// Every orphan.
     pub const ORPHANS: RangeInclusive<Key> = Key::orphan(Ino(0))..=Key::orphan(Ino(u64::MAX));
 
@@ -65,6 +74,11 @@ impl Key {
     /// The key that lists an inode as an orphan.
     pub const fn orphan(ino: Ino) -> Self {
         Self::new(Ino(0), Kind::Orphan, ino.0)
+    }
+
+    /// The key that lists an inode as having shares past their end.
+    pub const fn trim(ino: Ino) -> Self {
+        Self::new(Ino(0), Kind::Trim, ino.0)
     }
 
     /// An object's keys of one kind, with offsets in a range.

@@ -10,7 +10,7 @@
 //! - `checkpoint`: EBM's tables.
 //! - `frame`: how journal entries are packed into pages.
 //! - `entry`: the journal's entries.
-//! - `key`, `item`, `extent`: what the index holds.
+//! - `key`, `item`, `extent`, `share`: what the index holds.
 //! - `node`: the index's nodes.
 
 mod block;
@@ -22,6 +22,7 @@ pub mod frame;
 mod item;
 mod key;
 pub mod node;
+mod share;
 
 pub use block::{BlockHeader, Features, MapHeader, Role, Superblock, Tag, VERSION};
 pub use codec::{Bytes, Reader, Seed};
@@ -30,3 +31,4 @@ pub use extent::{chunks, raw_size, Extent, Payload, CHECKSUM, MAX_RAW, MAX_UNIT}
 pub use item::{decode_inode, encode_inode, Link, Settings, MAX_LABEL, MAX_VALUE, PIECE};
 pub use key::{Key, Kind};
 pub use node::NodeAddress;
+pub use share::{Count, Share};

@@ -118,9 +118,9 @@ impl<B: Blocks> Audit<'_, B> {
     fn items(&mut self, report: &mut Report<'_>) -> Result<()> {
         let mut previous = None;
         self.writer.tree.scan(&*self.writer.media, Key::ALL, &mut |key, value| {
+            self.totals.last_ino = key.object;
             if key.kind == Kind::Inode {
                 self.totals.inodes += 1;
-                self.totals.last_ino = key.object;
             } else if key.kind == Kind::Data {
                 let extent = decode_extent(key, value)?;
                 let start = Key { offset: extent.range.start, ..key };

@@ -63,6 +63,7 @@ impl<'a, B: Blocks> Draft<'a, B> {
                 return self.place(&decode_extent(key, value)?);
             }
             Entry::Punch(ino, ref range) => return self.punch(ino, range),
+            Entry::Take(object) => totals.last_ino = totals.last_ino.max(object),
             Entry::Put(key, value) => {
                 if self.edit.put(key, value)? && key.kind == Kind::Inode {
                     totals.inodes += 1;

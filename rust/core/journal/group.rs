@@ -94,7 +94,13 @@ impl<B: Blocks> Group for OpenGroup<'_, B> {
     }
 
     fn unused_ino(&self) -> Result<Ino> {
-        self.draft.totals.last_ino.0.checked_add(1).map(Ino).ok_or(Error::NoSpace)
+        let last = self.draft.totals.last_ino;
+        (last < Ino::LAST).then(|| Ino(last.0 + 1)).ok_or(Error::NoSpace)
+    }
+
+    fn new_object(&mut self) -> Result<Ino> {
+        let object = self.unused_ino()?;
+        self.apply(&Entry::Take(object)).map(|_| object)
     }
 
     fn put(&mut self, key: Key, value: &[u8]) -> Result<()> {

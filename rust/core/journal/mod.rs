@@ -220,7 +220,7 @@ impl<B: Blocks> Store for Journal<B> {
         claim: Claim,
         change: impl FnOnce(&mut dyn Group) -> Result<T>,
     ) -> Result<T> {
-        let cost = room::claim_cost(&claim);
+        let cost = room::claim_cost(&claim, self.media.layout());
         self.promise(cost, claim.priority)?;
         let result = self.when_writable(|writer| writer.update(&claim, change));
         self.status.lock().budget.give_back(cost);

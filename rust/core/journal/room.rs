@@ -20,6 +20,8 @@ use crate::units::Leb;
 pub(super) const EMPTY_FILE: u64 = 256;
 /// What the few small items of any group may cost.
 const SMALL_ITEMS: u64 = 1024;
+/// What a block of data takes besides that, for its end and an extent's.
+const PER_BLOCK: u64 = 256;
 /// The most nodes that a group makes dirty, besides those that its claim names.
 const STEP_NODES: u64 = 24;
 
@@ -47,26 +49,31 @@ fn index_cost(bytes: u64) -> u64 {
     3 * bytes
 }
 
-fn reserved_cost(bytes: u64) -> u64 {
-    bytes.saturating_add(bytes / 16).min(1 << 60)
+/// What `bytes` take in the end if each 4 KiB is written and synced alone, in any order: an extent
+/// for each, and a page and a little in every block.
+fn reserved_cost(bytes: u64, layout: Layout) -> u64 {
+    let (bytes, waste) = (bytes.min(1 << 56), u64::from(layout.page_size) + PER_BLOCK);
+    bytes + bytes / 36 + bytes.div_ceil(layout.bytes().into()).saturating_sub(1) * waste
 }
 
-pub(super) fn claim_cost(claim: &Claim) -> u64 {
+pub(super) fn claim_cost(claim: &Claim, layout: Layout) -> u64 {
     if claim.priority == Priority::Always {
         return 0;
     }
     content_cost(claim.content)
         + index_cost(claim.items)
-        + reserved_cost(claim.reserved)
+        + reserved_cost(claim.reserved, layout)
         + SMALL_ITEMS
 }
 
-/// How much incompressible content can surely be written into `room`.
+/// How much incompressible content can surely be written into `room`. It can be reserved too,
+/// unless blocks have so few pages that the figure would then be a twentieth too low.
 pub(super) fn content_that_fits(room: u64, layout: Layout) -> u64 {
-    const PER_BLOCK: u64 = 256;
     let last_write = 2 * u64::from(layout.page_size) + SMALL_ITEMS;
     let room = room.saturating_sub(last_write);
-    room.saturating_sub(room / 40 + room / u64::from(layout.bytes()) * PER_BLOCK)
+    let blocks = room / u64::from(layout.bytes());
+    let for_reserving = (reserved_cost(room, layout) - room).min(room / 22);
+    room.saturating_sub(for_reserving.max(room / 40 + blocks * PER_BLOCK))
 }
 
 /// The most bytes that a commit's own group takes in the hot log, with its echoes and syncs.
@@ -95,7 +102,8 @@ impl<B: Blocks> Writer<B> {
         let blocks = self.media.blocks().capacity().saturating_sub(fixed_blocks(self.geometry()));
         let total = u64::from(blocks) * self.block_bytes();
         let index = index_cost(self.index_bytes() + self.step_bytes());
-        let used = self.logs.ledger.data_cost() + index + reserved_cost(self.totals.reserved);
+        let reserved = reserved_cost(self.totals.reserved, self.media.layout());
+        let used = self.logs.ledger.data_cost() + index + reserved;
         (total, total as i64 - used as i64)
     }
 
@@ -202,7 +210,9 @@ impl<B: Blocks> Writer<B> {
         let bytes = content_cost(claim.content) + claim.items * 5 / 2 + SMALL_ITEMS + pages;
         let for_group =
             u32::try_from(bytes.div_ceil(self.block_bytes())).map_err(|_| Error::NoSpace)?;
-        if self.reclaim_until(for_group, claim.items)? {
+        let untouched = self.index_bytes().saturating_sub(self.step_bytes());
+        let touched = claim.places.saturating_mul(self.path_bytes()).min(untouched);
+        if self.reclaim_until(for_group, claim.items + touched)? {
             return Ok(());
         }
         if claim.priority != Priority::Always {

@@ -72,6 +72,9 @@ pub trait Group {
     /// An inode number that was never used. It counts as used once its inode is put.
     fn unused_ino(&self) -> Result<Ino>;
 
+    /// Uses up such a number, for an object that is no inode.
+    fn new_object(&mut self) -> Result<Ino>;
+
     /// Adds or replaces an item that is not an extent.
     fn put(&mut self, key: Key, value: &[u8]) -> Result<()>;
 
@@ -110,12 +113,14 @@ pub struct Claim {
     pub items: u64,
     /// Bytes of reserved extents.
     pub reserved: u64,
+    /// How many more places of the index it may change, each far from the others.
+    pub places: u64,
 }
 
 impl Claim {
     /// A few small items.
     pub const fn small(priority: Priority) -> Self {
-        Self { priority, content: 0, items: 0, reserved: 0 }
+        Self { priority, content: 0, items: 0, reserved: 0, places: 0 }
     }
 }
 

@@ -107,6 +107,23 @@ fn a_reserved_range_can_be_written_on_a_full_volume() {
 }
 
 #[test]
+fn what_df_shows_can_be_reserved_and_then_written_page_by_page() {
+    control::set_privileged(false);
+    let (rig, random) = (Rig::new(geometry(2048, 128, 512)), &mut Random::new(12));
+    let (ino, pages) = (rig.create("reserved"), rig.fs.usage().available / 4096);
+    let (what, range) = (Allocation::Reserve, 0..pages * 4096);
+    rig.fs.allocate(&ino, &Allocate { what, range, keep_size: false, now: NOW }).unwrap();
+    fill(&rig, "rest", random);
+    let mut order = Vec::from_iter(0..pages);
+    order.sort_by_cached_key(|_| random.number());
+    for page in order {
+        rig.fs.write(&ino, page * 4096, &random.bytes(4096)).unwrap();
+        rig.fs.sync().unwrap();
+    }
+    rig.assert_sound();
+}
+
+#[test]
 fn scraps_in_a_reserved_range_cannot_eat_what_deleting_needs() {
     let (rig, random) = (Rig::new(SMALL), &mut Random::new(11));
     let (ino, what, range) = (rig.create("reserved"), Allocation::Reserve, 0..400_000);

@@ -23,6 +23,7 @@
 #include <linux/mtd/mtd.h>
 #include <linux/mtd/super.h>
 #include <linux/pagemap.h>
+#include <linux/pipe_fs_i.h>
 #include <linux/posix_acl_xattr.h>
 #include <linux/rmap.h>
 #include <linux/sched/mm.h>
@@ -30,7 +31,9 @@
 #include <linux/sched/task_stack.h>
 #include <linux/security.h>
 #include <linux/seq_file.h>
+#include <linux/splice.h>
 #include <linux/statfs.h>
+#include <linux/swap.h>
 #include <linux/uio.h>
 #include <linux/writeback.h>
 #include <linux/xattr.h>
@@ -113,12 +116,28 @@ int glintfs_finish_open_simple(struct file *file) { return finish_open_simple(fi
 void glintfs_file_accessed(struct file *file) { file_accessed(file); }
 ssize_t glintfs_generic_write_sync(struct kiocb *iocb, ssize_t count) { return generic_write_sync(iocb, count); }
 size_t glintfs_iov_iter_count(const struct iov_iter *iter) { return iov_iter_count(iter); }
+void glintfs_iov_iter_truncate(struct iov_iter *iter, u64 count) { iov_iter_truncate(iter, count); }
+void glintfs_iov_iter_reexpand(struct iov_iter *iter, size_t count) { iov_iter_reexpand(iter, count); }
+bool glintfs_pipe_is_full(const struct pipe_inode_info *pipe) { return pipe_full(pipe->head, pipe->tail, pipe->max_usage); }
+const struct pipe_buf_operations *glintfs_nosteal_pipe_buf_ops(void) { return &nosteal_pipe_buf_ops; }
+
+/* Mappings. */
 struct file *glintfs_vm_fault_file(const struct vm_fault *vmf) { return vmf->vma->vm_file; }
+pgoff_t glintfs_vm_fault_number(const struct vm_fault *vmf) { return vmf->pgoff; }
+unsigned long glintfs_vm_fault_area_flags(const struct vm_fault *vmf) { return vmf->vma->vm_flags; }
+unsigned long glintfs_area_flags_at(struct rb_node *node) { return rb_entry(node, struct vm_area_struct, shared.rb)->vm_flags; }
+void glintfs_i_mmap_lock_read(struct address_space *mapping) { i_mmap_lock_read(mapping); }
+void glintfs_i_mmap_unlock_read(struct address_space *mapping) { i_mmap_unlock_read(mapping); }
 
 /* The page cache. */
 void glintfs_mapping_set_gfp_mask(struct address_space *mapping, gfp_t mask) { mapping_set_gfp_mask(mapping, mask); }
 bool glintfs_mapping_is_dirty(struct address_space *mapping) { return mapping_tagged(mapping, PAGECACHE_TAG_DIRTY); }
 void glintfs_mapping_set_error(struct address_space *mapping, int error) { mapping_set_error(mapping, error); }
+bool glintfs_xa_is_value(const void *entry) { return xa_is_value(entry); }
+void glintfs_filemap_invalidate_lock_shared(struct address_space *mapping) { filemap_invalidate_lock_shared(mapping); }
+void glintfs_filemap_invalidate_unlock_shared(struct address_space *mapping) { filemap_invalidate_unlock_shared(mapping); }
+unsigned int glintfs_readahead_left(const struct readahead_control *window) { return window->_nr_pages - window->_batch_count; }
+struct folio *glintfs_filemap_get_folio(struct address_space *mapping, pgoff_t index) { return filemap_get_folio(mapping, index); }
 struct folio *glintfs_filemap_lock_folio(struct address_space *mapping, pgoff_t index) { return filemap_lock_folio(mapping, index); }
 struct folio *glintfs_filemap_grab_folio(struct address_space *mapping, pgoff_t index) { return filemap_grab_folio(mapping, index); }
 struct folio *glintfs_readahead_take_folio(struct readahead_control *window) { return __readahead_folio(window); }

@@ -4,17 +4,17 @@
 
 use super::inode::to_stored_time;
 use super::store::UserBytes;
-use super::{Glintfs, Inode};
+use super::{loans, Glintfs, Inode};
 use core::ops::Range;
-use glintfs_core::afs::{self, Afs, Allocate, Region};
+use glintfs_core::afs::{self, Afs, Allocate, Region, Remap};
 use glintfs_core::units::PageNo;
 use glintfs_sys::errno::{Result, EINTR, EIO};
 use glintfs_sys::platform::yield_now;
 use glintfs_sys::task;
-use glintfs_sys::vfs::{Allocation, Extents, FileOperations, IovIter, LockedFolio};
-use glintfs_sys::vfs::{PageOperations, PAGE_SIZE};
+use glintfs_sys::vfs::{Allocation, Destination, ExtentKind, Extents, FileOperations, IovIter};
+use glintfs_sys::vfs::{LockedFolio, PageOperations, PAGE_SIZE};
 
-const PAGE: u64 = PAGE_SIZE as u64;
+pub(super) const PAGE: u64 = PAGE_SIZE as u64;
 
 /// One step of a walk over a file, which may be a long one.
 fn region_from(inode: &Inode, from: u64) -> Result<Option<Region>> {
@@ -25,20 +25,25 @@ fn region_from(inode: &Inode, from: u64) -> Result<Option<Region>> {
     inode.super_block().volume().call(|cache| cache.region(&inode.data().file, from))
 }
 
-/// Reports the regions that overlap a range, with neighbours of one kind joined.
+/// Reports the regions that overlap a range, with neighbours of one kind joined unless shared.
 pub(super) fn map_extents(inode: &Inode, range: Range<u64>, extents: &mut Extents) -> Result {
     let mut next = region_from(inode, range.start)?;
     while let Some(mut this) = next.filter(|it| it.range.start < range.end) {
         loop {
             next = region_from(inode, this.range.end)?;
-            let joins =
-                |it: &&Region| it.range.start == this.range.end && it.unwritten == this.unwritten;
+            let is_alike = |it: &Region| it.unwritten == this.unwritten && !it.shared && !this.shared;
+            let joins = |it: &&Region| it.range.start == this.range.end && is_alike(it);
             match next.as_ref().filter(joins) {
                 Some(joined) if this.range.end < range.end => this.range.end = joined.range.end,
                 _ => break,
             }
         }
-        if !extents.add(this.range, (!this.unwritten).then_some(this.location), next.is_none())? {
+        let kind = match this {
+            Region { unwritten: true, .. } => ExtentKind::Reserved,
+            Region { shared: true, .. } => ExtentKind::Shared(this.location),
+            _ => ExtentKind::Own(this.location),
+        };
+        if !extents.add(this.range, kind, next.is_none())? {
             break;
         }
     }
@@ -48,6 +53,13 @@ pub(super) fn map_extents(inode: &Inode, range: Range<u64>, extents: &mut Extent
 impl FileOperations for Glintfs {
     fn may_change(inode: &Inode) -> Result {
         inode.super_block().volume().check_alive()
+    }
+
+    fn read(inode: &Inode, to: &mut Destination) -> Result {
+        match inode.data().file.may_borrow() {
+            true => loans::read(inode, to),
+            false => to.take_own(u64::MAX).map(drop),
+        }
     }
 
     fn write(inode: &Inode, offset: u64, source: &mut IovIter) -> Result<usize> {
@@ -63,6 +75,9 @@ impl FileOperations for Glintfs {
             Allocation::Reserve => afs::Allocation::Reserve,
             Allocation::Punch => afs::Allocation::Punch,
             Allocation::Zero => afs::Allocation::Zero,
+            Allocation::Collapse => afs::Allocation::Collapse,
+            Allocation::Insert => afs::Allocation::Insert,
+            Allocation::Unshare => afs::Allocation::Unshare,
         };
         let request =
             Allocate { what, range, keep_size, now: to_stored_time(inode.times().modify) };
@@ -70,6 +85,13 @@ impl FileOperations for Glintfs {
             .super_block()
             .volume()
             .call(|cache| cache.allocate(inode.data().file_to_change(), &request))
+    }
+
+    /// The times go down with the flush that comes first.
+    fn remap(source: &Inode, range: Range<u64>, target: &Inode, offset: u64) -> Result {
+        let mounted = source.super_block().volume();
+        let (source, target) = (source.data().file_to_change(), target.data().file_to_change());
+        mounted.call(|cache| cache.remap(&Remap { source, range, target, offset, now: None }))
     }
 
     fn find(inode: &Inode, range: Range<u64>, data: bool) -> Result<Option<u64>> {
@@ -161,10 +183,9 @@ impl PageOperations for Glintfs {
         Ok(flushed?.pages)
     }
 
-    fn map_for_write(inode: &Inode, number: u64) -> Result<Option<LockedFolio<'_>>> {
-        let file = inode.data().file_to_change();
-        let page =
-            inode.super_block().volume().call(|cache| cache.map_for_write(file, PageNo(number)))?;
-        Ok(page.map(|page| page.0))
+    fn limit_read_ahead(inode: &Inode, range: Range<u64>) -> Range<u64> {
+        let cache = &inode.super_block().volume().cache;
+        let end = cache.end_of_own_pages(&inode.data().file, PageNo(range.start));
+        range.start..end.map_or(range.start, |end| end.0.min(range.end))
     }
 }

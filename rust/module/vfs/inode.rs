@@ -95,7 +95,7 @@ pub(super) fn adopt(
 }
 
 /// An inode that is in memory or has a name; otherwise `ENOENT`.
-fn get(sb: &SuperBlock, ino: Ino) -> Result<InodeRef> {
+pub(super) fn get(sb: &SuperBlock, ino: Ino) -> Result<InodeRef> {
     InodeRef::get(sb, ino.0, |blank| match sb.volume().call(|cache| cache.inode(ino))? {
         afs::Inode { links: 0, .. } => Err(ENOENT),
         stored => finish(blank, &stored),
@@ -125,7 +125,8 @@ pub(super) fn set_changed(inode: &Inode, now: Timestamp) {
 
 impl Export for Glintfs {
     fn by_number(sb: &SuperBlock, number: u64) -> Result<InodeRef> {
-        get(sb, Ino(number)).map_err(|error| if error == ENOENT { errno::stale() } else { error })
+        let stored = Some(Ino(number)).filter(|ino| ino.as_frozen().is_none()).ok_or(ENOENT);
+        stored.and_then(|ino| get(sb, ino)).map_err(|error| if error == ENOENT { errno::stale() } else { error })
     }
 
     fn parent(dir: &Inode) -> Result<InodeRef> {

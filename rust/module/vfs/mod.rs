@@ -10,7 +10,7 @@
 //! Above it:
 //!
 //! - `mounted`, `inode`: what hangs on a super block and on an inode.
-//! - `mount`, `volume`, `names`, `attributes`, `content`, `sysfs`: the operations.
+//! - `mount`, `volume`, `names`, `attributes`, `content`, `loans`, `sysfs`: the operations.
 //!
 //! The VFS inode holds the current size and times. Every other attribute is written through.
 
@@ -18,6 +18,7 @@ mod attributes;
 mod content;
 pub(crate) mod flash;
 mod inode;
+mod loans;
 mod mount;
 mod mounted;
 mod names;

@@ -2,14 +2,15 @@
 
 //! An inode and its `address_space` as the Cache's [`PageStore`].
 
-use super::inode::to_stored_times;
-use super::Glintfs;
+use super::inode::{self, to_stored_times};
+use super::{Glintfs, InodeRef};
 use core::num::NonZeroUsize;
-use core::ops::Range;
+use core::ops::{Deref, Range};
 use glintfs_core::afs::Times;
-use glintfs_core::cache::{Page, PageStore, Source, Span};
-use glintfs_core::units::PageNo;
+use glintfs_core::cache::{CachedFile, Page, PageStore, Source, Span};
+use glintfs_core::units::{Ino, PageNo};
 use glintfs_core::{Error, Result};
+use glintfs_sys::errno::ENOMEM;
 use glintfs_sys::platform::yield_now;
 use glintfs_sys::task;
 use glintfs_sys::vfs::{Host, IovIter, LockedFolio, PAGE_SIZE};
@@ -20,11 +21,28 @@ pub(crate) struct InodeStore(pub(super) Host<Glintfs>);
 /// A locked page, whose note is its span.
 pub(crate) struct Folio<'a>(pub(super) LockedFolio<'a>);
 
+/// The inode of a frozen object.
+#[derive(Clone)]
+pub(crate) struct Lender(pub(super) InodeRef);
+
+impl Deref for Lender {
+    type Target = CachedFile<InodeStore>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.0.data().file
+    }
+}
+
 /// The bytes of one write.
 pub(super) struct UserBytes<'a>(pub(super) &'a mut IovIter);
 
 /// One more than the largest end of a span.
 const SPAN_BASE: usize = PAGE_SIZE + 1;
+
+/// The pages that a range of bytes touches.
+fn pages_of(bytes: Range<u64>) -> Range<u64> {
+    bytes.start / PAGE_SIZE as u64..bytes.end.div_ceil(PAGE_SIZE as u64)
+}
 
 impl Page for Folio<'_> {
     fn number(&self) -> PageNo {
@@ -72,6 +90,7 @@ impl Page for Folio<'_> {
 
 impl PageStore for InodeStore {
     type Page<'a> = Folio<'a>;
+    type Lender = Lender;
 
     const PAGE_SIZE: usize = PAGE_SIZE;
 
@@ -85,6 +104,15 @@ impl PageStore for InodeStore {
 
     fn times(&self) -> Times {
         to_stored_times(self.0.times())
+    }
+
+    fn lender(&self, ino: Ino) -> Result<Lender> {
+        let inode = inode::get(self.0.super_block(), ino).map(InodeRef::published);
+        inode.map(Lender).map_err(|error| if error == ENOMEM { Error::NoMemory } else { Error::Device })
+    }
+
+    fn has(&self, number: PageNo) -> bool {
+        self.0.has_folio(number.0)
     }
 
     fn find(&self, number: PageNo) -> Option<Folio<'_>> {
@@ -104,6 +132,14 @@ impl PageStore for InodeStore {
             u64::MAX => self.0.truncate_pages(range.start),
             _ => self.0.punch_pages(range),
         }
+    }
+
+    fn drop_clean(&self, range: Range<u64>) {
+        self.0.drop_clean_pages(pages_of(range));
+    }
+
+    fn unmap(&self, range: Range<u64>) {
+        self.0.unmap_pages(pages_of(range));
     }
 
     fn request_write_back(&self) {

@@ -4,7 +4,7 @@
 
 use super::flash::log_for;
 use super::mounted::{change, persist};
-use super::{Glintfs, Inode, SuperBlock};
+use super::{loans, Glintfs, Inode, SuperBlock};
 use core::fmt;
 use core::sync::atomic::Ordering::Relaxed;
 use glintfs_core::afs::{Afs, BLOCK, MAX_NAME};
@@ -58,11 +58,12 @@ impl SuperOperations for Glintfs {
     }
 
     fn cached_objects(sb: &SuperBlock) -> usize {
-        sb.volume().core().cached_nodes()
+        sb.volume().core().cached_nodes() + sb.volume().cache.lent_pages()
     }
 
     fn free_cached_objects(sb: &SuperBlock, count: usize) -> usize {
-        sb.volume().core().shrink(count)
+        let nodes = sb.volume().core().shrink(count);
+        nodes + loans::recall(sb, count - nodes)
     }
 
     fn write_inode(inode: &Inode, urgent: bool) -> Result {

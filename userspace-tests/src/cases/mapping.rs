@@ -28,8 +28,22 @@ pub fn steps() -> Vec<Step> {
     named![store_into_hole]
 }
 
-fn map_shared(file: &File, len: usize) -> Result<MmapRegion> {
+pub fn map_shared(file: &File, len: usize) -> Result<MmapRegion> {
     Ok(MmapRegion::from_file(FileOffset::new(file.try_clone()?, 0), len)?)
+}
+
+pub fn map_private(file: &File, len: usize) -> Result<MmapRegion> {
+    const READ_WRITE: i32 = 3;
+    const MAP_PRIVATE: i32 = 2;
+    let file = FileOffset::new(file.try_clone()?, 0);
+    Ok(MmapRegion::build(Some(file), len, READ_WRITE, MAP_PRIVATE)?)
+}
+
+/// Loads all that a mapping shows.
+pub fn loaded(map: &MmapRegion) -> Result<Vec<u8>> {
+    let mut seen = vec![0; map.len()];
+    map.as_volatile_slice().read_slice(&mut seen, 0)?;
+    Ok(seen)
 }
 
 fn stores_and_writes_see_each_other(_: &Volume) -> Result<()> {
@@ -42,9 +56,7 @@ fn stores_and_writes_see_each_other(_: &Volume) -> Result<()> {
 
     file.write_all_at(b"written", PAGE as u64 - 3)?;
     content[PAGE - 3..][..7].copy_from_slice(b"written");
-    let mut seen = vec![0; content.len()];
-    map.as_volatile_slice().read_slice(&mut seen, 0)?;
-    same_bytes(&seen, &content)
+    same_bytes(&loaded(&map)?, &content)
 }
 
 fn a_store_after_a_flush_is_kept(volume: &Volume) -> Result<()> {
@@ -78,17 +90,12 @@ fn msync_reaches_flash(volume: &Volume) -> Result<()> {
 }
 
 fn private_stores_stay_private(volume: &Volume) -> Result<()> {
-    const READ_WRITE: i32 = 3;
-    const MAP_PRIVATE: i32 = 2;
     let content = noise(1, 2 * PAGE);
     fs::write("file", &content)?;
     volume.cycle()?;
-    let file = FileOffset::new(File::open("file")?, 0);
-    let map: MmapRegion = MmapRegion::build(Some(file), content.len(), READ_WRITE, MAP_PRIVATE)?;
+    let map = map_private(&File::open("file")?, content.len())?;
     map.as_volatile_slice().write_slice(b"private", 0)?;
-    let mut seen = vec![0; content.len()];
-    map.as_volatile_slice().read_slice(&mut seen, 0)?;
-    same_bytes(&seen, &[b"private", &content[7..]].concat())?;
+    same_bytes(&loaded(&map)?, &[b"private", &content[7..]].concat())?;
     holds("file", &content)
 }
 

@@ -4,6 +4,7 @@
 //! must be the same after a remount, and fsck must pass, so each case also checks what it stored.
 
 mod attributes;
+mod clones;
 mod controls;
 mod directories;
 mod files;
@@ -46,6 +47,7 @@ pub fn all() -> Vec<Case> {
         tools::cases(),
         xattrs::cases(),
         sparse::cases(),
+        clones::cases(),
         controls::cases(),
         sharing::cases(),
         health::cases(),

@@ -111,6 +111,12 @@ pub enum Fallocate {
     ZeroInside,
     /// Makes it a hole.
     Punch,
+    /// Takes it out of the file.
+    Collapse,
+    /// Puts a hole in its place, and moves the rest up.
+    Insert,
+    /// Gives the file its own copy of it, and keeps the size.
+    Unshare,
 }
 
 impl Fallocate {
@@ -151,6 +157,8 @@ pub enum Call {
     Truncate(Path, u64),
     /// `fallocate`, with an offset and a length.
     Allocate(Path, Fallocate, u64, u64),
+    /// `FICLONERANGE`: a source, an offset and a length there; a target, and an offset there.
+    Clone(Path, u64, u64, Path, u64),
     /// Reads a whole file.
     Read(Path),
     /// `fsync`.

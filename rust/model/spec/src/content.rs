@@ -19,6 +19,8 @@ struct Step {
     /// What a crash may leave a part of. Without it the step is atomic: it survives whole, and
     /// only with all that came before; and nothing later survives without it.
     change: Option<Arc<Change>>,
+    /// It survives only if the calls on the namespace before it do.
+    is_ordered: bool,
 }
 
 #[derive(Clone)]
@@ -31,7 +33,8 @@ pub(super) struct Content {
 
 impl Content {
     pub(super) fn new(bytes: Bytes) -> Self {
-        Self { steps: vec![Step { clock: 0, after: bytes, change: None }], rewrite: Vec::new() }
+        let first = Step { clock: 0, after: bytes, change: None, is_ordered: false };
+        Self { steps: vec![first], rewrite: Vec::new() }
     }
 
     pub(super) fn now(&self) -> &Bytes {
@@ -53,10 +56,10 @@ impl Content {
         }
     }
 
-    /// Changes the content atomically, as `fallocate` does.
+    /// Changes the content atomically and in order with the namespace, as `fallocate` does.
     pub(super) fn replace(&mut self, bytes: Vec<u8>, clock: Clock) {
         self.expose();
-        self.steps.push(Step { clock, after: bytes.into(), change: None });
+        self.steps.push(Step { clock, after: bytes.into(), change: None, is_ordered: true });
     }
 
     pub(super) fn begin_rewrite(&mut self, clock: Clock) {
@@ -79,9 +82,12 @@ impl Content {
         self.steps.drain(..self.index_at(clock));
     }
 
-    /// Whether a crash may leave `seen`, if all changes up to `settled` survive.
-    pub(super) fn allows(&self, seen: &[u8], settled: Clock) -> bool {
+    /// Whether a crash may leave `seen`, if all changes up to `settled` survive, and the namespace
+    /// is that of `tree`.
+    pub(super) fn allows(&self, seen: &[u8], settled: Clock, tree: Clock) -> bool {
         let steps = &self.steps[self.index_at(settled)..];
+        let is_lost = |step: &Step| step.is_ordered && step.clock > tree;
+        let steps = &steps[..steps.iter().position(is_lost).unwrap_or(steps.len())];
         let is_whole = |step: &Step| **step.after == *seen;
         steps.iter().any(is_whole)
             || steps.chunk_by(|_, next| next.change.is_some()).any(|run| {
@@ -93,7 +99,7 @@ impl Content {
     fn step(&self, change: Change, clock: Clock) -> Step {
         let mut after = self.now().to_vec();
         change.apply(&mut after);
-        Step { clock, after: after.into(), change: Some(change.into()) }
+        Step { clock, after: after.into(), change: Some(change.into()), is_ordered: false }
     }
 
     fn index_at(&self, clock: Clock) -> usize {

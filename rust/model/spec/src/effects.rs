@@ -79,7 +79,11 @@ impl Spec {
             }
             Call::Allocate(path, mode, offset, len) => {
                 require(*len > 0, Errno::Unfit)?;
-                self.allocate(self.file(path)?, *mode, *offset as usize, (offset + len) as usize);
+                self.allocate(self.file(path)?, *mode, *offset as usize, (offset + len) as usize)?;
+            }
+            Call::Clone(source, start, len, target, offset) => {
+                let (source, target) = (self.file(source)?, self.file(target)?);
+                self.share(source, *start as usize, *len as usize, target, *offset as usize)?;
             }
             Call::Fsync(path) => {
                 let kind = self.tree().kind(self.find(path)?);
@@ -98,7 +102,7 @@ impl Spec {
     pub(super) fn expose_for(&mut self, call: &Call) {
         let paths = match call {
             Call::Sync => return self.expose_all(),
-            Call::Rename(from, to, How::Exchange) => vec![from, to],
+            Call::Rename(from, to, How::Exchange) | Call::Clone(from, .., to, _) => vec![from, to],
             Call::Rename(from, to, _) if self.find(to).is_ok() => vec![from],
             Call::Link(path, _) if self.find(path).is_ok_and(|id| self.unnamed.contains(&id)) => {
                 vec![path]
@@ -158,17 +162,46 @@ impl Spec {
         }
     }
 
-    fn allocate(&mut self, id: Id, mode: Fallocate, start: usize, end: usize) {
-        let (now, mut bytes) = (self.clock, self.content(id).now().to_vec());
+    fn replace(&mut self, id: Id, bytes: Vec<u8>) {
+        let now = self.clock;
+        self.content(id).replace(bytes, now);
+        self.settle(id);
+    }
+
+    fn allocate(&mut self, id: Id, mode: Fallocate, start: usize, end: usize) -> Result<(), Errno> {
+        let mut bytes = self.content(id).now().to_vec();
         if mode.grows() {
             bytes.resize(end.max(bytes.len()), 0);
         }
-        if !matches!(mode, Fallocate::Reserve | Fallocate::ReserveInside) {
-            bytes.iter_mut().take(end).skip(start).for_each(|byte| *byte = 0);
+        let is_aligned = (start | end).is_multiple_of(PAGE);
+        match mode {
+            Fallocate::Reserve | Fallocate::ReserveInside | Fallocate::Unshare => {}
+            Fallocate::Zero | Fallocate::ZeroInside | Fallocate::Punch => {
+                bytes.iter_mut().take(end).skip(start).for_each(|byte| *byte = 0);
+            }
+            Fallocate::Collapse => {
+                require(is_aligned && end < bytes.len(), Errno::Unfit)?;
+                bytes.drain(start..end);
+            }
+            Fallocate::Insert => {
+                require(is_aligned && start < bytes.len(), Errno::Unfit)?;
+                bytes.splice(start..start, vec![0; end - start]);
+            }
         }
-        self.content(id).replace(bytes, now);
-        if self.contract == Contract::Ordered {
-            self.settle(id);
-        }
+        self.replace(id, bytes);
+        Ok(())
+    }
+
+    fn share(&mut self, from: Id, start: usize, len: usize, to: Id, at: usize) -> Result<(), Errno> {
+        let (source, mut bytes) = (self.content(from).now().clone(), self.content(to).now().to_vec());
+        let shared = source.get(start..start + len).filter(|_| len > 0).ok_or(Errno::Unfit)?;
+        let ends_both = start + len == source.len() && at + len >= bytes.len();
+        require((start | at | if ends_both { 0 } else { len }).is_multiple_of(PAGE), Errno::Unfit)?;
+        require(from != to || start.abs_diff(at) >= len.next_multiple_of(PAGE), Errno::Unfit)?;
+        bytes.resize(bytes.len().max(at + len), 0);
+        bytes[at..at + len].copy_from_slice(shared);
+        self.replace(to, bytes);
+        self.settle(from);
+        Ok(())
     }
 }

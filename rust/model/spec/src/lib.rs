@@ -186,7 +186,7 @@ impl Spec {
         let mut nearest = None;
         for (clock, tree) in self.trees.iter().rev() {
             let allows = |node: &Node, content: &Content, seen: &[u8]| match self.contract {
-                Contract::Cached => content.allows(seen, node.settled),
+                Contract::Cached => content.allows(seen, node.settled, *clock),
                 Contract::Ordered => **content.at(*clock) == *seen,
             };
             match self.compare(tree, seen, allows) {
@@ -235,6 +235,7 @@ impl Spec {
             Call::Truncate(path, size) => self.size(path).is_some_and(|old| *size > old),
             Call::Make(..) | Call::OpenUnnamed(..) | Call::Link(..) | Call::Rename(..) => true,
             Call::Set(..) | Call::Write(..) | Call::Store(..) | Call::Allocate(..) => true,
+            Call::Clone(..) => true,
             _ => false,
         }
     }

@@ -5,7 +5,8 @@
 use super::memory::Memory;
 use super::sample::NOW;
 use super::{Target, GEOMETRY};
-use glintfs_core::afs::{Allocate, Allocation, FileType, Name, NewInode, Rename, RenameMode};
+use glintfs_core::afs::Allocation::{self, *};
+use glintfs_core::afs::{Allocate, FileType, Name, NewInode, Remap, Rename, RenameMode};
 use glintfs_core::check::check;
 use glintfs_core::error::Place;
 use glintfs_core::platform::control;
@@ -13,6 +14,7 @@ use glintfs_core::units::Ino;
 use glintfs_core::volume::{self, MountOptions};
 use glintfs_core::{Afs, Error, Result, Volume};
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 /// Goes on after errors, and keeps the first.
 struct Exercise<'a> {
@@ -124,17 +126,21 @@ impl Exercise<'_> {
         self.note(self.fs.make_read_only());
     }
 
+    fn allocate(&mut self, ino: Ino, what: Allocation, range: Range<u64>) {
+        self.note(self.fs.allocate(&ino, &Allocate { what, range, keep_size: true, now: NOW }));
+    }
+
     fn change(&mut self, from: Name<'_>, ino: Ino, index: usize) {
         let Some(inode) = self.note(self.fs.inode(ino)) else { return };
         if inode.file_type == FileType::Regular {
             self.note(self.fs.write(&ino, 1000, b"overwritten"));
-            let what = [Allocation::Zero, Allocation::Punch, Allocation::Reserve][index % 3];
-            self.note(
-                self.fs.allocate(
-                    &ino,
-                    &Allocate { what, range: 1900..4500, keep_size: true, now: NOW },
-                ),
-            );
+            if inode.size > 4096 {
+                let (source, target, range, now) = (&ino, &ino, 0..4096, Some(NOW));
+                self.note(self.fs.remap(&Remap { source, range, target, offset: 8192, now }));
+                let what = [Collapse, Insert, Unshare][index % 3];
+                self.allocate(ino, what, 4096..8192);
+            }
+            self.allocate(ino, [Zero, Punch, Reserve][index % 3], 1900..4500);
             self.note(self.fs.truncate(&ino, 3000));
         }
         let to = Name { dir: Ino::ROOT, name: b"moved" };

@@ -4,7 +4,7 @@
 
 use super::memory::Memory;
 use crate::random::Random;
-use glintfs_core::afs::{Allocate, Allocation, FileType, Name, NewInode, Time, Xattr};
+use glintfs_core::afs::{Allocate, Allocation, FileType, Name, NewInode, Remap, Time, Xattr};
 use glintfs_core::mtd::Geometry;
 use glintfs_core::platform::Algorithm;
 use glintfs_core::units::Ino;
@@ -56,6 +56,9 @@ fn fill_directory(fs: &Volume<&Memory>, dir: Ino, random: &mut Random) -> Result
     }
     let what = Allocation::Reserve;
     fs.allocate(&raw, &Allocate { what, range: 4000..9000, keep_size: false, now: NOW })?;
+    let target = &fs.create(name("clone"), &file, NOW)?.ino;
+    fs.remap(&Remap { source: &text, range: 0..8192, target, offset: 4096, now: None })?;
+    fs.write(target, 9000, &random.bytes(40))?;
     fs.truncate(&text, 7000)?;
     fs.link(&raw, name("hard"), NOW)?;
     let link = NewInode { target: &[b'x'; 300], ..NewInode::plain(FileType::Symlink, 0o777) };

@@ -13,7 +13,7 @@ pub use tower::{Bare, Cached, File, Tower};
 
 use crate::spec::{Attribute, Call, Clock, Errno, Fallocate, How, Kind, Path, Reply, Violation};
 use glintfs_core::afs::{
-    flags, Afs, Allocate, Allocation, Attributes, Device, Expect, FileType, Name, NewInode, Rename,
+    flags, Afs, Allocate, Allocation, Attributes, Device, Expect, FileType, Name, NewInode, Remap, Rename,
     RenameMode, Time, Times, XattrChange,
 };
 use glintfs_core::units::Ino;
@@ -99,9 +99,17 @@ impl<T: Tower> Machine<T> {
                     Fallocate::Reserve | Fallocate::ReserveInside => Allocation::Reserve,
                     Fallocate::Zero | Fallocate::ZeroInside => Allocation::Zero,
                     Fallocate::Punch => Allocation::Punch,
+                    Fallocate::Collapse => Allocation::Collapse,
+                    Fallocate::Insert => Allocation::Insert,
+                    Fallocate::Unshare => Allocation::Unshare,
                 };
                 let (range, keep_size) = (*offset..offset + len, !mode.grows());
                 afs.allocate(&*self.file(path)?, &Allocate { what, range, keep_size, now })?;
+            }
+            Call::Clone(source, start, len, target, offset) => {
+                let (source, target) = (&*self.file(source)?, &*self.file(target)?);
+                let (range, offset, now) = (*start..start + len, *offset, Some(now));
+                afs.remap(&Remap { source, range, target, offset, now })?;
             }
             Call::Read(path) => return Ok(Reply::content(&self.read(path)?)),
             Call::Fsync(path) | Call::Msync(path) => afs.fsync(&*self.file(path)?)?,

@@ -55,6 +55,7 @@ pub(super) fn read(tower: &impl Tower, ino: Ino) -> Result<Vec<u8>> {
     tower.top().read(&file, 0..size, &mut |offset, bytes| {
         content[offset as usize..][..bytes.len()].copy_from_slice(bytes);
     })?;
+    tower.load_mapped(&file, &mut content)?;
     Ok(content)
 }
 

@@ -7,7 +7,7 @@ use crate::spec::{Contract, PAGE};
 use crate::store::{Files, MemoryStore};
 use glintfs_core::afs::{Afs, Times};
 use glintfs_core::cache::{Cache, PageStore};
-use glintfs_core::units::Ino;
+use glintfs_core::units::{Ino, PageNo};
 use glintfs_core::{Result, Volume};
 use std::sync::Arc;
 
@@ -34,6 +34,10 @@ pub trait Tower: Sized {
     /// Stores through a mapping.
     fn store(&self, file: &File<Self>, offset: u64, bytes: &[u8]) -> Result<()>;
 
+    /// Puts in `content` what a mapping shows of every other page of a file.
+    fn load_mapped(&self, _file: &File<Self>, _content: &mut [u8]) -> Result<()> {
+        Ok(())
+    }
     /// Forgets an inode that was deleted.
     fn evict(&self, _ino: Ino) {}
     /// Sends down one batch of a file's changes.
@@ -129,6 +133,11 @@ impl Tower for Cached {
         self.store_mapped(file, offset, bytes)
     }
 
+    fn load_mapped(&self, file: &File<Self>, content: &mut [u8]) -> Result<()> {
+        let mut pages = (0..).map(PageNo).zip(content.chunks_mut(PAGE)).step_by(2);
+        pages.try_for_each(|(number, bytes)| Files::load_mapped(self, file, number, bytes))
+    }
+
     fn evict(&self, ino: Ino) {
         self.remove(ino);
     }
@@ -138,7 +147,8 @@ impl Tower for Cached {
     }
 
     fn write_back_inodes(&self) -> Result<()> {
-        let mut inos = self.all().into_iter().map(|file| file.ino());
+        let inos = self.all().into_iter().map(|file| file.ino());
+        let mut inos = inos.filter(|ino| ino.as_frozen().is_none());
         inos.try_for_each(|ino| self.cache().write_back_inode(&*self.file(ino)?))
     }
 

@@ -99,9 +99,24 @@ mutants! {
     a_page_that_looks_erased_trusted by Explorer {
         "ebm/attach.rs", suspect: "table.set_state(peb, State::Suspect)" => "";
     }
+    a_clone_before_its_source by Explorer {
+        "cache/decorator.rs", remap: "self.flush(source)?" => "Default::default()";
+    }
+    a_clone_not_counted by Explorer {
+        "ffs/clones.rs", clone_range: "counts::raise(group, share.object, share.shown())?" => "";
+    }
+    a_borrowed_page_left_in_a_mapping by Explorer {
+        "cache/write.rs", take_page_budget: "Self::recall(file, range.clone())" => "";
+    }
+    a_loan_kept_after_a_flush by Explorer {
+        "cache/flush.rs", flush_batch: "file.loans.expire()" => "";
+    }
     a_truncation_dropped_before_it_is_made by Interleavings {
         "cache/flush.rs", flush_batch: "self.batch.lock()" =>
             "*file.limit.lock() = None; self.batch.lock()";
+    }
+    a_page_on_its_way_not_awaited by Interleavings {
+        "cache/loans.rs", recall: "books.wait_for_last_page()" => "";
     }
     a_block_freed_under_a_reader by Interleavings {
         "journal/media.rs", free: "drop(self.snapshots.write())" => "";

@@ -3,22 +3,25 @@
 //! What Linux is to the Cache, on the host.
 //!
 //! - `pages`: [`MemoryStore`], one file's pages in a map.
-//! - [`Files`]: the Cache with its table of inodes in use, and stores through mappings.
+//! - [`Files`]: the Cache with its table of inodes in use, and loads and stores through mappings.
 
 mod pages;
 
 pub use pages::{MemoryPage, MemoryStore};
 
 use glintfs_core::afs::Afs;
-use glintfs_core::cache::{Cache, CachedFile, Page, PageStore};
+use glintfs_core::cache::{Cache, CachedFile, Home, Page, PageStore};
 use glintfs_core::units::{Ino, PageNo};
 use glintfs_core::{Error, Result};
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
-/// What a store calls when its volume is short of space.
-pub trait WriteBack: Send + Sync {
+/// What a store needs of its volume.
+pub trait Owner<const PAGE: usize>: Send + Sync {
+    /// The one `File` of an inode.
+    fn file(&self, ino: Ino) -> Result<File<PAGE>>;
+
     /// Flushes every file in use. One that fails stays dirty, and its next `fsync` tries again.
     fn make_space(&self);
 }
@@ -82,7 +85,7 @@ impl<A: Afs<File = Ino> + Send + Sync + 'static, const PAGE: usize> Files<A, PAG
             let mut page = match file.store().find(number).filter(MemoryPage::is_writable) {
                 Some(page) => page,
                 None => {
-                    self.cache.read(file, base..base + 1, &mut |_, _| {})?;
+                    drop(self.cache.filled_page(file, number)?);
                     let Some(page) = self.cache.map_for_write(file, number)? else { continue };
                     page
                 }
@@ -92,6 +95,24 @@ impl<A: Afs<File = Ino> + Send + Sync + 'static, const PAGE: usize> Files<A, PAG
             return Ok(());
         }
         Err(Error::Fault)
+    }
+
+    /// Loads the start of a page through a mapping, taking the fault that Linux would.
+    pub fn load_mapped(&self, file: &File<PAGE>, number: PageNo, bytes: &mut [u8]) -> Result<()> {
+        if let Some(page) = file.store().borrowed(number) {
+            bytes.copy_from_slice(&page[..bytes.len()]);
+            return Ok(());
+        }
+        if let Home::Borrowed(loan) = self.cache.home(file, number)? {
+            drop(self.cache.filled_page(&loan.lender, loan.page_for(number))?);
+            if let Some(page) = self.cache.lend(file, &loan, number)? {
+                file.store().map_borrowed(number, &page);
+                page.read(0, bytes);
+                return Ok(());
+            }
+        }
+        self.cache.filled_page(file, number)?.read(0, bytes);
+        Ok(())
     }
 
     /// Flushes every file in use.
@@ -117,7 +138,11 @@ impl<A: Afs<File = Ino> + Send + Sync + 'static, const PAGE: usize> Files<A, PAG
     }
 }
 
-impl<A: Afs<File = Ino> + Send + Sync + 'static, const PAGE: usize> WriteBack for Files<A, PAGE> {
+impl<A: Afs<File = Ino> + Send + Sync + 'static, const PAGE: usize> Owner<PAGE> for Files<A, PAGE> {
+    fn file(&self, ino: Ino) -> Result<File<PAGE>> {
+        self.get(ino)
+    }
+
     fn make_space(&self) {
         self.forced_flushes.fetch_add(1, Ordering::Relaxed);
         _ = self.write_back_all();

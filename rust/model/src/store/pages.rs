@@ -2,11 +2,11 @@
 
 //! One file's pages in a map, with a lock for each.
 
-use super::WriteBack;
+use super::{File, Owner};
 use glintfs_core::afs::{Inode, Times};
 use glintfs_core::cache::{Page, PageStore, Span};
-use glintfs_core::units::PageNo;
-use glintfs_core::{platform, Result};
+use glintfs_core::units::{Ino, PageNo};
+use glintfs_core::{platform, Error, Result};
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::{PoisonError, Weak};
@@ -31,6 +31,8 @@ struct State {
     /// A page is locked by taking its frame out.
     frames: BTreeMap<PageNo, Option<Frame>>,
     dirty: BTreeSet<PageNo>,
+    /// What the mappings show in place of the file's own pages. A frozen object's never change.
+    borrowed: BTreeMap<PageNo, Vec<u8>>,
     waiters: usize,
     size: u64,
     times: Times,
@@ -41,7 +43,7 @@ struct State {
 pub struct MemoryStore<const PAGE: usize> {
     state: Mutex<State>,
     unlocked: Condvar,
-    volume: Weak<dyn WriteBack>,
+    volume: Weak<dyn Owner<PAGE>>,
 }
 
 /// A locked page of a [`MemoryStore`].
@@ -55,10 +57,11 @@ pub struct MemoryPage<'a, const PAGE: usize> {
 
 impl<const PAGE: usize> MemoryStore<PAGE> {
     /// A store with no pages, for an inode of `volume`.
-    pub fn new(inode: &Inode, volume: Weak<dyn WriteBack>) -> Self {
+    pub fn new(inode: &Inode, volume: Weak<dyn Owner<PAGE>>) -> Self {
         let state = State {
             frames: BTreeMap::new(),
             dirty: BTreeSet::new(),
+            borrowed: BTreeMap::new(),
             waiters: 0,
             size: inode.size,
             times: inode.times,
@@ -74,9 +77,22 @@ impl<const PAGE: usize> MemoryStore<PAGE> {
 
     /// Drops every page that is clean and not locked, as reclaim may.
     pub fn drop_clean_pages(&self) {
-        self.state()
-            .frames
-            .retain(|_, slot| slot.as_ref().is_none_or(|frame| frame.span.is_some()));
+        self.drop_clean(0..u64::MAX);
+    }
+
+    /// Puts another store's page into the file's mappings.
+    pub fn map_borrowed(&self, number: PageNo, page: &MemoryPage<'_, PAGE>) {
+        self.state().borrowed.insert(number, page.frame.bytes.to_vec());
+    }
+
+    /// The bytes of such a page.
+    pub fn borrowed(&self, number: PageNo) -> Option<Vec<u8>> {
+        self.state().borrowed.get(&number).cloned()
+    }
+
+    /// How many pages it has.
+    pub fn pages(&self) -> usize {
+        self.state().frames.len()
     }
 
     /// How many pages are dirty.
@@ -116,6 +132,8 @@ impl<const PAGE: usize> MemoryStore<PAGE> {
 impl<const PAGE: usize> PageStore for MemoryStore<PAGE> {
     type Page<'a> = MemoryPage<'a, PAGE>;
 
+    type Lender = File<PAGE>;
+
     const PAGE_SIZE: usize = PAGE;
 
     fn size(&self) -> u64 {
@@ -128,6 +146,14 @@ impl<const PAGE: usize> PageStore for MemoryStore<PAGE> {
 
     fn times(&self) -> Times {
         self.state().times
+    }
+
+    fn lender(&self, ino: Ino) -> Result<File<PAGE>> {
+        self.volume.upgrade().ok_or(Error::Device)?.file(ino)
+    }
+
+    fn has(&self, number: PageNo) -> bool {
+        self.state().frames.contains_key(&number)
     }
 
     fn find(&self, number: PageNo) -> Option<Self::Page<'_>> {
@@ -160,6 +186,17 @@ impl<const PAGE: usize> PageStore for MemoryStore<PAGE> {
             let leaks = page.discarded && page.frame.span.is_some();
             assert!(!leaks, "page {} is discarded with its budget", page.number);
         }
+    }
+
+    fn drop_clean(&self, range: Range<u64>) {
+        self.state().frames.retain(|number, slot| {
+            let in_use = slot.as_ref().is_none_or(|frame| frame.span.is_some());
+            in_use || !range.contains(&(number.0 * PAGE as u64))
+        });
+    }
+
+    fn unmap(&self, range: Range<u64>) {
+        self.state().borrowed.retain(|number, _| !range.contains(&(number.0 * PAGE as u64)));
     }
 
     fn request_write_back(&self) {

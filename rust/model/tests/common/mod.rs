@@ -5,7 +5,7 @@
 // Each test program uses a part of this.
 #![allow(dead_code)]
 
-use glintfs_core::afs::{FileType, Name, NewInode, Time};
+use glintfs_core::afs::{FileType, Name, NewInode, Remap, Time};
 use glintfs_core::check::check;
 use glintfs_core::mtd::Geometry;
 use glintfs_core::platform::control;
@@ -102,6 +102,13 @@ impl Rig {
         let ino = self.create(file);
         assert_eq!(self.write_most(ino, 0, bytes), bytes.len());
         ino
+    }
+
+    /// Makes a new file that is a clone of all of `source`.
+    pub fn try_clone(&self, source: Ino, file: &str) -> Result<Ino> {
+        let (range, target) = (0..self.fs.inode(source)?.size, self.try_create(file)?);
+        self.fs.remap(&Remap { source: &source, range, target: &target, offset: 0, now: Some(NOW) })?;
+        Ok(target)
     }
 
     pub fn remove(&self, file: &str) {

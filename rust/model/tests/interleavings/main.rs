@@ -9,8 +9,8 @@ mod scene;
 mod scheduler;
 
 use glintfs_model::explore::{Age, Start};
-use glintfs_model::spec::{Call, Data, How};
-use glintfs_model::workload::{put, scatter};
+use glintfs_model::spec::{Call, Data, Fallocate, How};
+use glintfs_model::workload::{clone, put, scatter};
 use scene::{Act, Scene};
 use scheduler::Bounded;
 use shuttle::scheduler::{PctScheduler, Scheduler};
@@ -140,6 +140,27 @@ fn everyone_on_one_file() {
         syncer(),
         reader(&["a"]),
     ]));
+}
+
+/// A file that alone still shows three frozen pages, so that a change frees what it replaces.
+fn last_clone(changes: Vec<Act>) -> Scene {
+    let rest = vec![Call::Unlink("b".into()), Call::Sync];
+    let mut prologue = calls([clone("b", "a", Data::Noise(1, 12_288)), rest].concat());
+    prologue.push(Act::Unmap);
+    let threads = vec![reader(&["a"]), changes];
+    Scene { start: Start(Age::Empty, 0), prologue, threads, recovered: Default::default() }
+}
+
+#[test]
+fn a_reader_of_a_clone_and_a_writer() {
+    let write = |offset| Act::Call(Call::Write("a".into(), offset, Data::Noise(2, 30)));
+    exhaust(last_clone(vec![write(10), write(4100), Act::Flush("a"), Act::Reclaim]));
+}
+
+#[test]
+fn a_reader_of_a_clone_and_a_punch() {
+    let punch = Call::Allocate("a".into(), Fallocate::Punch, 100, 10_000);
+    exhaust(last_clone(calls([punch])));
 }
 
 fn collector() -> Vec<Act> {

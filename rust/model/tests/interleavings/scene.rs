@@ -22,6 +22,8 @@ pub enum Act {
     /// One batch of a background flush, which then reaches flash.
     Flush(&'static str),
     Reclaim,
+    /// Takes the borrowed pages out of all mappings.
+    Unmap,
     Collect,
     Commit,
 }
@@ -113,6 +115,7 @@ impl Stage {
                 tower.reclaim();
                 tower.volume().shrink(usize::MAX);
             }
+            Act::Unmap => tower.all().iter().for_each(|file| _ = tower.cache().recall_all(file)),
             Act::Collect => assert!(tower.volume().collect().unwrap(), "there was no garbage"),
             Act::Commit => tower.volume().commit().unwrap(),
         }

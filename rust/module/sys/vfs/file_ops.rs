@@ -2,12 +2,14 @@
 
 //! The file operations of a regular file. Reads go through the page cache, with `O_DIRECT` too.
 
-use super::{ioctl, page_ops, FileSystem, Inode, IovIter, Types};
+use super::destination::Sink;
+use super::{fault, ioctl, Destination, FileSystem, Inode, IovIter, Types};
 use crate::c;
-use crate::errno::{self, as_count, as_status, to_count, Result, ENXIO, EPERM};
+use crate::errno::{self, as_count, as_status, to_count, Result, EFBIG, EINVAL, ENXIO, EPERM};
 use core::ops::Range;
+use core::ptr::addr_of_mut;
 use kernel::error::to_result;
-use kernel::ffi::c_int;
+use kernel::ffi::{c_int, c_uint};
 
 /// What `fallocate` does to a range.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,12 +20,21 @@ pub enum Allocation {
     Punch,
     /// Zeroes and reserves.
     Zero,
+    /// Takes it out of the file.
+    Collapse,
+    /// Makes it a hole by moving the rest up.
+    Insert,
+    /// Copies what is shared, and reserves.
+    Unshare,
 }
 
 /// A file's content. For a change, the inode is locked and its times have been set.
 pub trait FileOperations: Types {
     /// Refuses if the volume takes no change, before the times are touched.
     fn may_change(inode: &Inode<Self>) -> Result;
+
+    /// Reads until `to` is full or the file ends.
+    fn read(inode: &Inode<Self>, to: &mut Destination) -> Result;
 
     /// Writes at `offset`, and says how many bytes it took.
     fn write(inode: &Inode<Self>, offset: u64, source: &mut IovIter) -> Result<usize>;
@@ -35,6 +46,10 @@ pub trait FileOperations: Types {
         range: Range<u64>,
         keep_size: bool,
     ) -> Result;
+
+    /// Makes `target` share a range of `source` from `offset` on. Both are locked, and nothing can
+    /// be stored through their mappings.
+    fn remap(source: &Inode<Self>, range: Range<u64>, target: &Inode<Self>, offset: u64) -> Result;
 
     /// The first byte in a range that is data, or that is in a hole.
     fn find(inode: &Inode<Self>, range: Range<u64>, data: bool) -> Result<Option<u64>>;
@@ -48,13 +63,14 @@ pub(super) fn table<T: FileSystem>() -> &'static c::file_operations {
         &ioctl::table::<T>(c::file_operations {
             open: Some(open),
             llseek: Some(llseek::<T>),
-            read_iter: Some(read_iter),
+            read_iter: Some(read_iter::<T>),
             write_iter: Some(write_iter::<T>),
-            splice_read: Some(c::filemap_splice_read),
+            splice_read: Some(splice_read::<T>),
             splice_write: Some(c::iter_file_splice_write),
-            mmap: Some(page_ops::mmap::<T>),
+            mmap: Some(fault::mmap::<T>),
             fsync: Some(fsync::<T>),
             fallocate: Some(fallocate::<T>),
+            remap_file_range: Some(remap_file_range::<T>),
             ..c::Blank::BLANK
         })
     }
@@ -80,6 +96,20 @@ pub(super) unsafe fn begin_change<T: FileSystem>(
     to_result(unsafe { stamp(file) })
 }
 
+/// Ends a change that is no write.
+///
+/// # Safety
+///
+/// `file` is open on a volume of `T`.
+unsafe fn sync_if_asked<T: FileSystem>(file: *mut c::file) -> Result {
+    // SAFETY: The caller's promise.
+    let (inode, flags) = unsafe { (Inode::<T>::of_file(file), (*file).f_flags) };
+    match flags & c::O_DSYNC != 0 || inode.is_synchronous() {
+        true => T::fsync(inode),
+        false => Ok(()),
+    }
+}
+
 callbacks! {
     fn open(inode: *mut c::inode, file: *mut c::file) -> c_int {
         // SAFETY: The file is being opened, so nothing else uses it.
@@ -89,9 +119,27 @@ callbacks! {
         }
     }
 
-    fn read_iter(request: *mut c::kiocb, to: *mut c::iov_iter) -> isize {
-        // SAFETY: The arguments are passed on as they came.
-        unsafe { c::filemap_read(request, to, 0) }
+    fn read_iter<T>(request: *mut c::kiocb, to: *mut c::iov_iter) -> isize {
+        // SAFETY: The request and the iterator are this call's own, and the file is open.
+        as_count(|| unsafe {
+            let (file, position) = ((*request).ki_filp, addr_of_mut!((*request).ki_pos));
+            let read = |to: &mut _| T::read(Inode::of_file(file), to);
+            Destination::serve(file, position, Sink::Memory(request, to), c::iov_iter_count(to), read)
+        })
+    }
+
+    fn splice_read<T>(
+        file: *mut c::file,
+        position: *mut i64,
+        pipe: *mut c::pipe_inode_info,
+        len: usize,
+        flags: c_uint,
+    ) -> isize {
+        // SAFETY: The position and the pipe are this call's own, and the file is open.
+        as_count(|| unsafe {
+            let read = |to: &mut _| T::read(Inode::of_file(file), to);
+            Destination::serve(file, position, Sink::Pipe(pipe, flags), len, read)
+        })
     }
 
     fn write_iter<T>(request: *mut c::kiocb, from: *mut c::iov_iter) -> isize {
@@ -137,21 +185,58 @@ callbacks! {
                 0 => Allocation::Reserve,
                 c::FALLOC_FL_PUNCH_HOLE => Allocation::Punch,
                 c::FALLOC_FL_ZERO_RANGE => Allocation::Zero,
+                c::FALLOC_FL_COLLAPSE_RANGE => Allocation::Collapse,
+                c::FALLOC_FL_INSERT_RANGE => Allocation::Insert,
+                c::FALLOC_FL_UNSHARE_RANGE => Allocation::Unshare,
                 _ => return Err(errno::not_supported()),
             };
             let (inode, keep_size) = (Inode::<T>::of_file(file), mode & c::FALLOC_FL_KEEP_SIZE != 0);
             inode.locked(|| {
-                if !keep_size {
-                    to_result(c::inode_newsize_ok(inode.as_raw(), start + len))?;
-                }
+                let size = match what {
+                    Allocation::Insert => len.checked_add_unsigned(inode.size()).ok_or(EFBIG)?,
+                    _ if keep_size || what == Allocation::Collapse => 0,
+                    _ => start + len,
+                };
+                to_result(c::inode_newsize_ok(inode.as_raw(), size))?;
                 begin_change::<T>(file, c::file_modified)?;
                 T::allocate(inode, what, start.unsigned_abs()..(start + len).unsigned_abs(), keep_size)
             })?;
-            match (*file).f_flags & c::O_DSYNC != 0 || inode.is_synchronous() {
-                true => T::fsync(inode),
-                false => Ok(()),
-            }
+            sync_if_asked::<T>(file)
         }) as isize
+    }
+
+    fn remap_file_range<T>(
+        from: *mut c::file,
+        start: i64,
+        to: *mut c::file,
+        offset: i64,
+        len: i64,
+        flags: c_uint,
+    ) -> i64 {
+        let mut len = len;
+        // SAFETY: Both files are open on one volume, and the VFS has checked that neither range
+        // is negative. What is locked is unlocked again.
+        as_count(|| unsafe {
+            if flags & !(c::REMAP_FILE_DEDUP | c::REMAP_FILE_ADVISORY) != 0 {
+                return Err(EINVAL);
+            }
+            let (source, target) = (Inode::<T>::of_file(from), Inode::<T>::of_file(to));
+            if !source.is_regular() {
+                return Err(EINVAL);
+            }
+            T::may_change(target)?;
+            c::lock_two_nondirectories(source.as_raw(), target.as_raw());
+            c::filemap_invalidate_lock_two(source.mapping(), target.mapping());
+            let result = to_result(c::generic_remap_file_range_prep(from, start, to, offset, &mut len, flags))
+                .and_then(|()| match start.unsigned_abs()..(start + len).unsigned_abs() {
+                    range if range.is_empty() => Ok(()),
+                    range => T::remap(source, range, target, offset.unsigned_abs()),
+                });
+            c::filemap_invalidate_unlock_two(source.mapping(), target.mapping());
+            c::unlock_two_nondirectories(source.as_raw(), target.as_raw());
+            result?;
+            sync_if_asked::<T>(from).and(sync_if_asked::<T>(to)).map(|()| len as usize)
+        }) as i64
     }
 
     fn llseek<T>(file: *mut c::file, offset: i64, whence: c_int) -> i64 {

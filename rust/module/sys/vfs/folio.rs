@@ -129,6 +129,34 @@ impl Drop for LockedFolio<'_> {
     }
 }
 
+/// A page of the page cache that has been filled. It may have left its file since.
+///
+/// # Invariants
+///
+/// It holds a reference to the folio, which is up to date.
+pub struct FilledFolio(*mut c::folio);
+
+impl FilledFolio {
+    /// # Safety
+    ///
+    /// `folio` is up to date, and a reference is handed over.
+    pub(super) unsafe fn from_raw(folio: *mut c::folio) -> Self {
+        Self(folio)
+    }
+
+    pub(super) fn page(&self) -> *mut c::page {
+        // SAFETY: The invariant.
+        unsafe { c::folio_first_page(self.0) }
+    }
+}
+
+impl Drop for FilledFolio {
+    fn drop(&mut self) {
+        // SAFETY: The invariant, and this is the last use.
+        unsafe { c::folio_put(self.0) };
+    }
+}
+
 pub(super) fn check_bounds(offset: usize, len: usize) {
     assert!(offset <= PAGE_SIZE && len <= PAGE_SIZE - offset);
 }

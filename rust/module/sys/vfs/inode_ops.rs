@@ -38,6 +38,17 @@ pub struct AttributeChange<'a> {
     pub times: Times,
 }
 
+/// What is behind a stretch of a file. Its bytes cannot be read as such at its location.
+#[derive(Clone, Copy)]
+pub enum ExtentKind {
+    /// Nothing yet.
+    Reserved,
+    /// Data at this location.
+    Own(u64),
+    /// Data that another stretch shows too.
+    Shared(u64),
+}
+
 /// One call of `FIEMAP`.
 ///
 /// # Invariants
@@ -46,11 +57,14 @@ pub struct AttributeChange<'a> {
 pub struct Extents(*mut c::fiemap_extent_info);
 
 impl Extents {
-    /// Reports a stretch of the file, and says whether there is room for another. Its `location`
-    /// is `None` if it is only reserved, and is never a place where its bytes can be read as such.
-    pub fn add(&mut self, range: Range<u64>, location: Option<u64>, last: bool) -> Result<bool> {
-        let kind = location.map_or(c::FIEMAP_EXTENT_UNWRITTEN, |_| c::FIEMAP_EXTENT_ENCODED);
-        let (location, len) = (location.unwrap_or(0), range.end.saturating_sub(range.start));
+    /// Reports a stretch of the file, and says whether there is room for another.
+    pub fn add(&mut self, range: Range<u64>, kind: ExtentKind, last: bool) -> Result<bool> {
+        let (kind, location) = match kind {
+            ExtentKind::Reserved => (c::FIEMAP_EXTENT_UNWRITTEN, 0),
+            ExtentKind::Own(at) => (c::FIEMAP_EXTENT_ENCODED, at),
+            ExtentKind::Shared(at) => (c::FIEMAP_EXTENT_ENCODED | c::FIEMAP_EXTENT_SHARED, at),
+        };
+        let len = range.end.saturating_sub(range.start);
         let flag_if = |set, flag| if set { flag } else { 0 };
         let unaligned = (location | len) & (c::PAGE_SIZE as u64 - 1) != 0;
         let flags = kind

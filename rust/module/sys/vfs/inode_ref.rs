@@ -195,6 +195,12 @@ impl<T: FileSystem> InodeRef<T> {
 }
 
 impl<T> InodeRef<T> {
+    /// Lets others use the inode, and keeps the reference.
+    pub fn published(mut self) -> Self {
+        self.publish();
+        self
+    }
+
     /// Hands the reference over, once others may use the inode.
     pub(super) fn into_raw(self) -> *mut c::inode {
         ManuallyDrop::new(self).publish()
@@ -222,6 +228,19 @@ impl<T> InodeRef<T> {
             unsafe { c::unlock_new_inode(self.inode) };
         }
         self.inode
+    }
+}
+
+// SAFETY: Any task may use an inode, and drop a reference to it.
+unsafe impl<T> Send for InodeRef<T> {}
+// SAFETY: Any task may use an inode.
+unsafe impl<T> Sync for InodeRef<T> {}
+
+impl<T> Clone for InodeRef<T> {
+    fn clone(&self) -> Self {
+        // SAFETY: This is a reference already.
+        unsafe { c::ihold(self.inode) };
+        Self { inode: self.inode, is_new: false, of: PhantomData }
     }
 }
 

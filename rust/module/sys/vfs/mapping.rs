@@ -2,16 +2,50 @@
 
 //! An inode's `address_space`.
 
-use super::{LockedFolio, RawInode};
-use crate::c;
+use super::{FilledFolio, LockedFolio, RawInode};
+use crate::c::{self, Blank};
 use crate::errno::{Error, Result, EINVAL};
 use core::ops::Range;
+use core::ptr::{self, addr_of, addr_of_mut};
 use kernel::error::from_err_ptr;
 
 impl RawInode {
-    fn mapping(&self) -> *mut c::address_space {
+    pub(super) fn mapping(&self) -> *mut c::address_space {
         // SAFETY: The inode is valid. An open device node's `i_mapping` would be another's.
-        unsafe { core::ptr::addr_of_mut!((*self.as_raw()).i_data) }
+        unsafe { addr_of_mut!((*self.as_raw()).i_data) }
+    }
+
+    /// Whether a page is there.
+    pub fn has_folio(&self, number: u64) -> bool {
+        // SAFETY: The mapping is valid, and the entry is not followed.
+        unsafe {
+            let entry = c::xa_load(addr_of_mut!((*self.mapping()).i_pages), number as usize);
+            !entry.is_null() && !c::xa_is_value(entry)
+        }
+    }
+
+    /// Gets a page. If it has to be read, so are up to `window()` pages from it on.
+    pub fn read_folio(&self, number: u64, window: impl FnOnce() -> u64) -> Result<FilledFolio> {
+        if !self.is_regular() {
+            return Err(EINVAL);
+        }
+        let (mapping, _index) = (self.mapping(), number as usize);
+        // SAFETY: The mapping is valid and has operations, of which none uses the file. A folio
+        // comes with a reference.
+        unsafe {
+            if let Ok(folio) = from_err_ptr(c::filemap_get_folio(mapping, _index)) {
+                if c::folio_test_uptodate(folio) {
+                    c::folio_mark_accessed(folio);
+                    return Ok(FilledFolio::from_raw(folio));
+                }
+                c::folio_put(folio);
+            }
+            let ra = &mut { c::file_ra_state::BLANK };
+            let ahead = &mut c::readahead_control { mapping, ra, _index, ..Blank::BLANK };
+            c::page_cache_ra_unbounded(ahead, window() as usize, 0);
+            let folio = from_err_ptr(c::read_cache_folio(mapping, _index, None, ptr::null_mut()));
+            folio.map(|folio| FilledFolio::from_raw(folio))
+        }
     }
 
     /// Locks a page, if it is there.
@@ -62,6 +96,39 @@ impl RawInode {
         if let Some(start) = range.start.try_into().ok().filter(|start| *start < end) {
             // SAFETY: The inode is valid.
             unsafe { c::truncate_pagecache_range(self.as_raw(), start, end - 1) };
+        }
+    }
+
+    /// Drops those of a range of pages that are clean, and neither locked nor mapped.
+    pub fn drop_clean_pages(&self, pages: Range<u64>) {
+        if !pages.is_empty() {
+            let (first, last) = (pages.start as usize, pages.end as usize - 1);
+            // SAFETY: The mapping is valid.
+            unsafe { c::invalidate_mapping_pages(self.mapping(), first, last) };
+        }
+    }
+
+    /// Takes a range of pages out of the file's mappings, whoever's they are, but for private copies.
+    pub fn unmap_pages(&self, pages: Range<u64>) {
+        if !pages.is_empty() {
+            let (first, count) = (pages.start as usize, (pages.end - pages.start) as usize);
+            // SAFETY: The mapping is valid.
+            unsafe { c::unmap_mapping_pages(self.mapping(), first, count, false) };
+        }
+    }
+
+    /// Whether any of the file's mappings is locked in memory.
+    pub fn has_locked_mapping(&self) -> bool {
+        let mapping = self.mapping();
+        // SAFETY: The mapping is valid, and its tree of areas is walked under its lock.
+        unsafe {
+            c::i_mmap_lock_read(mapping);
+            let mut node = c::rb_first(addr_of!((*mapping).i_mmap.rb_root));
+            while !node.is_null() && c::area_flags_at(node) & c::VM_LOCKED == 0 {
+                node = c::rb_next(node);
+            }
+            c::i_mmap_unlock_read(mapping);
+            !node.is_null()
         }
     }
 

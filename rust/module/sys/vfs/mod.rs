@@ -3,7 +3,7 @@
 //! The VFS, for a file system on an MTD.
 //!
 //! The objects, a file each: `super_block`, `inode`, `draft` (an inode being made), `dentry`,
-//! `mapping`, `folio`, `iov`, `acl`.
+//! `mapping`, `folio`, `iov` and `destination` (the two ends of a copy), `acl`.
 //!
 //! The operation tables, each a trait and the C callbacks that call it:
 //!
@@ -16,13 +16,14 @@
 //! | `xattr_ops` | [`XattrOperations`] |
 //! | `file_ops` | [`FileOperations`] |
 //! | `page_ops` | [`PageOperations`] |
+//! | `fault` | [`FaultOperations`] |
 //! | `ioctl` | [`Controls`] |
 //! | `export` | [`Export`] |
 //! | `sysfs` | [`Sysfs`] |
 //!
 //! `worker` is a volume's background thread. Lock order: `s_umount`, `sb_writers`, `i_rwsem`,
-//! `mmap_lock`, `sb_pagefaults`, `sb_internal`, the worker's step, the file system's own, and last
-//! an MTD's bounce buffer.
+//! `mmap_lock`, `sb_pagefaults`, `invalidate_lock`, `sb_internal`, the worker's step, the list of
+//! borrowers, the file system's own, and last an MTD's bounce buffer.
 
 /// Defines a callback. Its safety contract is the VFS's for the slot that it is put in: the
 /// pointers are valid, the objects belong to a volume of `T`, and the documented locks are held.
@@ -40,9 +41,11 @@ macro_rules! callbacks {
 
 mod acl;
 mod dentry;
+mod destination;
 mod dir_ops;
 mod draft;
 mod export;
+mod fault;
 mod file_ops;
 mod folio;
 mod inode;
@@ -59,13 +62,15 @@ mod sysfs;
 mod worker;
 mod xattr_ops;
 
+pub use destination::Destination;
 pub use dir_ops::{DirOperations, Listing, Place, RenameMode};
 pub use draft::{Draft, OwnedXattr};
 pub use export::Export;
+pub use fault::FaultOperations;
 pub use file_ops::{Allocation, FileOperations};
-pub use folio::{LockedFolio, PAGE_SIZE};
+pub use folio::{FilledFolio, LockedFolio, PAGE_SIZE};
 pub use inode::{Inode, RawInode, Times, Timestamp};
-pub use inode_ops::{AttributeChange, Extents, InodeOperations, Status};
+pub use inode_ops::{AttributeChange, ExtentKind, Extents, InodeOperations, Status};
 pub use inode_ref::{Blank, Description, Host, InodeRef};
 pub use ioctl::Controls;
 pub use iov::IovIter;
@@ -95,6 +100,7 @@ pub trait FileSystem:
     + XattrOperations
     + FileOperations
     + PageOperations
+    + FaultOperations
     + Controls
     + Export
     + Sysfs

@@ -2,13 +2,14 @@
 
 //! The file system's type: registering, mounting, remounting and unmounting.
 
-use super::super_block::Mounted;
+use super::super_block::{Mounted, BORROWERS};
 use super::sysfs::{Directory, Root};
 use super::worker::Worker;
 use super::{bytes_of, export, super_ops, xattr_ops, FileSystem, InodeRef, SuperBlock, Types};
 use crate::c::{self, Blank};
 use crate::errno::{as_status, Result, EBUSY, ENOMEM};
 use crate::log;
+use crate::platform::{Mutex, Vec};
 use core::ffi::CStr;
 use core::ptr::{self, addr_of_mut};
 use core::sync::atomic::{AtomicBool, Ordering};
@@ -230,8 +231,9 @@ callbacks! {
         as_status(|| unsafe {
             let mtd = prepare::<T>(sb).inspect_err(complain)?;
             let mounted = KBox::new_uninit(GFP_KERNEL).map_err(|_| ENOMEM).inspect_err(complain)?;
+            let borrowers = Mutex::new(BORROWERS, Vec::new()).map_err(|_| ENOMEM).inspect_err(complain)?;
             let volume = T::mount(mtd, options::<T>(context), (*sb).s_flags & c::SB_RDONLY == 0)?;
-            let mounted = KBox::write(mounted, Mounted::<T> { volume, services: None });
+            let mounted = KBox::write(mounted, Mounted::<T> { volume, services: None, borrowers });
             (*sb).s_fs_info = KBox::into_raw(mounted).cast();
             let sb = SuperBlock::from_raw(sb);
             start(sb, T::root(sb)?).inspect_err(complain)

@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `struct address_space_operations`, and faults.
+//! `struct address_space_operations`.
 //!
 //! There is no `writepage`, so reclaim cannot write a page out of its turn.
 
-use super::{file_ops, FileSystem, Inode, LockedFolio, Types};
+use super::{FileSystem, Inode, LockedFolio, Types};
 use crate::c::{self, Blank};
 use crate::errno::{as_status, Result, ENOMEM};
 use core::iter;
@@ -25,8 +25,8 @@ pub trait PageOperations: Types {
     /// Writes back about `limit` dirty pages, or with no limit all, and says how many it wrote.
     fn write_pages(inode: &Inode<Self>, limit: Option<usize>) -> Result<usize>;
 
-    /// Makes a page dirty before it is mapped for writing. `None` has the fault taken again.
-    fn map_for_write(inode: &Inode<Self>, number: u64) -> Result<Option<LockedFolio<'_>>>;
+    /// The part of a range of pages that is worth reading ahead, from its start.
+    fn limit_read_ahead(inode: &Inode<Self>, range: Range<u64>) -> Range<u64>;
 }
 
 pub(super) fn table<T: FileSystem>() -> &'static c::address_space_operations {
@@ -60,9 +60,15 @@ callbacks! {
         // its lock and a reference, and the caller releases those that are not.
         unsafe {
             let (first, count) = ((*window)._index as u64, u64::from((*window)._nr_pages));
+            let inode = Inode::<T>::from_raw((*(*window).mapping).host);
+            let count = T::limit_read_ahead(inode, first..first + count).count();
             let take = || NonNull::new(c::readahead_take_folio(window));
-            let mut folios = iter::from_fn(take).map(|folio| LockedFolio::from_raw(folio.as_ptr()));
-            _ = T::read_pages(Inode::from_raw((*(*window).mapping).host), first..first + count, &mut folios);
+            let folios = iter::from_fn(take).map(|folio| LockedFolio::from_raw(folio.as_ptr()));
+            _ = T::read_pages(inode, first..first + count as u64, &mut folios.take(count));
+            // The caller takes a folio that is left out of the file only if it counts as ahead.
+            let (state, left) = ((*window).ra, c::readahead_left(window));
+            (*state).size = (*state).size.wrapping_add(left);
+            (*state).async_size = (*state).async_size.wrapping_add(left);
         }
     }
 
@@ -95,44 +101,5 @@ callbacks! {
     /// Only a folio with a note is asked about, and that is dirty.
     fn release_folio(_: *mut c::folio, _: c::gfp_t) -> bool {
         false
-    }
-
-    pub(super) fn mmap<T>(file: *mut c::file, area: *mut c::vm_area_struct) -> c_int {
-        let table = const {
-            &c::vm_operations_struct {
-                fault: Some(c::filemap_fault),
-                map_pages: Some(c::filemap_map_pages),
-                page_mkwrite: Some(page_mkwrite::<T>),
-                ..Blank::BLANK
-            }
-        };
-        // SAFETY: The file is open, and the area is new.
-        unsafe {
-            c::file_accessed(file);
-            (*area).vm_ops = table;
-        }
-        0
-    }
-
-    fn page_mkwrite<T>(fault: *mut c::vm_fault) -> c::vm_fault_t {
-        // SAFETY: The area keeps its file, which is open for writing. The caller holds a reference
-        // to the folio, and takes over its lock with `VM_FAULT_LOCKED`.
-        unsafe {
-            let (file, folio) = (c::vm_fault_file(fault), c::page_folio((*fault).page));
-            let inode = Inode::<T>::of_file(file);
-            c::sb_start_pagefault(inode.super_block().as_raw());
-            let result = file_ops::begin_change::<T>(file, c::file_update_time)
-                .and_then(|()| T::map_for_write(inode, c::folio_number(folio) as u64));
-            c::sb_end_pagefault(inode.super_block().as_raw());
-            match result {
-                Ok(Some(locked)) if locked.as_raw() == folio => {
-                    c::folio_put(core::mem::ManuallyDrop::new(locked).as_raw());
-                    c::VM_FAULT_LOCKED
-                }
-                Ok(_) => c::VM_FAULT_NOPAGE,
-                Err(ENOMEM) => c::VM_FAULT_OOM,
-                Err(_) => c::VM_FAULT_SIGBUS,
-            }
-        }
     }
 }

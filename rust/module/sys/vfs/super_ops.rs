@@ -113,7 +113,10 @@ callbacks! {
         // SAFETY: Nothing else uses the inode any more. One that was never finished has no data.
         unsafe {
             let inode = (!(*raw).i_private.is_null()).then(|| Inode::<T>::from_raw(raw));
-            inode.inspect(|inode| T::evict(inode));
+            if let Some(inode) = inode {
+                inode.super_block().remove_borrower(inode);
+                T::evict(inode);
+            }
             c::truncate_inode_pages_final(addr_of_mut!((*raw).i_data));
             c::clear_inode(raw);
             inode.inspect(|inode| inode.drop_data());

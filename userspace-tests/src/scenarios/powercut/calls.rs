@@ -10,6 +10,7 @@ use std::process::Command;
 use anyhow::{Result, ensure};
 use glintfs_spec::{Attribute, Call, Errno, Fallocate, How, Kind, Reply};
 use rustix::fs::{AtFlags, CWD, FallocateFlags, FileType, IFlags, OFlags, RenameFlags, XattrFlags};
+use rustix::fs::copy_file_range;
 use rustix::io::Errno as Os;
 use vm_memory::{Bytes, FileOffset, MmapRegion, VolatileMemory};
 
@@ -77,9 +78,19 @@ impl Process {
                     Fallocate::Reserve | Fallocate::ReserveInside => FallocateFlags::empty(),
                     Fallocate::Zero | Fallocate::ZeroInside => FallocateFlags::ZERO_RANGE,
                     Fallocate::Punch => FallocateFlags::PUNCH_HOLE,
+                    Fallocate::Collapse => FallocateFlags::COLLAPSE_RANGE,
+                    Fallocate::Insert => FallocateFlags::INSERT_RANGE,
+                    Fallocate::Unshare => FallocateFlags::UNSHARE_RANGE,
                 };
-                flags.set(FallocateFlags::KEEP_SIZE, !mode.grows());
+                let shifts = matches!(mode, Fallocate::Collapse | Fallocate::Insert);
+                flags.set(FallocateFlags::KEEP_SIZE, !mode.grows() && !shifts);
                 rustix::fs::fallocate(self.open(path)?, flags, *offset, *len)?;
+            }
+            // Where a range can be cloned, that is what this call does.
+            &Call::Clone(ref source, mut start, len, ref target, mut offset) => {
+                let (source, target, len) = (self.open(source)?, self.open(target)?, len as usize);
+                let done = copy_file_range(source, Some(&mut start), target, Some(&mut offset), len)?;
+                ensure!(done == len, "{done} bytes were cloned");
             }
             Call::Read(path) => return Ok(Reply::content(&fs::read(self.path(path))?)),
             Call::Fsync(path) => File::open(self.path(path))?.sync_all()?,

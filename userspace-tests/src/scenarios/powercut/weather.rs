@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::FileExt;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use rustix::fs::OFlags;
 
 use super::round::Power;
@@ -34,7 +34,7 @@ impl Weather {
                 ("dirty_background_ratio", 0),
             ],
             // Reclaim starts a quarter above this mark, and so after a little more is used.
-            Self::Pressure => vec![("min_free_kbytes", number("meminfo", "MemFree:")? * 3 / 4)],
+            Self::Pressure => vec![("min_free_kbytes", proc_number("meminfo", "MemFree:")? * 3 / 4)],
             Self::Database => vec![],
         };
         let mut before = Vec::new();
@@ -59,12 +59,5 @@ pub fn churn_memory(power: &Power) -> Result<()> {
 }
 
 pub fn pages_reclaimed() -> Result<u64> {
-    number("vmstat", "pgsteal_file")
-}
-
-/// The number after `name` in a file of `/proc`.
-fn number(file: &str, name: &str) -> Result<u64> {
-    let text = fs::read_to_string(format!("/proc/{file}"))?;
-    let number = text.split_whitespace().skip_while(|word| *word != name).nth(1);
-    Ok(number.with_context(|| format!("/proc/{file} has no {name}"))?.parse()?)
+    proc_number("vmstat", "pgsteal_file")
 }

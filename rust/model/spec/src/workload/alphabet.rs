@@ -2,7 +2,7 @@
 
 //! The moves of the exhaustive search: a few names, offsets and sizes.
 
-use super::{flush_partly, publish, put, replace, rewrite, scatter};
+use super::{clone, flush_partly, publish, put, replace, rewrite, scatter};
 use crate::Data::{Noise, Runs};
 use crate::{Attribute, Call, Fallocate, How, Kind};
 use serde::Deserialize;
@@ -51,6 +51,9 @@ pub fn alphabet(breadth: Breadth, turn: u32) -> Vec<Vec<Call>> {
             vec![Call::Store(a(), 20, Runs(seed + 5, 4000))],
             vec![Call::Allocate(a(), Fallocate::Punch, 30, 4500)],
             vec![Call::Allocate(a(), Fallocate::Zero, 4000, 5000)],
+            clone("a", "b", Runs(seed + 13, 9000)),
+            [clone("b", "a", Noise(seed + 14, 4200)), vec![Call::Unlink(b())]].concat(),
+            vec![Call::Allocate(a(), Fallocate::Collapse, 0, 4096)],
             vec![Call::Unlink(a())],
             vec![Call::Open("#a".into(), a()), Call::Unlink(a())],
             vec![Call::Write("#a".into(), 0, Noise(seed + 6, 100)), Call::Close("#a".into())],

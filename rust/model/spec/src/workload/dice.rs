@@ -29,7 +29,7 @@ impl Dice {
         let file = self.file(spec);
         let size = spec.size(&file).unwrap_or(0);
         let (offset, data) = (self.offset(size), self.data());
-        let call = match self.random.below(100) {
+        let call = match self.random.below(112) {
             0..14 => return put(&file, offset, data),
             14..22 if size < self.farthest() => return put(&file, size, data),
             14..26 => return rewrite(&file, data),
@@ -57,9 +57,35 @@ impl Dice {
             73..74 => Call::Sync,
             74..79 => Call::Set(self.random.pick(&[&*file, &file, "d"]).into(), self.attribute()),
             79..85 => self.open_or_close(spec, file),
-            _ => self.change_names(file),
+            85..100 => self.change_names(file),
+            100..109 => return self.share(spec, file, size),
+            _ => {
+                use Fallocate::*;
+                let mode = self.random.pick(&[Collapse, Insert, Unshare]);
+                let mode = if mode == Insert && size > self.farthest() { Collapse } else { mode };
+                let len = PAGE as u64 * (1 + self.random.below(2));
+                Call::Allocate(file, mode, self.page_start(size), len)
+            }
         };
         vec![call]
+    }
+
+    /// Clones some pages of `source`, or all from one on.
+    fn share(&mut self, spec: &Spec, source: Path, size: u64) -> Vec<Call> {
+        let (target, start) = (self.name(), self.page_start(size));
+        let end = spec.size(&target).unwrap_or(0).min(self.farthest());
+        let (mut len, mut offset) = (size - start, self.page_start(end + PAGE as u64));
+        if offset + len < end || self.random.one_in(3) {
+            len = self.page_start(len);
+        }
+        offset = offset.min(self.farthest().saturating_sub(len) / PAGE as u64 * PAGE as u64);
+        let clone = Call::Clone(source, start, len, target.clone(), offset);
+        vec![Call::Make(target.clone(), Kind::File), clone, Call::Read(target)]
+    }
+
+    /// The start of a page, at most `most`.
+    fn page_start(&mut self, most: u64) -> u64 {
+        self.random.below(most / PAGE as u64 + 1) * PAGE as u64
     }
 
     fn open_or_close(&mut self, spec: &Spec, file: Path) -> Call {

@@ -32,6 +32,19 @@ pub fn flush_partly(path: &str) -> Vec<Call> {
     vec![Call::WriteBack(path.into()), Call::Fsync(String::new())]
 }
 
+/// Gives `source` new content, clones all that over `target`, and reads the clone.
+pub fn clone(source: &str, target: &str, data: Data) -> Vec<Call> {
+    let len = data.bytes().len() as u64;
+    let cloning = vec![
+        Call::Truncate(source.into(), len),
+        Call::Make(target.into(), Kind::File),
+        Call::Truncate(target.into(), len),
+        Call::Clone(source.into(), 0, len, target.into(), 0),
+        Call::Read(target.into()),
+    ];
+    [put(source, 0, data), cloning].concat()
+}
+
 /// Opens with `O_TRUNC`, writes and closes.
 fn rewrite(path: &str, data: Data) -> Vec<Call> {
     let handle = || "#rewrite".to_owned();

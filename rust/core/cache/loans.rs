@@ -1,0 +1,244 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One cached copy of what clones share.
+//!
+//! A frozen object has pages of its own, and a file *borrows* those for what it shares. A page in
+//! the file's own store always comes first, so borrowing is never needed for the right bytes:
+//! whenever a loan is in doubt, the file reads its own page.
+//!
+//! The store cannot tell that a borrowed page is in a file's mappings. So the file *recalls* a
+//! range before it changes it, and keeps each lender in use until it has recalled everything.
+
+use super::{Cache, CachedFile, Page, PageStore};
+use crate::afs::{Afs, Inode};
+use crate::error::Result;
+use crate::lock_order;
+use crate::platform::{Mutex, Vec};
+use crate::units::{Ino, PageNo};
+use core::ops::Range;
+use core::sync::atomic::{fence, AtomicBool, AtomicUsize, Ordering::*};
+
+/// Where some pages of a file are cached.
+pub enum Home<S: PageStore> {
+    /// In its own store, up to this page.
+    Own(PageNo),
+    /// In a frozen object's, but for those that its own has.
+    Borrowed(Loan<S>),
+}
+
+/// Pages of a file that show those of a frozen object, until the file's shares change.
+pub struct Loan<S: PageStore> {
+    /// The frozen object.
+    pub lender: S::Lender,
+    /// The file's pages.
+    pub pages: Range<PageNo>,
+    /// The lender's page for the first of them.
+    first: PageNo,
+    version: usize,
+}
+
+impl<S: PageStore> Clone for Loan<S> {
+    fn clone(&self) -> Self {
+        Self { lender: self.lender.clone(), pages: self.pages.clone(), ..*self }
+    }
+}
+
+impl<S: PageStore> Loan<S> {
+    /// The lender's page for one of the file's.
+    pub fn page_for(&self, number: PageNo) -> PageNo {
+        PageNo(self.first.0 + (number.0 - self.pages.start.0))
+    }
+
+    /// Whether the lender's page is the file's. Ask after it is filled: it may have been read
+    /// after its bytes were freed.
+    pub fn holds(&self, file: &CachedFile<S>, number: PageNo) -> bool {
+        let is_own = file.store.has(number);
+        // A flush expires loans before it lets go of its pages.
+        fence(Acquire);
+        !is_own && file.loans.version.load(Acquire) == self.version
+    }
+}
+
+/// What one file has borrowed.
+pub(super) struct Loans<S: PageStore> {
+    /// Whether the file may have shares. All else is idle until then.
+    possible: AtomicBool,
+    /// Rises when loans expire, and is odd while the lower layer changes the file behind its pages.
+    version: AtomicUsize,
+    books: Mutex<Books<S>>,
+}
+
+struct Books<S: PageStore> {
+    /// The last loan, which saves most reads a look into the index.
+    latest: Option<Loan<S>>,
+    /// Whose pages may be in the file's mappings, in order, and how many were put there.
+    lenders: Vec<S::Lender>,
+    lent: usize,
+    /// The last page that was lent, which is in the mapping once it has been unlocked.
+    on_its_way: Option<(S::Lender, PageNo)>,
+}
+
+impl<S: PageStore> Loans<S> {
+    pub(super) fn new(inode: &Inode) -> Result<Self> {
+        let books = Books { latest: None, lenders: Vec::new(), lent: 0, on_its_way: None };
+        Ok(Self {
+            possible: AtomicBool::new(inode.shares_end > 0),
+            version: AtomicUsize::new(0),
+            books: Mutex::new(lock_order::LOANS, books)?,
+        })
+    }
+
+    /// Says that the file may have shares from now on.
+    pub(super) fn allow(&self) {
+        self.possible.store(true, Release);
+    }
+
+    pub(super) fn expire(&self) {
+        self.version.fetch_add(2, AcqRel);
+    }
+
+    /// Runs `change`, which needs the file's gate, with no loan good or to be had.
+    pub(super) fn suspended<T>(&self, change: impl FnOnce() -> T) -> T {
+        self.version.fetch_add(1, AcqRel);
+        let result = change();
+        self.version.fetch_add(1, AcqRel);
+        result
+    }
+}
+
+impl<S: PageStore> Books<S> {
+    fn wait_for_last_page(&mut self) {
+        if let Some((lender, number)) = self.on_its_way.take() {
+            drop(lender.store.find(number));
+        }
+    }
+}
+
+impl<S: PageStore> CachedFile<S> {
+    /// Whether any of its pages can have another [`Home`] than its own store.
+    pub fn may_borrow(&self) -> bool {
+        self.loans.possible.load(Acquire)
+    }
+}
+
+impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
+    /// The first run of pages from `from` on that lie whole in one share, its frozen object, and
+    /// the first page there.
+    fn shared_pages(
+        &self,
+        file: &CachedFile<S>,
+        from: PageNo,
+    ) -> Result<Option<(Range<PageNo>, Ino, PageNo)>> {
+        let limit = file.limit.lock().unwrap_or(u64::MAX);
+        let mut from = from.0.saturating_mul(Self::PAGE);
+        while file.may_borrow() && from < limit {
+            let Some(share) = self.lower.share(&file.ino, from)? else { break };
+            let start = share.range.start.next_multiple_of(Self::PAGE);
+            let pages = Self::locate(start).0..Self::locate(share.range.end.min(limit)).0;
+            let (first, within) = Self::locate(share.offset + (start - share.range.start));
+            if !pages.is_empty() && within == 0 {
+                return Ok(Some((pages, share.object.as_file(), first)));
+            }
+            from = share.range.end;
+        }
+        Ok(None)
+    }
+
+    /// Where the run of pages from `from` on that the file cannot borrow ends.
+    pub fn end_of_own_pages(&self, file: &CachedFile<S>, from: PageNo) -> Result<PageNo> {
+        Ok(self.shared_pages(file, from)?.map_or(PageNo(u64::MAX), |(pages, ..)| pages.start))
+    }
+
+    /// Where a page is cached, with those after it.
+    pub fn home(&self, file: &CachedFile<S>, number: PageNo) -> Result<Home<S>> {
+        let version = file.loans.version.load(Acquire);
+        if !file.may_borrow() {
+            return Ok(Home::Own(PageNo(u64::MAX)));
+        }
+        if version % 2 == 1 {
+            return Ok(Home::Own(PageNo(number.0 + 1)));
+        }
+        let fits = |loan: &&Loan<S>| loan.version == version && loan.pages.contains(&number);
+        if let Some(loan) = file.loans.books.lock().latest.as_ref().filter(fits) {
+            return Ok(Home::Borrowed(loan.clone()));
+        }
+        match self.shared_pages(file, number)? {
+            Some((pages, object, first)) if pages.contains(&number) => {
+                let loan = Loan { lender: file.store.lender(object)?, pages, first, version };
+                let replaced = file.loans.books.lock().latest.replace(loan.clone());
+                drop(replaced);
+                Ok(Home::Borrowed(loan))
+            }
+            later => Ok(Home::Own(later.map_or(PageNo(u64::MAX), |(pages, ..)| pages.start))),
+        }
+    }
+
+    /// Locks a borrowed page that is filled, to be put into one of the file's mappings before it
+    /// is unlocked. `None` means that it has gone, or that the loan no longer holds.
+    pub fn lend<'a>(
+        &self,
+        file: &CachedFile<S>,
+        loan: &'a Loan<S>,
+        number: PageNo,
+    ) -> Result<Option<S::Page<'a>>> {
+        let (books, theirs) = (&mut *file.loans.books.lock(), loan.page_for(number));
+        books.wait_for_last_page();
+        let page = loan.lender.store.find(theirs);
+        let Some(page) = page.filter(|page| page.is_filled() && loan.holds(file, number)) else {
+            return Ok(None);
+        };
+        if let Err(index) = books.lenders.binary_search_by_key(&loan.lender.ino, |it| it.ino) {
+            books.lenders.insert(index, loan.lender.clone())?;
+        }
+        books.on_its_way = Some((loan.lender.clone(), theirs));
+        books.lent += 1;
+        self.lent.fetch_add(1, Relaxed);
+        Ok(Some(page))
+    }
+
+    /// Takes the borrowed pages that a range touches out of the file's mappings. The caller has
+    /// made sure that no loan holds for them.
+    pub(super) fn recall(file: &CachedFile<S>, range: Range<u64>) {
+        if !file.may_borrow() {
+            return;
+        }
+        let mut books = file.loans.books.lock();
+        if books.lent > 0 {
+            books.wait_for_last_page();
+            let end = range.end.checked_next_multiple_of(Self::PAGE).unwrap_or(u64::MAX);
+            file.store.unmap(Self::start_of(Self::locate(range.start).0)..end);
+        }
+    }
+
+    /// Takes every borrowed page out of the file's mappings, so that reclaim can free it. Says how
+    /// many had been put there.
+    pub fn recall_all(&self, file: &CachedFile<S>) -> usize {
+        let mut books = file.loans.books.lock();
+        let lent = core::mem::take(&mut books.lent);
+        if lent > 0 {
+            books.wait_for_last_page();
+            file.store.unmap(0..u64::MAX);
+            self.lent.fetch_sub(lent, Relaxed);
+        }
+        let lenders = core::mem::take(&mut books.lenders);
+        drop(books);
+        drop(lenders);
+        lent
+    }
+
+    /// How many pages [`Cache::recall_all`] would find in all files.
+    pub fn lent_pages(&self) -> usize {
+        self.lent.load(Relaxed)
+    }
+
+    /// Reclaim asks for `count` lent pages. Nothing tells which are in use, so all are recalled
+    /// once it has asked for as many as there are, and those in use come back. Says if that is now.
+    pub fn is_recall_due(&self, count: usize) -> bool {
+        let lent = self.lent_pages();
+        let is_due = self.wanted_back.fetch_add(count, Relaxed).saturating_add(count) >= lent;
+        if is_due {
+            self.wanted_back.store(0, Relaxed);
+        }
+        is_due && lent > 0
+    }
+}

@@ -1,0 +1,94 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! How many shares show each range of a frozen object. What none shows is freed.
+
+use crate::error::{Error, Place, Result};
+use crate::format::{Count, Key, Kind, Payload};
+use crate::journal::{Group, Items};
+use crate::platform::yield_now;
+use crate::units::Ino;
+use core::ops::Range;
+
+/// The first count that ends after `from`.
+pub(crate) fn first(items: &dyn Items, object: Ino, from: u64) -> Result<Option<Count>> {
+    let malformed = Error::Corrupt("a malformed count", Place::Inode(object));
+    let keys = Key::span(object, Kind::Count, from.saturating_add(1)..=u64::MAX);
+    items.find(keys, |key, value| Count::decode(key, value).ok_or(malformed).map(Some))
+}
+
+/// The count that holds a byte that is shared.
+pub(super) fn holding(items: &dyn Items, object: Ino, offset: u64) -> Result<Count> {
+    let count = first(items, object, offset)?.filter(|count| count.range.start <= offset);
+    count.ok_or(Error::Corrupt("a share that is not counted", Place::Inode(object)))
+}
+
+/// Gives a range that has no count one, joined to equal neighbours.
+pub(super) fn insert(group: &mut dyn Group, object: Ino, mut new: Count) -> Result<()> {
+    let Range { start, end } = new.range;
+    let before = first(group.items(), object, start.saturating_sub(1))?;
+    if let Some(before) = before.filter(|it| (it.range.end, it.shares) == (start, new.shares)) {
+        group.remove(before.key(object))?;
+        new.range.start = before.range.start;
+    }
+    let after = first(group.items(), object, end)?;
+    if let Some(after) = after.filter(|it| (it.range.start, it.shares) == (end, new.shares)) {
+        new.range.end = after.range.end;
+    }
+    group.put(new.key(object), &new.encode())
+}
+
+/// Adds `by` to the start of a range, as far as that has one count, and says where that ends.
+pub(super) fn change_first(
+    group: &mut dyn Group,
+    object: Ino,
+    range: Range<u64>,
+    by: i64,
+) -> Result<u64> {
+    let old = holding(group.items(), object, range.start)?;
+    let changed = range.start..range.end.min(old.range.end);
+    // What is left after the change has the old key, and so replaces the old item.
+    if changed.end == old.range.end {
+        group.remove(old.key(object))?;
+    }
+    for range in [old.range.start..changed.start, changed.end..old.range.end] {
+        if !range.is_empty() {
+            let part = Count { range, ..old };
+            group.put(part.key(object), &part.encode())?;
+        }
+    }
+    let end = changed.end;
+    match old.shares.saturating_add_signed(by) {
+        0 => free(group, object, changed)?,
+        shares => insert(group, object, Count { range: changed, shares })?,
+    }
+    Ok(end)
+}
+
+/// Counts one more share of a range.
+pub(super) fn raise(group: &mut dyn Group, object: Ino, mut range: Range<u64>) -> Result<()> {
+    while !range.is_empty() {
+        range.start = change_first(group, object, range.clone(), 1)?;
+        yield_now();
+    }
+    Ok(())
+}
+
+/// Frees the extents in a range that has lost its count. A compressed one stays whole while a part
+/// of it is shown: splitting it would free nothing, and deleting must not take space.
+fn free(group: &mut dyn Group, object: Ino, mut range: Range<u64>) -> Result<()> {
+    let items = group.items();
+    let edges = [range.start..range.start + 1, range.end - 1..range.end];
+    for (index, edge) in edges.iter().enumerate() {
+        let extent = items.first_extent(object, edge)?;
+        let Some(extent) = extent.filter(|it| matches!(it.payload, Payload::Packed { .. })) else {
+            continue;
+        };
+        let Range { start, end } = extent.range;
+        let is_shown = first(items, object, start)?.is_some_and(|count| count.range.start < end);
+        match index {
+            0 => range.start = if is_shown { end } else { start },
+            _ => range.end = if is_shown { start } else { end },
+        }
+    }
+    group.punch(object, range).map(drop)
+}

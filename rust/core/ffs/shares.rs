@@ -1,0 +1,117 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A file's shares. Only what lies below [`Inode::shares_end`] counts, so a truncation takes one
+//! step however many there are.
+
+use super::content::account;
+use super::releases;
+use crate::afs::{Inode, BLOCK};
+use crate::error::{Error, Place, Result};
+use crate::format::{Key, Kind, Share};
+use crate::journal::{Group, Items};
+use crate::platform::{yield_now, Vec};
+use crate::units::Ino;
+use core::ops::Range;
+
+pub(super) fn decode(key: Key, value: &[u8]) -> Result<Share> {
+    Share::decode(key, value).ok_or(Error::Corrupt("a malformed share", Place::Inode(key.object)))
+}
+
+/// The first stored share that overlaps a range, whole.
+pub(super) fn first_stored(items: &dyn Items, ino: Ino, range: &Range<u64>) -> Result<Option<Share>> {
+    if range.is_empty() {
+        return Ok(None);
+    }
+    let keys = Key::span(ino, Kind::Share, range.start + 1..=u64::MAX);
+    let share = items.find(keys, |key, value| decode(key, value).map(Some))?;
+    Ok(share.filter(|share| share.range.start < range.end))
+}
+
+/// Shows `visit` the parts of a file's shares that it shows in a range, until it returns false.
+pub(super) fn each(
+    items: &dyn Items,
+    inode: &Inode,
+    range: Range<u64>,
+    visit: &mut dyn FnMut(Share) -> Result<bool>,
+) -> Result<()> {
+    let mut left = range.start..range.end.min(inode.shares_end);
+    if left.is_empty() {
+        return Ok(());
+    }
+    items.scan(Key::span(inode.ino, Kind::Share, left.start + 1..=u64::MAX), &mut |key, value| {
+        let Some(share) = decode(key, value)?.within(&left) else { return Ok(false) };
+        left.start = share.range.end;
+        Ok(visit(share)? && !left.is_empty())
+    })
+}
+
+/// The first of those.
+pub(super) fn first(items: &dyn Items, inode: &Inode, range: Range<u64>) -> Result<Option<Share>> {
+    let mut first = None;
+    each(items, inode, range, &mut |share| Ok(first.replace(share).is_some()))?;
+    Ok(first)
+}
+
+/// All of those.
+pub(super) fn all(items: &dyn Items, inode: &Inode, range: Range<u64>) -> Result<Vec<Share>> {
+    let mut all = Vec::new();
+    each(items, inode, range, &mut |share| Ok(all.push(share).map(|()| true)?))?;
+    Ok(all)
+}
+
+/// Puts a share where the file has nothing, joined to a neighbour that goes on in the same object.
+/// The file must have no share past `shares_end`. Counting it is the caller's business.
+pub(super) fn insert(group: &mut dyn Group, inode: &mut Inode, mut new: Share) -> Result<()> {
+    account(inode, new.bytes(), 0);
+    inode.shares_end = inode.shares_end.max(new.range.end);
+    let follows = |first: &Share, second: &Share| {
+        (first.object, first.shown().end) == (second.object, second.offset)
+    };
+    let (ino, Range { start, end }) = (inode.ino, new.range.clone());
+    let before = first_stored(group.items(), ino, &(start.saturating_sub(BLOCK)..start))?;
+    if let Some(before) = before.filter(|it| it.range.end == start && follows(it, &new)) {
+        group.remove(before.key(ino))?;
+        new = Share { range: before.range.start..end, ..before };
+    }
+    let after = first_stored(group.items(), ino, &(end..end + BLOCK))?;
+    if let Some(after) = after.filter(|it| it.range.start == end && follows(&new, it)) {
+        new.range.end = after.range.end;
+    }
+    group.put(new.key(ino), &new.encode())
+}
+
+/// Takes the first stored share out of a range of whole blocks, and returns that part of it.
+pub(super) fn take_first(group: &mut dyn Group, ino: Ino, range: &Range<u64>) -> Result<Option<Share>> {
+    let Some(old) = first_stored(group.items(), ino, range)? else { return Ok(None) };
+    let (before, after) = (old.within(&(0..range.start)), old.within(&(range.end..u64::MAX)));
+    // What is left after the range has the old key, and so replaces the old item.
+    if after.is_none() {
+        group.remove(old.key(ino))?;
+    }
+    for part in before.iter().chain(&after) {
+        group.put(part.key(ino), &part.encode())?;
+    }
+    Ok(old.within(range))
+}
+
+/// Takes the shares out of a range of whole blocks, and hands each to `taken`.
+pub(super) fn take(
+    group: &mut dyn Group,
+    inode: &mut Inode,
+    mut range: Range<u64>,
+    taken: fn(&mut dyn Group, &Share) -> Result<()>,
+) -> Result<()> {
+    range.end = range.end.min(inode.shares_end.next_multiple_of(BLOCK));
+    while let Some(share) = take_first(group, inode.ino, &range)? {
+        account(inode, 0, share.within(&(0..inode.shares_end)).map_or(0, |shown| shown.bytes()));
+        taken(group, &share)?;
+        range.start = share.range.end;
+        yield_now();
+    }
+    Ok(())
+}
+
+/// Makes a hole of what is shared in a range of whole blocks.
+pub(super) fn give_up(group: &mut dyn Group, inode: &mut Inode, range: Range<u64>) -> Result<()> {
+    take(group, inode, range, releases::add)
+}

@@ -1,0 +1,109 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Shares: ranges of files that show frozen objects, and how often each range of those is shown.
+//! All their offsets are multiples of [`BLOCK`], and are stored as numbers of blocks.
+
+use super::{Bytes, Key, Kind, Reader};
+use crate::afs::{BLOCK, MAX_SIZE};
+use crate::units::Ino;
+use core::ops::Range;
+
+/// The end of the last block that a file can have.
+const END: u64 = MAX_SIZE + 1;
+
+/// A range of a file that shows a range of a frozen object.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Share {
+    /// Where in the file. Never empty.
+    pub range: Range<u64>,
+    /// The frozen object.
+    pub object: Ino,
+    /// Where in that it starts.
+    pub offset: u64,
+}
+
+/// A range of a frozen object, and how many shares show each of its blocks.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Count {
+    /// Never empty.
+    pub range: Range<u64>,
+    /// Never 0.
+    pub shares: u64,
+}
+
+fn read_offset(reader: &mut Reader<'_>) -> Option<u64> {
+    Some(reader.var_up_to(END / BLOCK)? * BLOCK)
+}
+
+/// The range that ends at `end`, and whose length comes next.
+fn read_range(end: u64, reader: &mut Reader<'_>) -> Option<Range<u64>> {
+    let start = end.checked_sub(read_offset(reader)?)?;
+    (start < end && end <= END && end % BLOCK == 0).then_some(start..end)
+}
+
+impl Share {
+    /// Bytes that it covers.
+    pub fn bytes(&self) -> u64 {
+        self.range.end - self.range.start
+    }
+
+    /// The range of the object that it shows.
+    pub fn shown(&self) -> Range<u64> {
+        self.offset..self.offset + self.bytes()
+    }
+
+    /// Its part inside `window`, if it has one.
+    pub fn within(&self, window: &Range<u64>) -> Option<Self> {
+        let range = self.range.start.max(window.start)..self.range.end.min(window.end);
+        let skipped = range.start - self.range.start;
+        (!range.is_empty()).then(|| Self { range, offset: self.offset + skipped, ..*self })
+    }
+
+    /// The same bytes, at `start` in a file.
+    pub fn at(&self, start: u64) -> Self {
+        Self { range: start..start + self.bytes(), ..*self }
+    }
+
+    /// Its key in a file.
+    pub fn key(&self, ino: Ino) -> Key {
+        Key::new(ino, Kind::Share, self.range.end)
+    }
+
+    /// Its item, as a share or as a release.
+    pub fn encode(&self) -> Bytes<32> {
+        let mut bytes = Bytes::default();
+        bytes.var(self.bytes() / BLOCK).var(self.object.0).var(self.offset / BLOCK);
+        bytes
+    }
+
+    /// The share in an item. A release has no place in a file, and starts at 0.
+    pub fn decode(key: Key, value: &[u8]) -> Option<Self> {
+        let mut reader = Reader(value);
+        let end = if key.kind == Kind::Share { key.offset } else { read_offset(&mut { reader })? };
+        let range = read_range(end, &mut reader)?;
+        let object = Ino(reader.var_up_to(Ino::LAST.0)?);
+        let share = Self { range, object, offset: read_offset(&mut reader)? };
+        (object > Ino::ROOT && share.offset <= END - share.bytes()).then_some(share)
+    }
+}
+
+impl Count {
+    /// Its key in an object.
+    pub fn key(&self, object: Ino) -> Key {
+        Key::new(object, Kind::Count, self.range.end)
+    }
+
+    /// Its item.
+    pub fn encode(&self) -> Bytes<20> {
+        let mut bytes = Bytes::default();
+        bytes.var((self.range.end - self.range.start) / BLOCK).var(self.shares);
+        bytes
+    }
+
+    /// The count in an item.
+    pub fn decode(key: Key, value: &[u8]) -> Option<Self> {
+        let mut reader = Reader(value);
+        let range = read_range(key.offset, &mut reader)?;
+        Some(Self { range, shares: reader.var_up_to(1 << 60).filter(|shares| *shares > 0)? })
+    }
+}

@@ -1,0 +1,114 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading and mapping the pages that a clone borrows.
+
+use super::content::PAGE;
+use super::store::InodeStore;
+use super::{Glintfs, Inode, SuperBlock};
+use glintfs_core::cache::{Home, Loan};
+use glintfs_core::units::PageNo;
+use glintfs_sys::errno::{Result, EINTR};
+use glintfs_sys::platform::yield_now;
+use glintfs_sys::task;
+use glintfs_sys::vfs::{Destination, FaultOperations, FilledFolio, LockedFolio, PAGE_SIZE};
+
+/// Pages to read at once: Linux's default window.
+const READ_AHEAD: u64 = (128 << 10) / PAGE;
+
+/// Gets a borrowed page. If it has to be read, so are up to `window()` pages from it on.
+fn fetch(loan: &Loan<InodeStore>, number: u64, window: impl FnOnce() -> u64) -> Result<FilledFolio> {
+    let window = || window().min(READ_AHEAD).min(loan.pages.end.0 - number);
+    loan.lender.0.read_folio(loan.page_for(PageNo(number)).0, window)
+}
+
+/// Gives `to` the bytes of one borrowed page, and says whether to go on.
+fn read_page(inode: &Inode, loan: &Loan<InodeStore>, to: &mut Destination) -> Result<bool> {
+    let (at, file) = (to.position(), &inode.data().file);
+    let (number, offset) = (at / PAGE, at % PAGE);
+    let window = || {
+        let before = loan.page_for(PageNo(number)).0.wrapping_sub(1);
+        let is_in_order = number == loan.pages.start.0 || loan.lender.0.has_folio(before);
+        if is_in_order { READ_AHEAD } else { (offset + to.remaining() as u64).div_ceil(PAGE) }
+    };
+    // Only a page that is still borrowed may give an error.
+    let folio = fetch(loan, number, window);
+    if !loan.holds(file, PageNo(number)) {
+        return to.take_own(PAGE - offset).map(|_| false);
+    }
+    let len = inode.size().saturating_sub(at).min(PAGE - offset) as usize;
+    if len > 0 {
+        to.take(folio?, offset as usize, len)?;
+    }
+    Ok(offset as usize + len == PAGE_SIZE)
+}
+
+/// Reads from a file that may have shares.
+pub(super) fn read(inode: &Inode, to: &mut Destination) -> Result {
+    let (mounted, file) = (inode.super_block().volume(), &inode.data().file);
+    to.note_access();
+    while to.remaining() > 0 && to.position() < inode.size() {
+        let at = to.position();
+        match mounted.call(|cache| cache.home(file, PageNo(at / PAGE)))? {
+            Home::Own(end) => _ = to.take_own(end.0.saturating_mul(PAGE) - at)?,
+            Home::Borrowed(_) if inode.has_folio(at / PAGE) => _ = to.take_own(PAGE - at % PAGE)?,
+            Home::Borrowed(loan) => {
+                let end = loan.pages.end.0.saturating_mul(PAGE);
+                while read_page(inode, &loan, to)? && to.remaining() > 0 && to.position() < end {
+                    yield_now();
+                    if task::is_dying() {
+                        return Err(EINTR);
+                    }
+                }
+            }
+        }
+        if to.position() == at {
+            break;
+        }
+    }
+    Ok(())
+}
+
+/// Reclaim asks for `count` of the pages that are lent to mappings. Says how many were set free.
+pub(super) fn recall(sb: &SuperBlock, count: usize) -> usize {
+    let (cache, mut recalled) = (&sb.volume().cache, 0);
+    if cache.is_recall_due(count) {
+        sb.try_each_borrower(|inode| {
+            if !inode.has_locked_mapping() {
+                recalled += cache.recall_all(&inode.data().file);
+            }
+        });
+    }
+    recalled
+}
+
+impl FaultOperations for Glintfs {
+    fn may_borrow(inode: &Inode) -> bool {
+        inode.data().file.may_borrow()
+    }
+
+    fn borrow_page(
+        inode: &Inode,
+        number: u64,
+        reads_ahead: bool,
+        map: impl FnOnce(LockedFolio<'_>),
+    ) -> Result {
+        let (mounted, file) = (inode.super_block().volume(), &inode.data().file);
+        if inode.has_folio(number) {
+            return Ok(());
+        }
+        if let Home::Borrowed(loan) = mounted.call(|cache| cache.home(file, PageNo(number)))? {
+            let _kept_from_reclaim = fetch(&loan, number, || if reads_ahead { READ_AHEAD } else { 1 })?;
+            if let Some(page) = mounted.call(|cache| cache.lend(file, &loan, PageNo(number)))? {
+                map(page.0);
+            }
+        }
+        Ok(())
+    }
+
+    fn map_for_write(inode: &Inode, number: u64) -> Result<Option<LockedFolio<'_>>> {
+        let file = inode.data().file_to_change();
+        let page =
+            inode.super_block().volume().call(|cache| cache.map_for_write(file, PageNo(number)))?;
+        Ok(page.map(|page| page.0))
+    }
+}
