@@ -29,7 +29,8 @@ struct Checker<'a, 'r> {
 pub(super) fn check(items: &dyn Items, report: &mut Report<'_>) -> Result<()> {
     let (expected, steps, object) = Default::default();
     let (is_content, inode, previous) = (false, None, None);
-    let mut checker = Checker { items, report, expected, object, is_content, inode, previous, steps };
+    let mut checker =
+        Checker { items, report, expected, object, is_content, inode, previous, steps };
     items.scan(Key::ALL, &mut |key, value| {
         if let Some(fault) = checker.item(key, value)? {
             checker.report.problem(format_args!("object {} {fault}", key.object));
@@ -111,7 +112,8 @@ impl Checker<'_, '_> {
             })?;
         }
         if found.min(MAX_SIZE) != allocated {
-            self.report.problem(format_args!("inode {ino} has {found} bytes, and says {allocated}"));
+            self.report
+                .problem(format_args!("inode {ino} has {found} bytes, and says {allocated}"));
         }
         Ok(fault)
     }

@@ -45,7 +45,11 @@ pub(super) fn punch(group: &mut dyn Group, inode: &mut Inode, range: Range<u64>)
 }
 
 /// What a punch may add.
-pub(super) fn claim_to_punch(items: &dyn Items, inode: &Inode, range: &Range<u64>) -> Result<Claim> {
+pub(super) fn claim_to_punch(
+    items: &dyn Items,
+    inode: &Inode,
+    range: &Range<u64>,
+) -> Result<Claim> {
     let mut claim = Claim::small(Priority::Rearrange);
     for edge in edges(range).map(block_start) {
         claim.content += shares::first(items, inode, edge..edge + BLOCK)?.map_or(0, |_| BLOCK);

@@ -93,7 +93,12 @@ fn freeze(group: &mut dyn Group, inode: &mut Inode, range: &Range<u64>) -> Resul
 
 /// Adds to a claim what tidying a file, freezing a range of it and placing its shares elsewhere
 /// may add.
-fn claim_to_copy(items: &dyn Items, inode: &Inode, range: &Range<u64>, claim: &mut Claim) -> Result<()> {
+fn claim_to_copy(
+    items: &dyn Items,
+    inode: &Inode,
+    range: &Range<u64>,
+    claim: &mut Claim,
+) -> Result<()> {
     let mut pieces = 0;
     if let Some(survey) = Survey::to_freeze(items, inode, range)? {
         pieces += 3 * survey.written.len() as u64 + 2 * survey.reserved.len() as u64;
@@ -106,7 +111,9 @@ fn claim_to_copy(items: &dyn Items, inode: &Inode, range: &Range<u64>, claim: &m
             pieces += 1;
         }
         pieces += 2;
-        claim.places += u64::from(last_object.replace((share.object, shown.end)) != Some((share.object, share.offset)));
+        claim.places += u64::from(
+            last_object.replace((share.object, shown.end)) != Some((share.object, share.offset)),
+        );
         yield_now();
         Ok(true)
     })?;

@@ -33,7 +33,12 @@ pub(super) fn account(inode: &mut Inode, added: u64, removed: u64) {
     inode.allocated = inode.allocated.saturating_sub(removed).saturating_add(added).min(MAX_SIZE);
 }
 
-fn read_object(items: &dyn Items, object: Ino, range: &Range<u64>, sink: &mut Sink<'_>) -> Result<()> {
+fn read_object(
+    items: &dyn Items,
+    object: Ino,
+    range: &Range<u64>,
+    sink: &mut Sink<'_>,
+) -> Result<()> {
     items.extents(object, range, &mut |extent| {
         extent.within(range).map_or(Ok(()), |part| items.read(&part, sink)).map(|()| true)
     })

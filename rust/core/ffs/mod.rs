@@ -34,8 +34,8 @@ pub(crate) use pieces::{split_xattr, PIECE_BITS};
 pub(crate) use positions::Positions;
 
 use crate::afs::{
-    Afs, Allocate, Attributes, Change, DirEntry, Inode, Name, NewInode, Region, Remap, Rename, Share,
-    Sink, Time, Usage,
+    Afs, Allocate, Attributes, Change, DirEntry, Inode, Name, NewInode, Region, Remap, Rename,
+    Share, Sink, Time, Usage,
 };
 use crate::error::{Error, Result};
 use crate::journal::Store;
@@ -129,9 +129,8 @@ impl<S: Store> Afs for Ffs<S> {
     }
 
     fn read(&self, file: &Ino, range: Range<u64>, sink: &mut Sink<'_>) -> Result<()> {
-        self.store.view(|items| {
-            content::read(items, &inodes::load_readable(items, *file)?, range, sink)
-        })
+        self.store
+            .view(|items| content::read(items, &inodes::load_readable(items, *file)?, range, sink))
     }
 
     fn change(&self, file: &Ino, change: &Change<'_>) -> Result<()> {

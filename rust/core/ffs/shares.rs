@@ -18,7 +18,11 @@ pub(super) fn decode(key: Key, value: &[u8]) -> Result<Share> {
 }
 
 /// The first stored share that overlaps a range, whole.
-pub(super) fn first_stored(items: &dyn Items, ino: Ino, range: &Range<u64>) -> Result<Option<Share>> {
+pub(super) fn first_stored(
+    items: &dyn Items,
+    ino: Ino,
+    range: &Range<u64>,
+) -> Result<Option<Share>> {
     if range.is_empty() {
         return Ok(None);
     }
@@ -81,7 +85,11 @@ pub(super) fn insert(group: &mut dyn Group, inode: &mut Inode, mut new: Share) -
 }
 
 /// Takes the first stored share out of a range of whole blocks, and returns that part of it.
-pub(super) fn take_first(group: &mut dyn Group, ino: Ino, range: &Range<u64>) -> Result<Option<Share>> {
+pub(super) fn take_first(
+    group: &mut dyn Group,
+    ino: Ino,
+    range: &Range<u64>,
+) -> Result<Option<Share>> {
     let Some(old) = first_stored(group.items(), ino, range)? else { return Ok(None) };
     let (before, after) = (old.within(&(0..range.start)), old.within(&(range.end..u64::MAX)));
     // What is left after the range has the old key, and so replaces the old item.

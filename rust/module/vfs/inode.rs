@@ -126,7 +126,13 @@ pub(super) fn set_changed(inode: &Inode, now: Timestamp) {
 impl Export for Glintfs {
     fn by_number(sb: &SuperBlock, number: u64) -> Result<InodeRef> {
         let stored = Some(Ino(number)).filter(|ino| ino.as_frozen().is_none()).ok_or(ENOENT);
-        stored.and_then(|ino| get(sb, ino)).map_err(|error| if error == ENOENT { errno::stale() } else { error })
+        stored.and_then(|ino| get(sb, ino)).map_err(|error| {
+            if error == ENOENT {
+                errno::stale()
+            } else {
+                error
+            }
+        })
     }
 
     fn parent(dir: &Inode) -> Result<InodeRef> {

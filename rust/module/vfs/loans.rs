@@ -16,7 +16,11 @@ use glintfs_sys::vfs::{Destination, FaultOperations, FilledFolio, LockedFolio, P
 const READ_AHEAD: u64 = (128 << 10) / PAGE;
 
 /// Gets a borrowed page. If it has to be read, so are up to `window()` pages from it on.
-fn fetch(loan: &Loan<InodeStore>, number: u64, window: impl FnOnce() -> u64) -> Result<FilledFolio> {
+fn fetch(
+    loan: &Loan<InodeStore>,
+    number: u64,
+    window: impl FnOnce() -> u64,
+) -> Result<FilledFolio> {
     let window = || window().min(READ_AHEAD).min(loan.pages.end.0 - number);
     loan.lender.0.read_folio(loan.page_for(PageNo(number)).0, window)
 }
@@ -28,7 +32,11 @@ fn read_page(inode: &Inode, loan: &Loan<InodeStore>, to: &mut Destination) -> Re
     let window = || {
         let before = loan.page_for(PageNo(number)).0.wrapping_sub(1);
         let is_in_order = number == loan.pages.start.0 || loan.lender.0.has_folio(before);
-        if is_in_order { READ_AHEAD } else { (offset + to.remaining() as u64).div_ceil(PAGE) }
+        if is_in_order {
+            READ_AHEAD
+        } else {
+            (offset + to.remaining() as u64).div_ceil(PAGE)
+        }
     };
     // Only a page that is still borrowed may give an error.
     let folio = fetch(loan, number, window);
@@ -97,7 +105,8 @@ impl FaultOperations for Glintfs {
             return Ok(());
         }
         if let Home::Borrowed(loan) = mounted.call(|cache| cache.home(file, PageNo(number)))? {
-            let _kept_from_reclaim = fetch(&loan, number, || if reads_ahead { READ_AHEAD } else { 1 })?;
+            let _kept_from_reclaim =
+                fetch(&loan, number, || if reads_ahead { READ_AHEAD } else { 1 })?;
             if let Some(page) = mounted.call(|cache| cache.lend(file, &loan, PageNo(number)))? {
                 map(page.0);
             }

@@ -108,7 +108,9 @@ impl PageStore for InodeStore {
 
     fn lender(&self, ino: Ino) -> Result<Lender> {
         let inode = inode::get(self.0.super_block(), ino).map(InodeRef::published);
-        inode.map(Lender).map_err(|error| if error == ENOMEM { Error::NoMemory } else { Error::Device })
+        inode
+            .map(Lender)
+            .map_err(|error| if error == ENOMEM { Error::NoMemory } else { Error::Device })
     }
 
     fn has(&self, number: PageNo) -> bool {

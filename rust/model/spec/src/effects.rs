@@ -192,8 +192,16 @@ impl Spec {
         Ok(())
     }
 
-    fn share(&mut self, from: Id, start: usize, len: usize, to: Id, at: usize) -> Result<(), Errno> {
-        let (source, mut bytes) = (self.content(from).now().clone(), self.content(to).now().to_vec());
+    fn share(
+        &mut self,
+        from: Id,
+        start: usize,
+        len: usize,
+        to: Id,
+        at: usize,
+    ) -> Result<(), Errno> {
+        let (source, mut bytes) =
+            (self.content(from).now().clone(), self.content(to).now().to_vec());
         let shared = source.get(start..start + len).filter(|_| len > 0).ok_or(Errno::Unfit)?;
         let ends_both = start + len == source.len() && at + len >= bytes.len();
         require((start | at | if ends_both { 0 } else { len }).is_multiple_of(PAGE), Errno::Unfit)?;

@@ -11,7 +11,9 @@ use super::tally::{Count, Tally};
 use super::{during, Case, Chore, Event};
 use crate::chip::{Chip, Image, Step, Tear};
 use crate::machine::{observe, Bare, Cached, Machine, Tower};
-use crate::spec::{Attribute, Call, Contract, Errno, Fallocate, Kind, Reply, Snapshot, Spec, Violation, PAGE};
+use crate::spec::{
+    Attribute, Call, Contract, Errno, Fallocate, Kind, Reply, Snapshot, Spec, Violation, PAGE,
+};
 use glintfs_core::platform::control;
 use glintfs_core::{Afs, Error};
 
@@ -263,7 +265,9 @@ impl<'a, T: Tower> History<'a, T> {
 fn ample_for(call: &Call) -> u64 {
     let bytes = match call {
         Call::Write(_, _, data) => data.bytes().len(),
-        Call::Allocate(_, Fallocate::Collapse | Fallocate::Insert, ..) | Call::Clone(..) => 3 * PAGE,
+        Call::Allocate(_, Fallocate::Collapse | Fallocate::Insert, ..) | Call::Clone(..) => {
+            3 * PAGE
+        }
         Call::Allocate(.., len) => *len as usize + 2 * PAGE,
         Call::Set(_, Attribute::Xattr(_, Some(value))) => 3 * value.bytes().len(),
         Call::Make(_, Kind::Symlink(target)) => 3 * target.len(),

@@ -13,8 +13,8 @@ pub use tower::{Bare, Cached, File, Tower};
 
 use crate::spec::{Attribute, Call, Clock, Errno, Fallocate, How, Kind, Path, Reply, Violation};
 use glintfs_core::afs::{
-    flags, Afs, Allocate, Allocation, Attributes, Device, Expect, FileType, Name, NewInode, Remap, Rename,
-    RenameMode, Time, Times, XattrChange,
+    flags, Afs, Allocate, Allocation, Attributes, Device, Expect, FileType, Name, NewInode, Remap,
+    Rename, RenameMode, Time, Times, XattrChange,
 };
 use glintfs_core::units::Ino;
 use glintfs_core::{Error, Result};

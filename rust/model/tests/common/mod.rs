@@ -107,7 +107,13 @@ impl Rig {
     /// Makes a new file that is a clone of all of `source`.
     pub fn try_clone(&self, source: Ino, file: &str) -> Result<Ino> {
         let (range, target) = (0..self.fs.inode(source)?.size, self.try_create(file)?);
-        self.fs.remap(&Remap { source: &source, range, target: &target, offset: 0, now: Some(NOW) })?;
+        self.fs.remap(&Remap {
+            source: &source,
+            range,
+            target: &target,
+            offset: 0,
+            now: Some(NOW),
+        })?;
         Ok(target)
     }
 

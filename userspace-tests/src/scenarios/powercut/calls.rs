@@ -9,8 +9,8 @@ use std::process::Command;
 
 use anyhow::{Result, ensure};
 use glintfs_spec::{Attribute, Call, Errno, Fallocate, How, Kind, Reply};
-use rustix::fs::{AtFlags, CWD, FallocateFlags, FileType, IFlags, OFlags, RenameFlags, XattrFlags};
 use rustix::fs::copy_file_range;
+use rustix::fs::{AtFlags, CWD, FallocateFlags, FileType, IFlags, OFlags, RenameFlags, XattrFlags};
 use rustix::io::Errno as Os;
 use vm_memory::{Bytes, FileOffset, MmapRegion, VolatileMemory};
 
@@ -89,7 +89,8 @@ impl Process {
             // Where a range can be cloned, that is what this call does.
             &Call::Clone(ref source, mut start, len, ref target, mut offset) => {
                 let (source, target, len) = (self.open(source)?, self.open(target)?, len as usize);
-                let done = copy_file_range(source, Some(&mut start), target, Some(&mut offset), len)?;
+                let done =
+                    copy_file_range(source, Some(&mut start), target, Some(&mut offset), len)?;
                 ensure!(done == len, "{done} bytes were cloned");
             }
             Call::Read(path) => return Ok(Reply::content(&fs::read(self.path(path))?)),

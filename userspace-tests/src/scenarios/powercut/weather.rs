@@ -34,7 +34,9 @@ impl Weather {
                 ("dirty_background_ratio", 0),
             ],
             // Reclaim starts a quarter above this mark, and so after a little more is used.
-            Self::Pressure => vec![("min_free_kbytes", proc_number("meminfo", "MemFree:")? * 3 / 4)],
+            Self::Pressure => {
+                vec![("min_free_kbytes", proc_number("meminfo", "MemFree:")? * 3 / 4)]
+            }
             Self::Database => vec![],
         };
         let mut before = Vec::new();
