@@ -164,7 +164,7 @@ fn reclaim_frees_mapped_pages(volume: &Volume) -> Result<()> {
     for what in ["2", "1"] {
         fs::write("/proc/sys/vm/drop_caches", what)?;
     }
-    assert_eq!(frames(&map)?, []);
+    assert_eq!(frames(&map)?, [0u64; 0]);
     let reads = volume.count("reads")?;
     same_bytes(&loaded(&map)?, &content)?;
     ensure!(volume.count("reads")? >= reads + 1024, "the pages stayed in memory");
