@@ -15,7 +15,8 @@
 //! | [`mtd`] | [`Mtd`] | The chip |
 //!
 //! [`mod@format`] holds every on-flash structure, and [`platform`] all that differs between the
-//! kernel and the host. [`lock_order`] lists the locks.
+//! kernel and the host. [`lock_order`] lists the locks. When the kernel panics, [`rescue`] saves what
+//! the layers have described in [`steady`] memory.
 
 // Kbuild passes `no_std` itself.
 #![cfg_attr(not(CONFIG_RUST), no_std)]
@@ -36,8 +37,10 @@ pub mod journal;
 pub mod lock_order;
 pub mod mtd;
 pub mod platform;
+pub mod rescue;
 mod sort;
 pub mod space;
+pub mod steady;
 pub mod units;
 pub mod volume;
 

@@ -20,24 +20,28 @@ classes! {
     LOANS = 2, c"glintfs_loans";
     /// One file's pending truncation, for readers, who do not take the gate.
     LIMIT = 3, c"glintfs_limit";
+    /// A place for the old bytes of a dirty page while a write replaces them.
+    SHADOW = 4, c"glintfs_shadow";
+    /// What safe sync has saved of files, until it is written.
+    RESCUED = 5, c"glintfs_rescued";
     /// The right to change the volume. No reader takes it.
-    WRITER = 4, c"glintfs_writer";
+    WRITER = 6, c"glintfs_writer";
     /// Shared by readers of a snapshot; taken alone, briefly, before a block is freed.
-    SNAPSHOTS = 5, c"glintfs_snapshots";
+    SNAPSHOTS = 7, c"glintfs_snapshots";
     /// The decompressor and its last result.
-    UNPACKER = 6, c"glintfs_unpacker";
+    UNPACKER = 8, c"glintfs_unpacker";
     /// The newest root of the index.
-    ROOT = 7, c"glintfs_root";
+    ROOT = 9, c"glintfs_root";
     /// The cache of clean index nodes.
-    NODES = 8, c"glintfs_nodes";
+    NODES = 10, c"glintfs_nodes";
     /// Free space and the budgets drawn on it.
-    BUDGET = 9, c"glintfs_budget";
+    BUDGET = 11, c"glintfs_budget";
     /// One write buffer.
-    BUFFER = 10, c"glintfs_buffer";
+    BUFFER = 12, c"glintfs_buffer";
     /// The physical blocks: held to program, erase or move one.
-    CHIP = 11, c"glintfs_chip";
+    CHIP = 13, c"glintfs_chip";
     /// The map from logical to physical blocks: shared for the length of a read.
-    MAP = 12, c"glintfs_map";
+    MAP = 14, c"glintfs_map";
     /// What reads have found out about the chip's health.
-    FLIPS = 13, c"glintfs_flips";
+    FLIPS = 15, c"glintfs_flips";
 }

@@ -10,6 +10,7 @@ use crate::format::{Features, Key, Settings, Superblock};
 use crate::journal::{self, Claim, Items, Journal, Store};
 use crate::mtd::Mtd;
 use crate::platform::{Algorithm, Vec};
+use crate::rescue;
 use crate::space::Priority;
 use crate::units::Peb;
 
@@ -42,6 +43,8 @@ pub struct FormatOptions<'a> {
     pub bad_per_1024: u32,
     /// Bytes that only root may use.
     pub root_reserve: Option<u64>,
+    /// How many bytes of dirty data safe sync can save.
+    pub rescue_reserve: Option<u64>,
     /// Feature bits to set.
     pub features: Features,
     /// Is told how many blocks are erased so far.
@@ -58,6 +61,7 @@ impl Default for FormatOptions<'_> {
             compression: Some(Algorithm::Zstd),
             bad_per_1024: 20,
             root_reserve: None,
+            rescue_reserve: None,
             features: Features::default(),
             progress: None,
         }
@@ -97,11 +101,21 @@ pub fn format<M: Mtd>(mtd: M, options: &FormatOptions<'_>) -> Result<()> {
     let share =
         (u64::from(geometry.blocks) * u64::from(options.bad_per_1024.min(1024))).div_ceil(1024);
     let bad_reserve = (share as u32).max(LEAST_BAD_RESERVE);
-    let superblock = Superblock { geometry, features, uuid, secret, bad_reserve };
-    check_size(&mtd, &superblock)?;
+    let mut superblock = Superblock { geometry, features, uuid, secret, bad_reserve, rescue_blocks: 0 };
+    let (good, needed) = good_and_needed_blocks(&mtd, &superblock)?;
+    let reserve = rescue::blocks_for(geometry, options.rescue_reserve.unwrap_or(rescue::default_reserve(geometry)));
+    let mut reserve = u16::try_from(reserve).unwrap_or(u16::MAX);
+    // The default must not take what a very small volume needs for its files.
+    if options.rescue_reserve.is_none() && good < needed + 4 * u32::from(reserve) {
+        reserve = 0;
+    }
+    superblock.rescue_blocks = reserve;
+    if good < needed + u32::from(reserve) {
+        return Err(Refusal::TooSmall { good, needed: needed + u32::from(reserve) }.into());
+    }
 
     let blocks = ebm::format(mtd, superblock, options.progress.unwrap_or(&|_| ()))?;
-    let volume = Ffs::new(Journal::create(blocks, journal::Limits::default())?);
+    let volume = Ffs::new(Journal::create(blocks, journal::Limits::default())?)?;
     let total = volume.store().usage().total;
     let root_reserve =
         options.root_reserve.unwrap_or((total / 100).min(MOST_ROOT_RESERVE)).min(total);
@@ -114,7 +128,7 @@ pub fn format<M: Mtd>(mtd: M, options: &FormatOptions<'_>) -> Result<()> {
     volume.make_read_only()
 }
 
-fn check_size(mtd: &impl Mtd, superblock: &Superblock) -> Result<()> {
+fn good_and_needed_blocks(mtd: &impl Mtd, superblock: &Superblock) -> Result<(u32, u32)> {
     let geometry = superblock.geometry;
     let mut bad = 0;
     for peb in (0..geometry.blocks).map(Peb) {
@@ -122,17 +136,15 @@ fn check_size(mtd: &impl Mtd, superblock: &Superblock) -> Result<()> {
     }
     let spare = superblock.bad_reserve.saturating_sub(bad);
     let needed = journal::least_capacity(geometry) + ebm::own_blocks(geometry) + spare;
-    match geometry.blocks - bad {
-        good if good < needed => Err(Refusal::TooSmall { good, needed }.into()),
-        _ => Ok(()),
-    }
+    Ok((geometry.blocks - bad, needed))
 }
 
 /// Mounts a volume. If it refuses, it has written nothing.
 pub fn mount<M: Mtd>(mtd: M, options: &MountOptions) -> Result<Volume<M>> {
     let Tuning { node_size, journal_blocks, wear_spread, pool_blocks } = options.tuning;
     let blocks = Ebm::attach(mtd, ebm::Limits { wear_spread, pool_blocks })?;
-    let volume = Ffs::new(Journal::mount(blocks, journal::Limits { node_size, journal_blocks })?);
+    let volume = Ffs::new(Journal::new(blocks, journal::Limits { node_size, journal_blocks })?)?;
+    rescue::mount_with_rescue(&volume)?;
     match volume
         .store()
         .view(|items| with_settings(items, |set| Ok((set.compression, set.root_reserve))))
@@ -162,17 +174,17 @@ fn with_settings<T>(
 }
 
 impl<M: Mtd> Volume<M> {
-    /// Allows changes. The first time, it also deletes the orphans.
+    /// Allows changes. The first time, it also replays a rescue and deletes the orphans.
     pub fn make_writable(&self) -> Result<()> {
         match self.store().blocks().superblock().features.read_only {
             0 => {}
             unknown => return Err(Refusal::WriteFeatures(unknown).into()),
         }
         // Later orphans may be open, and go when they are closed.
-        if !self.store().start_writing()? {
+        if !self.store().start_writing()? && !self.has_rescue() {
             return Ok(());
         }
-        self.delete_orphans().or_else(|error| self.make_read_only().and(Err(error)))
+        self.replay_rescue().and_then(|()| self.delete_orphans()).or_else(|error| self.make_read_only().and(Err(error)))
     }
 
     /// Makes all durable and the next mount quick, and allows no more changes.

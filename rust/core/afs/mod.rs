@@ -33,6 +33,10 @@ pub const MAX_SIZE: u64 = i64::MAX as u64;
 pub const MAX_LINKS: u32 = i32::MAX as u32;
 /// The unit in which content is shared, and in which holes and reservations are reported.
 pub const BLOCK: u64 = 4096;
+/// The most bytes that one [`Change`] of a flush holds.
+pub const BATCH_BYTES: usize = 128 << 10;
+/// The most separate runs in it, which bounds how much of the index it changes.
+pub const BATCH_RUNS: usize = 8;
 /// The positions of directory entries. They suit a 32-bit `telldir`, and leave room for `.` and
 /// `..` before and for an end mark after.
 pub const POSITIONS: Range<u32> = 2..i32::MAX as u32;

@@ -146,6 +146,8 @@ pub struct Change<'a> {
     pub cut: Option<u64>,
     /// Writes. The file grows to the end of each.
     pub runs: &'a [Run<'a>],
+    /// A part of the runs whose bytes are not the right ones. It gives `EIO` from now on.
+    pub lost: Option<&'a Range<u64>>,
     /// Makes the file at least this long.
     pub grow: Option<u64>,
     /// New times.

@@ -82,7 +82,14 @@ impl<A: Afs<File = Ino>, S: PageStore> Afs for Cache<A, S> {
     }
 
     fn set_attributes(&self, file: &Self::File, attributes: &Attributes<'_>) -> Result<()> {
-        self.lower.set_attributes(&file.ino, attributes)
+        if attributes.times.is_none() || !self.registry.is_on() {
+            return self.lower.set_attributes(&file.ino, attributes);
+        }
+        // A rescue must not bring back the times of the last write.
+        let mut pending = file.gate.lock();
+        self.lower.set_attributes(&file.ino, attributes)?;
+        self.update_record(file, &mut pending, attributes.times);
+        Ok(())
     }
 
     fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {

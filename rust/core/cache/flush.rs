@@ -2,15 +2,12 @@
 
 //! Sending a file's changes down, from the bottom up.
 
-use super::{Cache, CachedFile, Page, PageStore, Pending, Span, BATCH_BYTES};
-use crate::afs::{Afs, Attributes, Change, Run};
+use super::{Cache, CachedFile, Page, PageStore, Pending, Span};
+use crate::afs::{Afs, Attributes, Change, Run, BATCH_BYTES, BATCH_RUNS};
 use crate::error::Result;
 use crate::platform::{yield_now, Vec};
 use crate::units::{Ino, PageNo};
 use core::ops::Range;
-
-/// The most separate runs in one batch, which bounds how much of the index one batch changes.
-const BATCH_RUNS: usize = 8;
 
 /// A background flush stops giving way once writers have sent it back this often.
 const MOST_SETBACKS: usize = 2;
@@ -33,6 +30,8 @@ struct Batch<P> {
     pages: Vec<P>,
     runs: [(u64, Range<usize>); BATCH_RUNS],
     run_count: usize,
+    /// The changes of the last page, if that failed its checksum.
+    lost: Option<Range<u64>>,
     /// No dirty page is left above these.
     last: bool,
 }
@@ -100,12 +99,12 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         }
 
         let mut buffer = self.batch.lock();
-        let mut batch = Self::gather(file, &mut buffer)?;
+        let mut batch = self.gather(file, &mut buffer)?;
         let runs = batch.runs.clone().map(|(offset, at)| Run { offset, bytes: &buffer[at] });
         let runs = &runs[..batch.run_count];
         let grow = batch.last.then_some(size);
-        let times = Some(file.store.times());
-        self.lower.change(&file.ino, &Change { cut, runs, grow, times, budgeted: true })?;
+        let (times, lost) = (Some(file.store.times()), batch.lost.as_ref());
+        self.lower.change(&file.ino, &Change { cut, runs, lost, grow, times, budgeted: true })?;
         file.loans.expire();
 
         let written = runs.last().map_or(0, |run| run.offset + run.bytes.len() as u64);
@@ -115,21 +114,29 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         for page in batch.pages.iter_mut() {
             self.clean(file, pending, page);
         }
-        Ok(Flushed { pages: batch.pages.len(), finished: batch.last })
+        self.update_record(file, pending, None);
+        let flushed = Flushed { pages: batch.pages.len(), finished: batch.last };
+        drop((batch.pages, buffer));
+        if let Some(lost) = batch.lost {
+            let base = Self::start_of(Self::locate(lost.start).0);
+            file.store.discard(base..base + Self::PAGE);
+            file.store.report_lost(lost);
+        }
+        Ok(flushed)
     }
 
     /// Locks the lowest dirty pages, and copies their changes into `buffer`.
-    fn gather<'a>(file: &'a CachedFile<S>, buffer: &mut [u8]) -> Result<Batch<S::Page<'a>>> {
+    fn gather<'a>(&self, file: &'a CachedFile<S>, buffer: &mut [u8]) -> Result<Batch<S::Page<'a>>> {
         let most_pages = BATCH_BYTES / S::PAGE_SIZE;
         let pages = Vec::with_capacity(most_pages)?;
-        let mut batch = Batch { pages, runs: Default::default(), run_count: 0, last: false };
+        let mut batch = Batch { pages, runs: Default::default(), run_count: 0, lost: None, last: false };
         let (mut from, mut used, mut run_end) = (PageNo(0), 0, None);
         while let Some(mut page) = file.store.find_dirty(from) {
             let base = Self::start_of(page.number());
             let span = Self::span_to_write(&page, file.store.size().saturating_sub(base));
             let (offset, len) = (base + u64::from(span.start), (span.end - span.start) as usize);
             let starts_run = len > 0 && run_end != Some(offset);
-            if batch.pages.len() == most_pages || (starts_run && batch.run_count == BATCH_RUNS) {
+            if batch.pages.len() == most_pages || batch.lost.is_some() || (starts_run && batch.run_count == BATCH_RUNS) {
                 return Ok(batch);
             }
             if starts_run {
@@ -139,6 +146,11 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
             page.write_protect();
             if len > 0 {
                 page.read(span.start as usize, &mut buffer[used..used + len]);
+                // After the copy, which is then sound too.
+                if !self.is_sound(&page) {
+                    buffer[used..used + len].fill(0);
+                    batch.lost = Some(offset..offset + len as u64);
+                }
                 used += len;
                 batch.runs[batch.run_count - 1].1.end = used;
                 run_end = Some(offset + len as u64);
@@ -152,7 +164,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
 
     /// What to write of a dirty page that starts `in_file` bytes before the end of the file.
     fn span_to_write(page: &S::Page<'_>, in_file: u64) -> Span {
-        let whole = Span { start: 0, end: in_file.min(Self::PAGE) as u32 };
+        let whole = Span { start: 0, end: in_file.min(Self::PAGE) as u32, slot: None };
         match page.span() {
             Some(span)
                 if span.end as usize == S::PAGE_SIZE && span.end - span.start < SHORT_TAIL =>

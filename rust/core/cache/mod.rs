@@ -12,22 +12,26 @@
 //! - `write`: writes, truncations and stores through mappings.
 //! - `flush`: the way down.
 //! - `loans`: one cached copy of what clones share.
+//! - `registry`, `register`: what safe sync needs to know, and keeping that true.
 //! - `decorator`: the [`Afs`] built from those.
 //!
 //! Lock order: a file's gate, the batch buffer, pages in rising order, a file's loans, a frozen
-//! object's pages, a file's limit.
+//! object's pages, a file's limit, a shadow.
 
 mod decorator;
 mod flush;
 mod loans;
+mod register;
+mod registry;
 mod store;
 mod write;
 
 pub use flush::Flushed;
 pub use loans::{Home, Loan};
+pub use registry::{Check, DirtyPage, Registered, Registry, Slot, KEPT_RECORDS, RECORDS_FOR_A_CHANGE};
 pub use store::{Page, PageStore, Source, Span};
 
-use crate::afs::{Afs, Inode, Sink};
+use crate::afs::{Afs, Inode, Sink, BATCH_BYTES};
 use crate::error::Result;
 use crate::lock_order;
 use crate::platform::{Mutex, Vec};
@@ -37,9 +41,6 @@ use core::ops::Range;
 use core::sync::atomic::{AtomicUsize, Ordering::Release};
 use loans::Loans;
 
-/// The most that one atomic batch of a flush holds.
-const BATCH_BYTES: usize = 128 << 10;
-
 /// The Cache above the file system `A`, with pages in stores of type `S`.
 pub struct Cache<A, S> {
     lower: A,
@@ -48,6 +49,7 @@ pub struct Cache<A, S> {
     /// How many pages were lent to mappings and not recalled, and how many reclaim has asked for.
     lent: AtomicUsize,
     wanted_back: AtomicUsize,
+    registry: Registry,
     store: PhantomData<fn(S)>,
 }
 
@@ -67,12 +69,14 @@ pub struct CachedFile<S: PageStore> {
 struct Pending {
     /// The size in the lower layer.
     lower_size: u64,
+    /// The file's record in the registry.
+    slot: Option<Slot>,
 }
 
 impl<S: PageStore> CachedFile<S> {
     /// Starts to use a stored inode. `store` must have that inode's size and no pages.
     pub fn new(inode: &Inode, store: S) -> Result<Self> {
-        let pending = Pending { lower_size: inode.size };
+        let pending = Pending { lower_size: inode.size, slot: None };
         Ok(Self {
             ino: inode.ino,
             store,
@@ -97,15 +101,21 @@ impl<S: PageStore> CachedFile<S> {
 impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     const PAGE: u64 = S::PAGE_SIZE as u64;
 
-    /// Puts a Cache above `lower`.
-    pub fn new(lower: A) -> Result<Self> {
+    /// Puts a Cache above `lower`, with room to register `records` pages and files.
+    pub fn new(lower: A, records: usize) -> Result<Self> {
+        let registry = Registry::new(records, S::PAGE_SIZE)?;
         let batch = Mutex::new(lock_order::BATCH, Vec::filled(BATCH_BYTES, 0)?)?;
-        Ok(Self { lower, batch, lent: 0.into(), wanted_back: 0.into(), store: PhantomData })
+        Ok(Self { lower, batch, lent: 0.into(), wanted_back: 0.into(), registry, store: PhantomData })
     }
 
     /// The layer below.
     pub fn lower(&self) -> &A {
         &self.lower
+    }
+
+    /// What it holds back.
+    pub fn registry(&self) -> &Registry {
+        &self.registry
     }
 
     /// Gives `sink` the content for pages that are locked and not filled. What it skips is zero.
@@ -123,6 +133,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     pub fn forget(&self, file: &CachedFile<S>) {
         self.recall_all(file);
         let mut pending = file.gate.lock();
+        self.unregister(&mut pending);
         self.drop_dirty_pages(file, &mut pending, 0);
         *file.limit.lock() = None;
     }
@@ -148,9 +159,11 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     }
 
     /// Makes a page clean, and gives back its budget if it has one.
-    fn clean(&self, file: &CachedFile<S>, _gate: &mut Pending, page: &mut S::Page<'_>) {
-        if page.span().is_some() {
+    fn clean(&self, file: &CachedFile<S>, pending: &mut Pending, page: &mut S::Page<'_>) {
+        if let Some(span) = page.span() {
             file.budgets.fetch_sub(1, Release);
+            self.update_record(file, pending, None);
+            span.slot.inspect(|slot| self.registry.release(*slot));
             self.lower.return_budget(S::PAGE_SIZE as u32);
         }
         page.set_clean();

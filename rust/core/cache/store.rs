@@ -2,7 +2,7 @@
 
 //! What the controller needs from the place where a file's pages live.
 
-use super::CachedFile;
+use super::{CachedFile, Slot};
 use crate::afs::Times;
 use crate::error::Result;
 use crate::units::{Ino, PageNo};
@@ -15,6 +15,14 @@ pub struct Span {
     pub start: u32,
     /// One past the last, and so never 0.
     pub end: u32,
+    /// The page's record in the registry.
+    pub slot: Option<Slot>,
+}
+
+impl Span {
+    pub(super) fn bytes(self) -> Range<usize> {
+        self.start as usize..self.end as usize
+    }
 }
 
 /// A locked page, unlocked when dropped. Offsets and ranges lie within it.
@@ -30,6 +38,15 @@ pub trait Page {
 
     /// Copies bytes out.
     fn read(&self, offset: usize, bytes: &mut [u8]);
+
+    /// A range of its little-endian words of 8 bytes.
+    fn words(&self, range: Range<usize>) -> impl Iterator<Item = u64>;
+
+    /// Where [safe sync](crate::rescue::Dying) finds its bytes, for as long as it has a span.
+    fn address(&mut self) -> u64;
+
+    /// Whether someone has pinned it, and so may store to it unannounced.
+    fn is_pinned(&self) -> bool;
 
     /// Copies bytes in.
     fn write(&mut self, offset: usize, bytes: &[u8]);
@@ -100,6 +117,9 @@ pub trait PageStore: Sized {
     /// Takes all that a range of whole pages shows out of the file's mappings, but for private copies.
     fn unmap(&self, range: Range<u64>);
 
+    /// Tells the administrator, and whoever syncs the file, that bytes were damaged in memory.
+    fn report_lost(&self, range: Range<u64>);
+
     /// Asks for a [`Cache::write_back`](super::Cache) some time soon, even with no page dirty.
     fn request_write_back(&self);
 
@@ -107,8 +127,8 @@ pub trait PageStore: Sized {
     /// `Error::Interrupted`.
     fn throttle(&self) -> Result<()>;
 
-    /// Writes back every file of the volume and waits for it, to turn budgets, which assume the
-    /// worst, into real figures. Called with none of the Cache's locks held.
+    /// Writes back every file of the volume and waits for it, to free records, or to turn budgets,
+    /// which assume the worst, into real figures. Called with none of the Cache's locks held.
     fn write_back_volume(&self);
 }
 

@@ -2,10 +2,12 @@
 
 //! Changes in memory: writes, truncations and stores through mappings.
 
-use super::{Cache, CachedFile, Page, PageStore, Pending, Source, Span};
+use super::registry::Ticket;
+use super::{Cache, CachedFile, Check, Page, PageStore, Pending, Source, Span};
 use crate::afs::{Afs, MAX_SIZE};
 use crate::error::{Error, Result};
 use crate::units::{Ino, PageNo};
+use core::ops::Range;
 use core::sync::atomic::Ordering::Release;
 
 /// How often to write back the volume for one page's budget. Others may take what a round frees.
@@ -45,15 +47,17 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         if size > MAX_SIZE {
             return Err(Error::TooBig);
         }
-        let mut pending = file.gate.lock();
+        let (mut ticket, mut pending) = (self.ticket(file), file.gate.lock());
         if size > file.store.size() {
             Self::clear_past_end(file);
             file.store.set_size(size);
+            self.register(file, &mut pending, &mut ticket);
         } else {
             let mut limit = file.limit.lock();
             *limit = Some(limit.map_or(size, |earlier| earlier.min(size)));
             drop(limit);
             file.store.set_size(size);
+            self.register(file, &mut pending, &mut ticket);
             file.loans.expire();
             Self::recall(file, size..u64::MAX);
             self.drop_dirty_pages(file, &mut pending, size);
@@ -71,7 +75,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         number: PageNo,
     ) -> Result<Option<S::Page<'a>>> {
         Self::with_space(file, || {
-            let mut pending = file.gate.lock();
+            let (mut ticket, mut pending) = (self.ticket(file), file.gate.lock());
             let base = Self::start_of(number);
             let end = file.store.size().min(base + Self::PAGE);
             if end <= base {
@@ -86,9 +90,11 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
                 Self::recall(file, base..end);
                 return Ok(None);
             };
-            let span = Span { start: 0, end: (end - base) as u32 };
-            self.take_page_budget(file, &page, span)?;
-            Self::widen(file, &mut pending, &mut page, span);
+            let span = 0..(end - base) as usize;
+            self.take_page_budget(file, &page, &span)?;
+            let check = if self.is_sound(&page) { Check::Mapped } else { Check::Failed };
+            self.widen(file, &mut page, span, Some(check), &mut ticket);
+            self.register(file, &mut pending, &mut ticket);
             Ok(Some(page))
         })
     }
@@ -114,7 +120,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         len: usize,
         source: &mut impl Source<S::Page<'a>>,
     ) -> Result<usize> {
-        let mut pending = file.gate.lock();
+        let (mut ticket, mut pending) = (self.ticket(file), file.gate.lock());
         if at + len as u64 > file.store.size() {
             Self::clear_past_end(file);
         }
@@ -123,10 +129,10 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         if !page.is_filled() && len < S::PAGE_SIZE {
             self.fill_page(file, &mut page, 0)?;
         }
-        let mut span = Span { start: start as u32, end: (start + len) as u32 };
-        self.take_page_budget(file, &page, span)?;
+        self.take_page_budget(file, &page, &(start..start + len))?;
 
-        let copied = source.copy_to(&mut page, start, len);
+        let copy = |page: &mut _| source.copy_to(page, start, len);
+        let (copied, check) = self.replace_bytes(&mut page, start..start + len, copy);
         let filled =
             if page.is_filled() { Ok(()) } else { self.fill_page(file, &mut page, copied) };
         if copied == 0 || filled.is_err() {
@@ -135,32 +141,41 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
             }
             return filled.map(|()| 0);
         }
-        span.end = (start + copied) as u32;
-        Self::widen(file, &mut pending, &mut page, span);
+        self.widen(file, &mut page, start..start + copied, check, &mut ticket);
         if at + copied as u64 > file.store.size() {
             file.store.set_size(at + copied as u64);
         }
+        self.register(file, &mut pending, &mut ticket);
         Ok(copied)
     }
 
     /// Takes a budget for a page that is about to get its first span, and makes mappings show it.
-    fn take_page_budget(&self, file: &CachedFile<S>, page: &S::Page<'_>, span: Span) -> Result<()> {
+    fn take_page_budget(&self, file: &CachedFile<S>, page: &S::Page<'_>, span: &Range<usize>) -> Result<()> {
         if page.span().is_some() {
             return Ok(());
         }
         let base = Self::start_of(page.number());
-        let range = base + u64::from(span.start)..base + u64::from(span.end);
+        let range = base + span.start as u64..base + span.end as u64;
         Self::recall(file, range.clone());
         let uncut = file.limit.lock().is_none_or(|limit| range.end <= limit);
         self.lower.take_budget(S::PAGE_SIZE as u32, uncut.then_some((file.ino, range)))
     }
 
-    fn widen(file: &CachedFile<S>, _gate: &mut Pending, page: &mut S::Page<'_>, new: Span) {
+    fn widen(
+        &self,
+        file: &CachedFile<S>,
+        page: &mut S::Page<'_>,
+        more: Range<usize>,
+        check: Option<Check>,
+        ticket: &mut Ticket<'_>,
+    ) {
+        let (start, end) = (more.start as u32, more.end as u32);
         let old = page.span().unwrap_or_else(|| {
             file.budgets.fetch_add(1, Release);
-            new
+            Span { start, end, slot: ticket.take() }
         });
-        page.set_dirty(Span { start: old.start.min(new.start), end: old.end.max(new.end) });
+        let span = Span { start: old.start.min(start), end: old.end.max(end), ..old };
+        self.set_span(file, page, span, check);
     }
 
     /// Before the file grows: wipes what a mapping stored past its end, and makes the next store
@@ -184,7 +199,8 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
             let kept = size.saturating_sub(Self::start_of(page.number())) as u32;
             match page.span() {
                 Some(span) if span.start < kept => {
-                    page.set_dirty(Span { end: span.end.min(kept), ..span });
+                    let (span, check) = (Span { end: span.end.min(kept), ..span }, self.check_of(&page));
+                    self.set_span(file, &mut page, span, check);
                 }
                 None if kept > 0 => {}
                 _ => self.clean(file, pending, &mut page),

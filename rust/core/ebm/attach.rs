@@ -16,6 +16,7 @@ use crate::lock_order;
 use crate::mtd::Mtd;
 use crate::platform::{Mutex, RwLock, Vec};
 use crate::sort::sort_by_key;
+use crate::steady::{self, Record};
 use crate::units::{Leb, Peb, Seq};
 
 /// The pool is followed until this many blocks in a row are surely unused. One would do, if a page
@@ -39,7 +40,9 @@ impl<M: Mtd> Ebm<M> {
 
     pub(super) fn new(flash: Flash<M>, limits: Limits, table: Table, map: Map) -> Result<Self> {
         let flips = Flips::new(table.next_seq, flash.superblock.geometry.blocks);
+        let armed = steady::array(flash.superblock.rescue_blocks.into(), || Ok(Record::default()))?;
         Ok(Self {
+            armed,
             flash,
             limits,
             table: Mutex::new(lock_order::CHIP, table)?,

@@ -18,6 +18,7 @@
 //! - `checkpoint`, `attach`, `scan`: writing that state, and finding it again.
 //! - `moves`: copying a block, and wear levelling.
 //! - `scrub`: moving blocks that fade.
+//! - `reserve`: erased blocks for safe sync.
 //! - `prepare`: recognising and formatting a chip.
 //!
 //! Lock order: `table`, `map`, `flips`.
@@ -29,6 +30,7 @@ mod layout;
 mod moves;
 mod pool;
 mod prepare;
+mod reserve;
 mod scan;
 mod scrub;
 mod supply;
@@ -37,12 +39,14 @@ mod table;
 pub use crate::format::checkpoint::Mapping;
 pub use layout::Layout;
 pub use prepare::{format, probe};
+pub use reserve::FIRST_RESERVE_PAGE;
 pub use table::Wear;
 
 use crate::error::{Error, Place, Result};
 use crate::format::{Role, Superblock, Tag};
 use crate::mtd::{Geometry, Mtd};
-use crate::platform::{Mutex, RwLock};
+use crate::platform::{Mutex, RwLock, Vec};
+use crate::steady::Record;
 use crate::units::{Address, Leb, Seq};
 use core::fmt;
 use flash::{Flash, Found};
@@ -50,7 +54,7 @@ use pool::End;
 use scrub::Flips;
 use table::{Map, State, Table};
 
-/// Logical blocks, numbered up to the geometry's block count.
+/// Logical blocks, numbered up to [`Superblock::ordinary_blocks`].
 ///
 /// A page is durable once its write returns. A block that was unmapped may be back, with its old
 /// content, after the next attach, unless it was written again. No method allocates.
@@ -82,6 +86,10 @@ pub trait Blocks {
     /// Makes `bytes` the last page of a closed block, on fresh flash. It lasts once another block
     /// has been opened.
     fn rewrite(&self, leb: Leb, last_page: u32, bytes: &[u8]) -> Result<()>;
+
+    /// Opens a block again after its first `pages`, on fresh flash. What is added lasts once another
+    /// block has been opened.
+    fn reopen(&self, leb: Leb, pages: u32) -> Result<()>;
 
     /// Gives up a block.
     fn unmap(&self, leb: Leb);
@@ -134,6 +142,8 @@ pub struct Ebm<M> {
     table: Mutex<Table>,
     map: RwLock<Map>,
     flips: Mutex<Flips>,
+    /// For each block of the reserve: where it is, once it is armed.
+    armed: Vec<Record<1>>,
 }
 
 impl<M: Mtd> Ebm<M> {
@@ -180,7 +190,7 @@ impl<M: Mtd> Blocks for Ebm<M> {
     fn capacity(&self) -> u32 {
         let Superblock { geometry, bad_reserve, .. } = self.flash.superblock;
         let bad = self.table.lock().bad.max(bad_reserve);
-        geometry.blocks.saturating_sub(bad.saturating_add(own_blocks(geometry)))
+        self.superblock().ordinary_blocks().saturating_sub(bad.saturating_add(own_blocks(geometry)))
     }
 
     fn mapping(&self, leb: Leb) -> Option<Mapping> {
@@ -202,7 +212,12 @@ impl<M: Mtd> Blocks for Ebm<M> {
     }
 
     fn start_writing(&self) -> Result<()> {
-        self.erase_strays(&mut self.table.lock())
+        let table = &mut *self.table.lock();
+        self.erase_strays(table)?;
+        if table.reserve_is_void {
+            self.clear_used(table)?;
+        }
+        Ok(())
     }
 
     fn write_page(&self, leb: Leb, tag: Tag, page: u32, bytes: &[u8]) -> Result<()> {
@@ -215,10 +230,7 @@ impl<M: Mtd> Blocks for Ebm<M> {
         match self.flash.write_page(table, peb, &header, page, bytes) {
             Err(Error::BlockFailed) => {
                 self.copy(table, leb, End::Fresh, page, Some(bytes), State::Open)?;
-                // Marking a block erases it first, so no mount may go back to this one.
-                table.set_state(peb, State::Bad);
-                self.checkpoint(table)?;
-                self.retire(table, peb)
+                self.abandon(table, peb)
             }
             written => written,
         }
@@ -234,6 +246,11 @@ impl<M: Mtd> Blocks for Ebm<M> {
     fn rewrite(&self, leb: Leb, last_page: u32, bytes: &[u8]) -> Result<()> {
         let table = &mut *self.table.lock();
         self.copy(table, leb, End::Fresh, last_page, Some(bytes), State::Closed)
+    }
+
+    fn reopen(&self, leb: Leb, pages: u32) -> Result<()> {
+        let Some(last_page) = pages.checked_sub(1) else { return Ok(()) };
+        self.copy(&mut self.table.lock(), leb, End::Fresh, last_page, None, State::Open)
     }
 
     fn unmap(&self, leb: Leb) {

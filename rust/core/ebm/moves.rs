@@ -78,6 +78,9 @@ impl<M: Mtd> Ebm<M> {
 
     /// Moves a closed block.
     pub(super) fn relocate(&self, table: &mut Table, leb: Leb, end: End) -> Result<()> {
+        if self.is_armed(leb) {
+            return self.move_armed(table, leb, end);
+        }
         let source = self.mapped(leb)?.peb;
         let mut last_page = self.flash.layout.pages - 1;
         while last_page > 0

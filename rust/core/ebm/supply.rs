@@ -69,6 +69,14 @@ impl<M: Mtd> Ebm<M> {
         flash::mark_bad(&self.flash.mtd, peb)
     }
 
+    /// Retires a block that a mount would map. Marking it erases it first, so the checkpoint has to
+    /// know before that.
+    pub(super) fn abandon(&self, table: &mut Table, peb: Peb) -> Result<()> {
+        table.set_state(peb, State::Bad);
+        self.checkpoint(table)?;
+        self.retire(table, peb)
+    }
+
     pub(super) fn erase_strays(&self, table: &mut Table) -> Result<()> {
         // If a move is due, a cut may have stopped it, and half an erase may be hiding the copy.
         // The worn end is seldom used, so later blocks would make that copy look finished.

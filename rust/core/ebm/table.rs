@@ -89,6 +89,9 @@ pub(super) struct Table {
     pub(super) released: bool,
     /// Whether the last block placed is a copy, which a mount would take for unfinished.
     pub(super) ends_with_copy: bool,
+    /// How many blocks of the reserve have to be renewed, and whether at once.
+    pub(super) used_reserve: usize,
+    pub(super) reserve_is_void: bool,
     /// The erase counts at the last checkpoint.
     pub(super) least: u32,
     pub(super) mean: u32,
@@ -112,6 +115,8 @@ impl Table {
             bad: 0,
             released: false,
             ends_with_copy: false,
+            used_reserve: 0,
+            reserve_is_void: false,
             least: 0,
             mean: 0,
             buffer: Vec::filled(geometry.page_size as usize, 0)?,

@@ -174,6 +174,9 @@ impl<S: Store> Ffs<S> {
                 inode.size = inode.size.min(cut);
             }
             runs().try_for_each(|run| write(group, inode, run))?;
+            if let Some(lost) = change.lost {
+                group.lose(inode.content, lost.clone())?;
+            }
             inode.size = inode.size.max(end);
             inode.times = change.times.unwrap_or(inode.times);
             Ok(())

@@ -2,7 +2,7 @@
 
 //! FFS: the file system proper. It turns each operation into one atomic group of a [`Store`].
 //!
-//! It keeps no state and takes no lock of its own: a group sees its own changes and nobody else's,
+//! But for a rescue, it keeps no state and takes no lock of its own: a group sees its own changes and nobody else's,
 //! and one that fails leaves nothing behind.
 //!
 //! - `inodes`: loading and storing attributes.
@@ -13,6 +13,7 @@
 //! - `content`, `allocation`, `regions`: file content, reservations and holes.
 //! - `clones`, `shares`, `counts`, `releases`: content that several files show.
 //! - `orphans`: deleting inodes that have no name.
+//! - `rescued`: what safe sync has saved of files.
 
 mod allocation;
 mod clones;
@@ -27,11 +28,13 @@ mod positions;
 mod regions;
 mod releases;
 mod rename;
+mod rescued;
 mod shares;
 
 pub(crate) use counts::first as first_count;
 pub(crate) use pieces::{split_xattr, PIECE_BITS};
 pub(crate) use positions::Positions;
+pub(crate) use rescued::{Rescued, SavedRun};
 
 use crate::afs::{
     Afs, Allocate, Attributes, Change, DirEntry, Inode, Name, NewInode, Region, Remap, Rename,
@@ -39,21 +42,27 @@ use crate::afs::{
 };
 use crate::error::{Error, Result};
 use crate::journal::Store;
-use crate::platform::Vec;
+use crate::lock_order;
+use crate::platform::{Mutex, Shared, Vec};
 use crate::space::Priority;
 use crate::units::Ino;
 use core::ops::Range;
+use core::sync::atomic::AtomicBool;
 
 /// A file system in the store `S`.
 pub struct Ffs<S> {
     store: S,
     pub(crate) positions: Positions,
+    rescued: Mutex<Option<Shared<Rescued>>>,
+    /// Spares readers that lock.
+    has_rescued: AtomicBool,
 }
 
 impl<S: Store> Ffs<S> {
     /// The file system in `store`.
-    pub fn new(store: S) -> Self {
-        Self { positions: Positions::new(store.secret()), store }
+    pub fn new(store: S) -> Result<Self> {
+        let (positions, rescued) = (Positions::new(store.secret()), Mutex::new(lock_order::RESCUED, None)?);
+        Ok(Self { store, positions, rescued, has_rescued: false.into() })
     }
 
     /// The layer below.
@@ -66,7 +75,10 @@ impl<S: Store> Afs for Ffs<S> {
     type File = Ino;
 
     fn inode(&self, ino: Ino) -> Result<Inode> {
-        self.store.view(|items| inodes::load_readable(items, ino))
+        self.view_file(
+            |items| inodes::load_readable(items, ino),
+            |_, stored, rescued| Ok(rescued.map_or(*stored, |file| file.inode())),
+        )
     }
 
     fn stat(&self, file: &Ino) -> Result<Inode> {
@@ -129,8 +141,13 @@ impl<S: Store> Afs for Ffs<S> {
     }
 
     fn read(&self, file: &Ino, range: Range<u64>, sink: &mut Sink<'_>) -> Result<()> {
-        self.store
-            .view(|items| content::read(items, &inodes::load_readable(items, *file)?, range, sink))
+        self.view_file(
+            |items| inodes::load_readable(items, *file),
+            |items, stored, rescued| match rescued {
+                Some(file) => file.read(items, range, sink),
+                None => content::read(items, stored, range, sink),
+            },
+        )
     }
 
     fn change(&self, file: &Ino, change: &Change<'_>) -> Result<()> {
@@ -146,13 +163,23 @@ impl<S: Store> Afs for Ffs<S> {
     }
 
     fn share(&self, file: &Ino, from: u64) -> Result<Option<Share>> {
-        self.store.view(|items| shares::first(items, &inodes::load(items, *file)?, from..u64::MAX))
+        self.view_file(
+            |items| inodes::load(items, *file),
+            |items, stored, rescued| match rescued {
+                Some(_) => Ok(None),
+                None => shares::first(items, stored, from..u64::MAX),
+            },
+        )
     }
 
     fn region(&self, file: &Ino, from: u64) -> Result<Option<Region>> {
-        self.store.view(|items| {
-            regions::first(items, &inodes::load(items, *file)?, from, self.store.block_bytes())
-        })
+        self.view_file(
+            |items| inodes::load(items, *file),
+            |items, stored, rescued| match rescued {
+                Some(file) => Ok(file.region(from)),
+                None => regions::first(items, stored, from, self.store.block_bytes()),
+            },
+        )
     }
 
     fn take_budget(&self, bytes: u32, reserved: Option<(Ino, Range<u64>)>) -> Result<()> {

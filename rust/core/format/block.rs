@@ -40,9 +40,16 @@ pub struct Superblock {
     pub secret: [u8; 16],
     /// How many blocks can be bad before the volume shrinks.
     pub bad_reserve: u32,
+    /// How many blocks are kept erased for safe sync. They have the highest logical numbers.
+    pub rescue_blocks: u16,
 }
 
 impl Superblock {
+    /// How many logical numbers there are for all other blocks.
+    pub fn ordinary_blocks(&self) -> u32 {
+        self.geometry.blocks.saturating_sub(self.rescue_blocks.into())
+    }
+
     /// The start of every checksum but the block header's.
     pub fn seed(&self) -> Seed {
         Seed::PLAIN.with_bytes(&self.uuid).with_bytes(&self.secret)
@@ -64,9 +71,9 @@ impl BlockHeader {
 
     /// Its bytes.
     pub fn encode(&self) -> Bytes<{ Self::SIZE }> {
-        let Superblock { geometry, features, uuid, secret, bad_reserve } = self.superblock;
+        let Superblock { geometry, features, uuid, secret, bad_reserve, rescue_blocks } = self.superblock;
         let mut bytes = Bytes::default();
-        bytes.raw(&MAGIC).raw(&VERSION.to_le_bytes()).raw(&[0; 2]);
+        bytes.raw(&MAGIC).raw(&VERSION.to_le_bytes()).raw(&rescue_blocks.to_le_bytes());
         let Features { compatible, read_only, incompatible } = features;
         let Geometry { page_size, block_size, blocks } = geometry;
         for word in [compatible, read_only, incompatible, page_size, block_size, blocks] {
@@ -91,7 +98,7 @@ impl BlockHeader {
     }
 
     fn decode_fields(mut reader: Reader<'_>) -> Option<Self> {
-        reader.u16()?;
+        let rescue_blocks = reader.u16()?;
         let (compatible, read_only, incompatible) = (reader.u32()?, reader.u32()?, reader.u32()?);
         let (page_size, block_size, blocks) = (reader.u32()?, reader.u32()?, reader.u32()?);
         let superblock = Superblock {
@@ -100,8 +107,10 @@ impl BlockHeader {
             uuid: reader.array()?,
             secret: reader.array()?,
             bad_reserve: reader.u32()?,
+            rescue_blocks,
         };
-        Some(Self { superblock, erases: reader.u32()?.min(MAX_ERASES) })
+        let erases = reader.u32()?.min(MAX_ERASES);
+        (u32::from(rescue_blocks) <= blocks).then_some(Self { superblock, erases })
     }
 }
 

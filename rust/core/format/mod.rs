@@ -12,6 +12,7 @@
 //! - `entry`: the journal's entries.
 //! - `key`, `item`, `extent`, `share`: what the index holds.
 //! - `node`: the index's nodes.
+//! - `rescue`: what safe sync writes.
 
 mod block;
 pub mod checkpoint;
@@ -22,6 +23,7 @@ pub mod frame;
 mod item;
 mod key;
 pub mod node;
+pub mod rescue;
 mod share;
 
 pub use block::{BlockHeader, Features, MapHeader, Role, Superblock, Tag, VERSION};

@@ -64,6 +64,7 @@ impl<B: Blocks> Writer<B> {
         logs.hot().set_in_group(false);
         if logged && result.is_ok() {
             (*tree, *totals) = draft.finish(&mut logs.ledger);
+            logs.copy_tail();
             media.publish(Some(tree.clone()));
             self.tally.user_bytes += user_bytes;
         }
@@ -125,6 +126,10 @@ impl<B: Blocks> Group for OpenGroup<'_, B> {
 
     fn reserve(&mut self, ino: Ino, range: Range<u64>) -> Result<u64> {
         self.place(&Extent { ino, range, payload: Payload::Reserved, stamp: 0 })
+    }
+
+    fn lose(&mut self, ino: Ino, range: Range<u64>) -> Result<()> {
+        self.place(&Extent { ino, range, payload: Payload::Lost, stamp: 0 }).map(drop)
     }
 
     fn punch(&mut self, ino: Ino, range: Range<u64>) -> Result<u64> {

@@ -6,9 +6,11 @@
 //! when a page's worth has gathered, or when the block is full. A block always has room for the
 //! entries that wait, so each block describes its own data. Nothing here allocates.
 
+use super::tail::TailCopy;
 use crate::ebm::{Blocks, Layout};
 use crate::error::{Error, Result};
 use crate::format::frame::{self, Frame, Label, ECHO_HEADER, FOOTER};
+use crate::format::rescue::{Tail, TailBlock};
 use crate::format::Seed;
 use crate::platform::Vec;
 use crate::space::{Head, Holds, Ledger, Space};
@@ -25,6 +27,8 @@ pub(super) struct Target<'a, B> {
     pub(super) space: &'a Space<B>,
     pub(super) ledger: &'a mut Ledger,
     pub(super) seed: Seed,
+    /// Only the hot log has one.
+    pub(super) tail: Option<&'a TailCopy>,
 }
 
 struct OpenBlock {
@@ -84,6 +88,50 @@ impl Log {
     pub(super) fn resume(&mut self, last: Label, body: &[u8]) -> Result<()> {
         (self.last, self.echo_due) = (last, true);
         Ok(self.last_body.extend_from_slice(body)?)
+    }
+
+    /// Goes on from a rescued tail, after the frame that it follows. Its last group stays open.
+    pub(super) fn resume_tail(&mut self, tail: &Tail<'_>) -> Result<()> {
+        self.block = tail.block.map(|block| OpenBlock {
+            leb: block.leb,
+            offset: self.layout.page(block.pages.into()).start + tail.buffered.len() as u32,
+            last_frame_page: block.last_frame_page.map(u32::from),
+            stamp: block.stamp,
+        });
+        (self.echo_due, self.in_group, self.unsettled) = (tail.echo_due, true, true);
+        Ok(self.waiting.extend_from_slice(tail.waiting)?)
+    }
+
+    /// Finishes that tail's block on fresh flash, since its next page may be torn.
+    pub(super) fn finish_tail<B: Blocks>(&mut self, to: &mut Target<'_, B>) -> Result<()> {
+        if let Some(block) = &self.block {
+            to.space.blocks().reopen(block.leb, self.layout.page_of(block.offset))?;
+        }
+        self.close(to)
+    }
+
+    /// Copies the log's end for safe sync.
+    pub(super) fn copy_tail<B: Blocks>(&self, to: &Target<'_, B>) {
+        let Some(copy) = to.tail.filter(|copy| copy.is_wanted()) else { return };
+        let block = self.block.as_ref().map(|block| TailBlock {
+            leb: block.leb,
+            pages: self.layout.page_of(block.offset) as u16,
+            last_frame_page: block.last_frame_page.map(|page| page as u16),
+            stamp: block.stamp,
+        });
+        let (last_frame, echo_due, waiting) = (self.last.number, self.echo_due, &self.waiting[..]);
+        to.space.with_buffered(self.head, |buffered| {
+            copy.set(&Tail { last_frame, echo_due, block, buffered, waiting });
+        });
+    }
+
+    /// Keeps that copy in step with flash.
+    fn update_tail<B: Blocks>(&self, to: &Target<'_, B>) {
+        match to.tail.filter(|copy| copy.is_kept()) {
+            Some(_) if self.unsettled => self.copy_tail(to),
+            Some(copy) => copy.clear(),
+            None => {}
+        }
     }
 
     pub(super) fn leb(&self) -> Option<Leb> {
@@ -228,6 +276,7 @@ impl Log {
         if to.ledger.holds(leb) == Holds::NewNodes {
             to.ledger.set_holds(leb, Holds::Nodes);
         }
+        self.update_tail(to);
     }
 
     fn append<B: Blocks>(&mut self, to: &mut Target<'_, B>, bytes: &[u8]) -> Result<Address> {
@@ -281,6 +330,8 @@ impl Log {
         }
         if end == self.layout.bytes() {
             self.leave(to);
+        } else {
+            self.update_tail(to);
         }
         Ok(())
     }

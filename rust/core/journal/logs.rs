@@ -31,7 +31,7 @@ impl<B: Blocks> Logs<B> {
     pub(super) fn new(media: &Shared<Media<B>>) -> Result<Self> {
         let log = |head| Log::new(head, media.layout());
         Ok(Self {
-            ledger: Ledger::new(media.layout(), media.blocks().superblock().geometry.blocks)?,
+            ledger: Ledger::new(media.layout(), media.blocks().superblock().ordinary_blocks())?,
             logs: [log(Head::Hot)?, log(Head::Cold)?, log(Head::Index)?, log(Head::Twin)?],
             media: media.clone(),
             failure: None,
@@ -91,8 +91,16 @@ impl<B: Blocks> Logs<B> {
     ) -> Result<T> {
         self.failure.map_or(Ok(()), Err)?;
         let Self { media, ledger, logs, .. } = self;
-        let mut target = Target { space: &media.space, ledger, seed: media.seed };
+        let tail = (head == Head::Hot).then_some(&media.tail);
+        let mut target = Target { space: &media.space, ledger, seed: media.seed, tail };
         write(&mut logs[head as usize], &mut target).map_err(|error| self.fail(error))
+    }
+
+    /// Has safe sync cover the groups so far.
+    pub(super) fn copy_tail(&mut self) {
+        let Self { media, ledger, logs, .. } = self;
+        let target = Target { space: &media.space, ledger, seed: media.seed, tail: Some(&media.tail) };
+        logs[Head::Hot as usize].copy_tail(&target);
     }
 
     pub(super) fn add(&mut self, head: Head, entry: &Entry<'_>) -> Result<()> {

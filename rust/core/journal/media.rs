@@ -2,6 +2,7 @@
 
 //! What readers and the writer share: the blocks, the newest index and the caches.
 
+use super::tail::TailCopy;
 use super::unpack::Unpacker;
 use super::Items;
 use crate::afs::Sink;
@@ -30,12 +31,14 @@ pub(super) struct Media<B> {
     root: Mutex<Option<Tree>>,
     nodes: Mutex<CleanNodes>,
     pub(super) unpacker: Unpacker,
+    pub(super) tail: TailCopy,
 }
 
 impl<B: Blocks> Media<B> {
     pub(super) fn new(blocks: B) -> Result<Self> {
         Ok(Self {
             seed: blocks.superblock().seed(),
+            tail: TailCopy::new(blocks.layout(), blocks.superblock().rescue_blocks > 0)?,
             space: Space::new(blocks)?,
             snapshots: RwLock::new(lock_order::SNAPSHOTS, ())?,
             root: Mutex::new(lock_order::ROOT, None)?,

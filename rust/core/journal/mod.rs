@@ -11,6 +11,7 @@
 //! - `store`: what this layer offers.
 //! - `media`, `unpack`: reading nodes and data.
 //! - `log`, `logs`, `pack`: writing entries and data.
+//! - `tail`: what safe sync needs of the hot log.
 //! - `draft`, `group`: a group's effect on the index, and the group itself.
 //! - `writer`: the writer's state, and starting and stopping it.
 //! - `frames`, `recover`, `replay`: reading the journal back.
@@ -34,6 +35,7 @@ mod recover;
 mod replay;
 mod room;
 mod store;
+mod tail;
 mod unpack;
 mod writer;
 
@@ -44,10 +46,12 @@ pub use store::{decode_extent, Claim, Compress, Group, Items, Store};
 use crate::afs::Usage;
 use crate::ebm::{Blocks, Wear};
 use crate::error::{Error, Result};
+use crate::format::rescue::Tail;
 use crate::format::Tally;
 use crate::lock_order;
 use crate::platform::{Algorithm, Mutex, Shared};
 use crate::space::{Budget, Priority};
+use crate::steady::Damaged;
 use media::Media;
 use writer::Writer;
 
@@ -101,11 +105,15 @@ impl<B: Blocks> Journal<B> {
     /// Finds the store and replays its journal. It writes nothing.
     pub fn mount(blocks: B, limits: Limits) -> Result<Self> {
         let journal = Self::new(blocks, limits)?;
-        journal.with_writer(Writer::replay)?;
-        Ok(journal)
+        journal.replay(None).map(|_| journal)
     }
 
-    fn new(blocks: B, limits: Limits) -> Result<Self> {
+    /// Replays the journal of a new store, and a rescued tail. Says whether nothing is missing.
+    pub(crate) fn replay(&self, tail: Option<&Tail<'_>>) -> Result<bool> {
+        self.with_writer(|writer| writer.replay(tail))
+    }
+
+    pub(crate) fn new(blocks: B, limits: Limits) -> Result<Self> {
         let media = Shared::new(Media::new(blocks)?)?;
         let writer = Mutex::new(lock_order::WRITER, Writer::new(&media, limits)?)?;
         Ok(Self { media, writer, status: Mutex::new(lock_order::BUDGET, Status::default())? })
@@ -140,8 +148,29 @@ impl<B: Blocks> Journal<B> {
     pub fn shut_down(&self) {
         let mut writer = self.writer.lock();
         writer.logs.fail(Error::Device);
+        self.media.tail.set_wanted(false);
         self.media.publish(None);
         self.status.lock().failure.get_or_insert(Error::Device);
+    }
+
+    /// Makes every group so far durable, even if the last page is then lost.
+    pub(crate) fn confirm(&self) -> Result<()> {
+        self.when_writable(Writer::confirm)
+    }
+
+    /// Starts or stops describing to safe sync the groups that are not durable.
+    pub(crate) fn keep_tail(&self, wanted: bool) -> Result<()> {
+        self.with_writer(|writer| writer.sync().map(|()| self.media.tail.set_wanted(wanted)))
+    }
+
+    /// Whether it does. It takes no lock.
+    pub(crate) fn keeps_tail(&self) -> bool {
+        self.media.tail.is_wanted()
+    }
+
+    /// That description, read into room for two pages. It takes no lock.
+    pub(crate) fn tail<'a>(&self, room: &'a mut [u8]) -> core::result::Result<Option<Tail<'a>>, Damaged> {
+        self.media.tail.get(room)
     }
 
     /// Why writing had to stop, if it had to.

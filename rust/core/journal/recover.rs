@@ -32,6 +32,8 @@ pub(super) struct Recovered {
     pub(super) unwitnessed: Option<Seq>,
     /// The lowest frame number so far.
     lowest: Option<u64>,
+    /// A rescued tail follows the last frame, which therefore need not be settled.
+    has_tail: bool,
 }
 
 /// The mapped blocks with a tag, oldest first.
@@ -63,8 +65,9 @@ pub(super) fn last_indexed_commit<B: Blocks>(media: &Media<B>) -> Result<Option<
 }
 
 impl Recovered {
-    /// Reads the journal, and pins its last page if a power cut may have left that unstable.
-    pub(super) fn read<B: Blocks>(media: &Media<B>) -> Result<Self> {
+    /// Reads the journal, and pins its last page if a power cut may have left that unstable. For a
+    /// rescued tail it reads up to `last_frame`, which is known to be stable.
+    pub(super) fn read<B: Blocks>(media: &Media<B>, last_frame: Option<u64>) -> Result<Self> {
         let (stream, blocks, condition) = (Vec::new(), Vec::new(), Condition::Sound);
         let mut found = Self {
             stream,
@@ -74,7 +77,8 @@ impl Recovered {
             blocks,
             condition,
             unwitnessed: None,
-            lowest: None,
+            lowest: last_frame.map(|number| number + 1),
+            has_tail: last_frame.is_some(),
         };
         let (mut frames, mut echoes) = (Frames::new(media)?, Frames::new(media)?);
         // The block whose lead echo stands in for a missing last frame of the next older one.
@@ -156,7 +160,7 @@ impl Recovered {
             self.blocks.clear();
             (self.end, self.frames) = (None, 0);
         }
-        if self.end.is_none() && !label.has(SETTLED) {
+        if self.end.is_none() && !label.has(SETTLED) && !self.has_tail {
             return Ok(());
         }
         if page.is_none() && !body.is_empty() {

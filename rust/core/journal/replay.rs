@@ -3,10 +3,13 @@
 //! Replay: the state of the last commit, and then each whole group after it.
 
 use super::draft::Draft;
+use super::log::Log;
 use super::recover::{last_indexed_commit, Recovered};
 use super::writer::{Condition, Writer};
 use crate::ebm::Blocks;
 use crate::error::{Error, Place, Refusal, Result};
+use crate::format::frame::{ECHO_HEADER, FOOTER};
+use crate::format::rescue::Tail;
 use crate::format::{BlockUse, CommitRecord, Entry, Reader, Tag};
 use crate::index::Tree;
 use crate::platform::yield_now;
@@ -29,8 +32,62 @@ fn next_group<'a>(stream: &mut Reader<'a>) -> Result<(Reader<'a>, bool)> {
 }
 
 impl<B: Blocks> Writer<B> {
-    pub(super) fn replay(&mut self) -> Result<()> {
-        let found = Recovered::read(&self.media)?;
+    /// Says whether nothing is missing: neither a part of the journal, nor `tail`.
+    pub(super) fn replay(&mut self, tail: Option<&Tail<'_>>) -> Result<bool> {
+        let mut found = Recovered::read(&self.media, None)?;
+        let is_on_flash = |tail: &&Tail<'_>| found.end.is_some_and(|end| end.0.number > tail.last_frame);
+        let tail = tail.filter(|tail| !is_on_flash(tail));
+        let with_tail = match tail.filter(|_| found.condition != Condition::Lost) {
+            Some(tail) => self.read_up_to(tail)?,
+            None => None,
+        };
+        self.has_tail = with_tail.is_some();
+        found = with_tail.unwrap_or(found);
+        if let Some((label, len)) = found.end {
+            self.logs.hot().resume(label, &found.stream[found.stream.len() - len..])?;
+        }
+        if let Some(tail) = tail.filter(|_| self.has_tail) {
+            self.take_tail(tail, &mut found)?;
+        }
+        self.replay_found(&found)?;
+        Ok(self.condition != Condition::Lost && self.has_tail == tail.is_some())
+    }
+
+    /// The journal that a tail continues, if it is all there.
+    fn read_up_to(&self, tail: &Tail<'_>) -> Result<Option<Recovered>> {
+        let found = Recovered::read(&self.media, Some(tail.last_frame))?;
+        let (layout, blocks) = (self.media.layout(), self.media.blocks());
+        let echo = found.end.filter(|_| tail.echo_due).map_or(0, |(_, len)| ECHO_HEADER + len);
+        let fits = tail.block.map_or(tail.waiting.is_empty(), |block| {
+            let (pages, mapping) = (u32::from(block.pages), blocks.mapping(block.leb));
+            let page = layout.page(pages.min(layout.pages));
+            let rest = echo + tail.buffered.len() + tail.waiting.len() + FOOTER;
+            block.leb.0 < blocks.superblock().ordinary_blocks()
+                && (pages == 0 || mapping.is_some_and(|it| it.tag == Tag::Journal))
+                && tail.buffered.len() < page.len()
+                && tail.waiting.len() <= Log::most_body(layout)
+                && page.start as usize + rest <= layout.bytes() as usize
+        });
+        Ok((fits && found.complete && found.condition != Condition::Lost).then_some(found))
+    }
+
+    /// Puts the hot log back as it was at the panic, and adds what waited to the replay.
+    fn take_tail(&mut self, tail: &Tail<'_>, found: &mut Recovered) -> Result<()> {
+        self.logs.hot().resume_tail(tail)?;
+        found.stream.extend_from_slice(tail.waiting)?;
+        found.stream.extend_from_slice(&Entry::Abort.encode())?;
+        found.condition = found.condition.max(Condition::Cut);
+        self.media.space.unpin();
+        if let Some(block) = tail.block {
+            self.media.space.pin(block.leb, block.pages.into(), tail.buffered);
+            // The first block's birth marks the end of the journal, and an empty one has none yet.
+            let place = if block.pages > 0 { 0 } else { found.blocks.len() };
+            found.blocks.insert(place, block.leb)?;
+        }
+        Ok(())
+    }
+
+    fn replay_found(&mut self, found: &Recovered) -> Result<()> {
         (self.condition, self.unwitnessed) = (found.condition, found.unwitnessed);
         let mut stream = Reader(&found.stream);
         let logged = match Entry::decode(&mut stream) {
@@ -55,9 +112,6 @@ impl<B: Blocks> Writer<B> {
         }
 
         self.sort_blocks(&found.blocks);
-        if let Some((label, len)) = found.end {
-            self.logs.hot().resume(label, &found.stream[found.stream.len() - len..])?;
-        }
         self.logs.hot().frames = found.frames;
         self.recorded = self.tally;
         self.media.publish(Some(self.tree.clone()));

@@ -87,6 +87,9 @@ pub trait Group {
     /// Makes a range a reserved extent, and says how many bytes of extents that replaces.
     fn reserve(&mut self, ino: Ino, range: Range<u64>) -> Result<u64>;
 
+    /// Makes a range that is written unreadable.
+    fn lose(&mut self, ino: Ino, range: Range<u64>) -> Result<()>;
+
     /// Makes a range a hole, and says how many bytes of extents that removes.
     fn punch(&mut self, ino: Ino, range: Range<u64>) -> Result<u64>;
 }

@@ -46,6 +46,8 @@ pub(super) struct Writer<B> {
     pub(super) condition: Condition,
     /// The birth of the block with the newest frame, if no witness has followed that.
     pub(super) unwitnessed: Option<Seq>,
+    /// The hot log is as a panic left it, and flash has yet to catch up.
+    pub(super) has_tail: bool,
     started: bool,
     pub(super) writable: bool,
     pub(super) node_size: u32,
@@ -92,6 +94,7 @@ impl<B: Blocks> Writer<B> {
             tally: Tally::default(),
             recorded: Tally::default(),
             condition: Condition::Sound,
+            has_tail: false,
             started: false,
             unwitnessed: None,
             writable: false,
@@ -135,7 +138,9 @@ impl<B: Blocks> Writer<B> {
     /// Makes sure that every later mount finds what this one found.
     fn stabilise(&mut self) -> Result<()> {
         self.media.blocks().start_writing()?;
-        if let Some(end) = self.unwitnessed.take().filter(|_| self.condition != Condition::Sound) {
+        if self.has_tail {
+            self.logs.write(Head::Hot, Log::finish_tail)?;
+        } else if let Some(end) = self.unwitnessed.take().filter(|_| self.condition != Condition::Sound) {
             // The last page may yet read otherwise, and a later mount then needs what looks empty
             // now. That page may be in the first block after the last frame, but in no later one.
             let born = |leb| self.media.blocks().mapping(leb).map(|block| block.born);
@@ -161,6 +166,11 @@ impl<B: Blocks> Writer<B> {
                 self.logs.free(oldest);
             }
             self.logs.write(Head::Hot, Log::witness)?;
+        }
+        if core::mem::take(&mut self.has_tail) {
+            self.logs.add(Head::Hot, &Entry::Abort)?;
+            self.logs.hot().set_in_group(false);
+            self.confirm()?;
         }
         self.logs.free_empty(Holds::NewData);
         self.logs.free_empty(Holds::Data);

@@ -16,6 +16,6 @@ use host as imp;
 #[cfg(not(CONFIG_RUST))]
 pub use host::control;
 pub use imp::{
-    crc32c, may_use_reserve, monotonic_ms, yield_now, Algorithm, AllocError, Compressor,
+    crc32c, instant, may_use_reserve, monotonic_ms, yield_now, Algorithm, AllocError, Compressor,
     Decompressor, LockClass, Mutex, MutexGuard, ReadGuard, RwLock, Shared, Vec, WriteGuard,
 };

@@ -115,6 +115,17 @@ impl<B: Blocks> Space<B> {
         self.hot.store(leb.0, Release);
     }
 
+    /// Forgets the pinned page.
+    pub fn unpin(&self) {
+        self.buffers[Head::Hot as usize].lock().leb = None;
+    }
+
+    /// Shows `look` the bytes of a head's page that are not programmed yet.
+    pub fn with_buffered<T>(&self, head: Head, look: impl FnOnce(&[u8]) -> T) -> T {
+        let buffer = self.buffers[head as usize].lock();
+        look(&buffer.bytes[..buffer.filled])
+    }
+
     /// Moves the block with the pinned page, if there is one, to fresh flash, ending at that page.
     /// The hot head must not be open.
     pub fn restore_pinned(&self) -> Result<()> {

@@ -65,13 +65,13 @@ fn blank_flash_is_refused() -> Outcome {
 fn pages_keep_their_spans() -> Outcome {
     let mount = fresh()?;
     let file = mount.open(c"file")?;
-    let span =
-        |number| file.inode().data().file.store().find(PageNo(number)).map(|page| page.span());
+    let page = |number| file.inode().data().file.store().find(PageNo(number));
+    let span = |number| page(number).map(|it| it.span().map(|span| span.start..span.end));
     file.write(PAGE - 1, &[1, 2])?;
-    same(span(0), Some(Some(Span { start: PAGE as u32 - 1, end: PAGE as u32 })))?;
-    same(span(1), Some(Some(Span { start: 0, end: 1 })))?;
+    same(span(0), Some(Some(PAGE as u32 - 1..PAGE as u32)))?;
+    same(span(1), Some(Some(0..1)))?;
     file.write(0, &[3])?;
-    same(span(0), Some(Some(Span { start: 0, end: PAGE as u32 })))?;
+    same(span(0), Some(Some(0..PAGE as u32)))?;
     file.sync()?;
     same([0, 1, 2].map(span), [Some(None), Some(None), None])
 }

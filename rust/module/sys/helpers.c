@@ -23,6 +23,7 @@
 #include <linux/mtd/mtd.h>
 #include <linux/mtd/super.h>
 #include <linux/pagemap.h>
+#include <linux/panic_notifier.h>
 #include <linux/pipe_fs_i.h>
 #include <linux/posix_acl_xattr.h>
 #include <linux/rmap.h>
@@ -70,6 +71,7 @@ u64 glintfs_ktime_get_coarse_ns(void) { return ktime_get_coarse_ns(); }
 bool glintfs_printk_ratelimit(void) { return printk_ratelimit(); }
 
 /* MTD and sysfs. */
+struct mtd_info *glintfs_mtd_get_master(struct mtd_info *mtd) { return mtd_get_master(mtd); }
 void glintfs_mtd_sync(struct mtd_info *mtd) { mtd_sync(mtd); }
 void glintfs_sysfs_attr_init(struct attribute *attr) { sysfs_attr_init(attr); }
 int glintfs_sysfs_create_file(struct kobject *dir, const struct attribute *attr) { return sysfs_create_file(dir, attr); }
@@ -145,6 +147,8 @@ struct folio *glintfs_page_folio(struct page *page) { return page_folio(page); }
 struct page *glintfs_folio_first_page(struct folio *folio) { return folio_page(folio, 0); }
 struct address_space *glintfs_folio_owner(const struct folio *folio) { return folio->mapping; }
 pgoff_t glintfs_folio_number(const struct folio *folio) { return folio->index; }
+void *glintfs_folio_address(const struct folio *folio) { return folio_address(folio); }
+bool glintfs_folio_maybe_dma_pinned(struct folio *folio) { return folio_maybe_dma_pinned(folio); }
 void glintfs_folio_get(struct folio *folio) { folio_get(folio); }
 void glintfs_folio_put(struct folio *folio) { folio_put(folio); }
 bool glintfs_folio_test_dirty(struct folio *folio) { return folio_test_dirty(folio); }

@@ -5,6 +5,7 @@
 //!
 //! - [`platform`]: allocation, locks, checksums and compression, for the core.
 //! - [`mtd`]: a flash device.
+//! - [`mod@panic`]: work that is done when the kernel panics.
 //! - [`vfs`]: the VFS's objects, and its operation tables as traits.
 //! - [`errno`], [`log`], [`task`]: error numbers, the kernel's log, the calling task.
 
@@ -14,6 +15,7 @@ pub mod errno;
 pub mod kunit;
 pub mod log;
 pub mod mtd;
+pub mod panic;
 pub mod platform;
 pub mod task;
 pub mod vfs;

@@ -4,6 +4,7 @@
 
 use crate::c::{self, Blank};
 use crate::errno::{Error, Result, EINVAL, EIO};
+use crate::panic::Panicking;
 use crate::platform::{LockClass, Mutex};
 use crate::task::without_fs_reclaim;
 use core::ptr;
@@ -27,6 +28,8 @@ pub struct Info {
     pub writable: bool,
     /// It is MLC or TLC NAND, and not in SLC mode.
     pub pairs_pages: bool,
+    /// Its driver offers to program with interrupts off.
+    pub has_panic_write: bool,
 }
 
 /// What error correction made of a read, from best to worst.
@@ -82,6 +85,7 @@ impl Device {
                 writable: (*mtd).flags & c::MTD_WRITEABLE != 0,
                 pairs_pages: (*mtd).type_ == c::MTD_MLCNANDFLASH
                     && (*mtd).flags & c::MTD_SLC_ON_MLC_EMULATION == 0,
+                has_panic_write: (*c::mtd_get_master(mtd))._panic_write.is_some(),
             }
         }
     }
@@ -140,6 +144,15 @@ impl Device {
         let write =
             || unsafe { c::mtd_write(self.mtd, at, bytes.len(), &mut done, bytes.as_ptr()) };
         to_result(without_fs_reclaim(write))?;
+        (done == bytes.len()).then_some(()).ok_or(EIO)
+    }
+
+    /// Programs whole pages, with no regard for the driver's locks.
+    pub fn program_in_panic(&self, _: &Panicking, at: u64, bytes: &[u8]) -> Result {
+        let (at, mut done) = (at.try_into()?, 0);
+        // SAFETY: The invariant, the kernel has panicked, and the pointer and the length are those
+        // of a slice.
+        to_result(unsafe { c::mtd_panic_write(self.mtd, at, bytes.len(), &mut done, bytes.as_ptr()) })?;
         (done == bytes.len()).then_some(()).ok_or(EIO)
     }
 

@@ -11,6 +11,7 @@
 //!
 //! - `mounted`, `inode`: what hangs on a super block and on an inode.
 //! - `mount`, `volume`, `names`, `attributes`, `content`, `loans`, `sysfs`: the operations.
+//! - `safe_sync`: what happens at a panic.
 //!
 //! The VFS inode holds the current size and times. Every other attribute is written through.
 
@@ -22,6 +23,7 @@ mod loans;
 mod mount;
 mod mounted;
 mod names;
+mod safe_sync;
 pub(crate) mod store;
 mod sysfs;
 mod volume;

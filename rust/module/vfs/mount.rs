@@ -4,6 +4,7 @@
 
 use super::flash::{log_for, Flash};
 use super::mounted::{errno_of, Cache, Mounted};
+use super::safe_sync::SafeSync;
 use super::{inode, Glintfs, InodeRef, SuperBlock};
 use core::ffi::CStr;
 use core::fmt::{self, Display};
@@ -13,11 +14,11 @@ use glintfs_core::error::{Place, Refusal};
 use glintfs_core::platform::{Algorithm, Shared};
 use glintfs_core::units::Ino;
 use glintfs_core::volume::{self, MountOptions};
-use glintfs_core::{Error, Mtd};
+use glintfs_core::{rescue, Error, Mtd};
 use glintfs_sys::errno::{self, Result, EINVAL, EROFS};
 use glintfs_sys::log;
-use glintfs_sys::mtd::Device;
-use glintfs_sys::vfs::MountOperations;
+use glintfs_sys::mtd::{Device, Info};
+use glintfs_sys::vfs::{MountOperations, PAGE_SIZE};
 
 /// The values of `compress`.
 const COMPRESSIONS: [(&str, Option<Algorithm>); 3] =
@@ -28,6 +29,7 @@ const COMPRESSIONS: [(&str, Option<Algorithm>); 3] =
 pub(crate) struct Options {
     compression: Option<usize>,
     stores_access_time: Option<bool>,
+    safe_sync: Option<bool>,
     /// A read-only mount never writes, so this asks only that the mount be one.
     no_recovery: bool,
 }
@@ -44,7 +46,7 @@ impl Options {
 }
 
 impl Mounted {
-    fn apply(&self, options: &Options) {
+    fn apply(&self, options: &Options, writable: bool) {
         if let Some(choice) = options.compression {
             self.core().set_compression(COMPRESSIONS[choice].1);
             self.compression.store(choice as u8, Relaxed);
@@ -52,12 +54,19 @@ impl Mounted {
         if let Some(stores) = options.stores_access_time {
             self.stores_access_time.store(stores, Relaxed);
         }
+        if let Some(wanted) = options.safe_sync {
+            self.safe_sync.is_wanted.store(wanted, Relaxed);
+        }
+        if writable {
+            self.follow_safe_sync_option();
+        }
     }
 
     pub(super) fn show_options(&self, out: &mut dyn fmt::Write) -> fmt::Result {
         if let Some((name, _)) = COMPRESSIONS.get(usize::from(self.compression.load(Relaxed))) {
             write!(out, ",compress={name}")?;
         }
+        out.write_str(if self.safe_sync.is_wanted.load(Relaxed) { "" } else { ",nosafesync" })?;
         out.write_str(if self.stores_access_time.load(Relaxed) { ",storeatime" } else { "" })
     }
 }
@@ -78,9 +87,10 @@ fn refuse_for(mtd: u32, why: Error) -> errno::Error {
 }
 
 #[inline(never)]
-fn open(flash: Flash) -> glintfs_core::Result<Shared<Cache>> {
+fn open(flash: Flash, has_panic_write: bool) -> glintfs_core::Result<Shared<Cache>> {
     let volume = volume::mount(flash, &MountOptions::default())?;
-    Ok(Shared::new(Cache::new(volume)?)?)
+    let records = if has_panic_write { rescue::records_for(&volume, PAGE_SIZE) } else { 0 };
+    Ok(Shared::new(Cache::new(volume, records)?)?)
 }
 
 fn stored_root(cache: &Cache) -> glintfs_core::Result<afs::Inode> {
@@ -113,8 +123,10 @@ impl MountOperations for Glintfs {
             }
             (b"storeatime", None) => options.stores_access_time = Some(true),
             (b"nostoreatime", None) => options.stores_access_time = Some(false),
+            (b"safesync", None) => options.safe_sync = Some(true),
+            (b"nosafesync", None) => options.safe_sync = Some(false),
             (b"norecovery", None) => options.no_recovery = true,
-            _ => return Err(bad("glintfs has compress=, storeatime, nostoreatime and norecovery")),
+            _ => return Err(bad("glintfs has compress=, [no]safesync, [no]storeatime and norecovery")),
         }
         Ok(())
     }
@@ -123,14 +135,18 @@ impl MountOperations for Glintfs {
         let refused = |error| refuse_for(mtd, error);
         let device =
             Device::open(mtd).map_err(|error| refuse(mtd, format_args!("{error:?}"), error))?;
-        let device_is_writable = device.info().writable;
+        let Info { writable: device_is_writable, has_panic_write, .. } = device.info();
         let flash = Flash::new(device).map_err(refused)?;
         if writable {
             options.check_writable(mtd, device_is_writable)?;
         }
+        let geometry = flash.geometry();
+        let cache = open(flash, has_panic_write).map_err(refused)?;
+        let safe_sync = SafeSync::new(&cache, mtd, geometry.block_size);
         let mounted = Mounted {
-            geometry: flash.geometry(),
-            cache: open(flash).map_err(refused)?,
+            safe_sync: safe_sync.map_err(|error| refuse(mtd, Error::NoMemory, error))?,
+            geometry,
+            cache,
             mtd,
             device_is_writable,
             is_shut_down: AtomicBool::new(false),
@@ -142,7 +158,8 @@ impl MountOperations for Glintfs {
             stored_root(&mounted.cache).map_err(refused)?;
             mounted.core().make_writable().map_err(refused)?;
         }
-        mounted.apply(options);
+        mounted.apply(options, writable);
+        mounted.safe_sync.announce(mtd);
         Ok(mounted)
     }
 
@@ -168,7 +185,7 @@ impl MountOperations for Glintfs {
         } else if !writable && !sb.is_read_only() && mounted.check_alive().is_ok() {
             mounted.core().make_read_only().map_err(refused)?;
         }
-        mounted.apply(options);
+        mounted.apply(options, writable);
         Ok(())
     }
 }

@@ -3,6 +3,7 @@
 //! What hangs on a super block, and the ways to call the core through it.
 
 use super::flash::{log_for, Flash};
+use super::safe_sync::SafeSync;
 use super::store::InodeStore;
 use super::SuperBlock;
 use core::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
@@ -22,6 +23,7 @@ const TRIES_FOR_MEMORY: usize = 1000;
 pub(crate) struct Mounted {
     /// On the heap, since the stack should not carry it further than it must.
     pub(super) cache: Shared<Cache>,
+    pub(super) safe_sync: SafeSync,
     pub(super) mtd: u32,
     pub(super) geometry: Geometry,
     pub(super) device_is_writable: bool,

@@ -2,15 +2,16 @@
 
 //! An inode and its `address_space` as the Cache's [`PageStore`].
 
+use super::flash::log_for;
 use super::inode::{self, to_stored_times};
 use super::{Glintfs, InodeRef};
 use core::num::NonZeroUsize;
 use core::ops::{Deref, Range};
 use glintfs_core::afs::Times;
-use glintfs_core::cache::{CachedFile, Page, PageStore, Source, Span};
+use glintfs_core::cache::{CachedFile, Page, PageStore, Slot, Source, Span};
 use glintfs_core::units::{Ino, PageNo};
 use glintfs_core::{Error, Result};
-use glintfs_sys::errno::ENOMEM;
+use glintfs_sys::errno::{EIO, ENOMEM};
 use glintfs_sys::platform::yield_now;
 use glintfs_sys::task;
 use glintfs_sys::vfs::{Host, IovIter, LockedFolio, PAGE_SIZE};
@@ -61,6 +62,18 @@ impl Page for Folio<'_> {
         self.0.read(offset, bytes);
     }
 
+    fn words(&self, range: Range<usize>) -> impl Iterator<Item = u64> {
+        self.0.words(range)
+    }
+
+    fn address(&mut self) -> u64 {
+        self.0.address() as u64
+    }
+
+    fn is_pinned(&self) -> bool {
+        self.0.is_pinned()
+    }
+
     fn write(&mut self, offset: usize, bytes: &[u8]) {
         self.0.write(offset, bytes);
     }
@@ -71,11 +84,14 @@ impl Page for Folio<'_> {
 
     fn span(&self) -> Option<Span> {
         let note = self.0.note()?.get() - 1;
-        Some(Span { start: (note / SPAN_BASE) as u32, end: (note % SPAN_BASE) as u32 })
+        let (start, end) = (note / SPAN_BASE % SPAN_BASE, note % SPAN_BASE);
+        let slot = (note / SPAN_BASE / SPAN_BASE).checked_sub(1).map(|place| Slot(place as u32));
+        Some(Span { start: start as u32, end: end as u32, slot })
     }
 
     fn set_dirty(&mut self, span: Span) {
-        let note = span.start as usize * SPAN_BASE + span.end as usize;
+        let slot = span.slot.map_or(0, |slot| slot.0 as usize + 1);
+        let note = (slot * SPAN_BASE + span.start as usize) * SPAN_BASE + span.end as usize;
         self.0.set_dirty(NonZeroUsize::MIN.saturating_add(note));
     }
 
@@ -142,6 +158,12 @@ impl PageStore for InodeStore {
 
     fn unmap(&self, range: Range<u64>) {
         self.0.unmap_pages(pages_of(range));
+    }
+
+    fn report_lost(&self, range: Range<u64>) {
+        let (mtd, ino) = (self.0.super_block().volume().mtd, self.0.number());
+        log_for(mtd, format_args!("inode {ino} has lost bytes {range:?} in memory"));
+        self.0.report_write_error(EIO);
     }
 
     fn request_write_back(&self) {

@@ -7,7 +7,7 @@ use super::Glintfs;
 use core::fmt::{self, Write};
 use core::sync::atomic::Ordering::Relaxed;
 use glintfs_sys::errno::{Result, EINVAL};
-use glintfs_sys::vfs::{Sysfs, SysfsFile};
+use glintfs_sys::vfs::{Sysfs, SysfsFile, PAGE_SIZE};
 
 /// The most lines of `erase_histogram`.
 const BUCKETS: usize = 16;
@@ -49,6 +49,12 @@ impl Sysfs for Glintfs {
             store: None,
         },
         SysfsFile { name: c"erase_histogram", show: histogram, store: None },
+        SysfsFile { name: c"safe_sync", show: |it, out| writeln!(out, "{}", it.safe_sync_state()), store: None },
+        SysfsFile {
+            name: c"safe_sync_bytes",
+            show: |it, out| writeln!(out, "{}", it.cache.registry().most_pages() * PAGE_SIZE),
+            store: None,
+        },
         SysfsFile { name: c"state", show: state, store: None },
         SysfsFile {
             name: c"patrol",

@@ -68,6 +68,10 @@ pub struct Args {
     #[arg(long, value_name = "SIZE", value_parser = size::parse)]
     root_reserve: Option<u64>,
 
+    /// Dirty data that safe sync can save at a panic; 0 for none [default: 1/32, up to 2 MiB]
+    #[arg(long, value_name = "SIZE", value_parser = size::parse)]
+    rescue_reserve: Option<u64>,
+
     /// Print nothing but errors
     #[arg(short, long)]
     quiet: bool,
@@ -124,6 +128,7 @@ impl Args {
             },
             bad_per_1024: self.bad_reserve.unwrap_or(defaults.bad_per_1024),
             root_reserve: self.root_reserve,
+            rescue_reserve: self.rescue_reserve,
             ..defaults
         })
     }
@@ -161,7 +166,9 @@ fn on_chip(chip: &Chip, args: &Args, options: FormatOptions<'_>) -> Result<Strin
     if !args.force {
         refuse(content::of_chip(chip, &progress("reading", geometry.blocks, args.quiet))?)?;
     }
-    format(chip, args, options)
+    // No driver for NOR flash has a panic write.
+    let rescue_reserve = options.rescue_reserve.or((!chip.is_nand()).then_some(0));
+    format(chip, args, FormatOptions { rescue_reserve, ..options })
 }
 
 /// Builds the image beside `path`, and renames it into place.

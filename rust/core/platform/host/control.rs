@@ -3,6 +3,7 @@
 //! What a test can make the host platform do. Each setting belongs to the calling thread.
 
 use super::AllocError;
+use std::boxed::Box;
 use std::cell::Cell;
 
 std::thread_local! {
@@ -10,6 +11,19 @@ std::thread_local! {
     static PRIVILEGED: Cell<bool> = const { Cell::new(true) };
     static ALLOCATIONS_LEFT: Cell<Option<u64>> = const { Cell::new(None) };
     static LARGEST_ALLOCATION: Cell<usize> = const { Cell::new(0) };
+    static OBSERVER: Cell<Option<Box<dyn FnMut()>>> = const { Cell::new(None) };
+}
+
+/// Has `observer` called at each [instant](super::instant) from now on.
+pub fn observe_instants(observer: Option<Box<dyn FnMut()>>) {
+    OBSERVER.set(observer);
+}
+
+pub(super) fn observe_instant() {
+    if let Some(mut observer) = OBSERVER.take() {
+        observer();
+        OBSERVER.set(Some(observer));
+    }
 }
 
 /// Moves the monotonic clock forward.

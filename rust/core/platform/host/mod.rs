@@ -29,3 +29,8 @@ pub fn may_use_reserve() -> bool {
 
 /// Lets other tasks run in the middle of long work.
 pub fn yield_now() {}
+
+/// An instant at which a panic may stop this task: it sees every store before it, and none after.
+pub fn instant() {
+    control::observe_instant();
+}

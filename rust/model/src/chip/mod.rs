@@ -52,6 +52,14 @@ pub struct Step {
     pub outcome: Tear,
 }
 
+impl Image {
+    /// What some steps make of it.
+    pub fn after(mut self, steps: &[Step]) -> Self {
+        steps.iter().for_each(|step| self.apply(&step.operation, step.outcome));
+        self
+    }
+}
+
 /// Which operations a fault counts and strikes.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Target {

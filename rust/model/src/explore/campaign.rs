@@ -5,6 +5,7 @@
 use super::families::{self, Fault, CONTRACTS};
 use super::Age::{self, Aged, Empty, Full};
 use super::{run, Case, Count, Counterexample, Tally};
+use crate::spec::Contract;
 use crate::workload::Breadth::{self, Narrow, Wide};
 use serde::Deserialize;
 use std::sync::{Mutex, OnceLock};
@@ -22,6 +23,10 @@ pub struct Campaign {
     pub faults: Vec<Age>,
     /// The exhaustive searches, each with the most moves in a sequence and its own `recoveries`.
     pub sequences: Vec<(Age, Breadth, u32, u64)>,
+    /// Those that are searched for panics.
+    pub panic_sequences: Vec<(Age, Breadth, u32, u64)>,
+    /// The random histories that are: the lowest seed, and how many.
+    pub random_panics: (u64, u64),
     /// More random histories follow until there were this many distinct crash states.
     pub states: u64,
     /// After one in this many cuts, every step of the recovery is cut too.
@@ -45,6 +50,8 @@ impl Campaign {
                 (Empty, Wide, 2, 50),
                 (Empty, Narrow, 3, 50),
             ],
+            panic_sequences: vec![(Empty, Wide, 1, 100), (Aged, Narrow, 1, 100), (Full, Narrow, 1, 100)],
+            random_panics: (0, 4),
             states: 200_000,
             recoveries: 400,
         }
@@ -65,6 +72,8 @@ impl Campaign {
                 (Empty, Narrow, 3, 1),
                 (Empty, Wide, 3, 7),
             ],
+            panic_sequences: vec![(Aged, Wide, 1, 20), (Full, Wide, 1, 20), (Empty, Narrow, 2, 50)],
+            random_panics: (0, 100),
             states: 10_000_000,
             recoveries: 200,
         }
@@ -104,8 +113,24 @@ impl Campaign {
         in_parallel(seeds.clone(), random)?;
         progress(&format!("{} random histories", self.random.1));
 
+        self.search_for_panics(tally, &progress)?;
         self.sequences.iter().filter(|it| it.2 != 1).try_for_each(search)?;
         in_parallel((seeds.end..).take_while(|_| tally.distinct_states() < self.states), random)
+    }
+
+    fn search_for_panics(&self, tally: &Tally, progress: &impl Fn(&str)) -> Outcome {
+        let search = |case, recoveries| explore(families::with_panics(case), recoveries, tally).map(drop);
+        for &(age, breadth, depth, recoveries) in &self.panic_sequences {
+            let cases = families::sequences(Contract::Cached, age, breadth, depth);
+            in_parallel(cases.into_iter(), |case| search(case, recoveries))?;
+            progress(&format!("panics: {depth} {breadth:?}, {age:?}"));
+        }
+        let (first, count) = self.random_panics;
+        in_parallel(first..first.saturating_add(count), |seed| {
+            search(families::random(seed, MOVES_IN_A_RANDOM_HISTORY), self.recoveries)
+        })?;
+        progress(&format!("panics: {count} random histories"));
+        Ok(())
     }
 
     fn inject_everywhere(&self, fault: Fault, case: &Case, tally: &Tally) -> Outcome {

@@ -36,6 +36,9 @@ pub enum Event {
     /// It turns out that the power failed in this flash operation, counted round and round, of the
     /// last event that had any. The history goes on from there with a new mount.
     Crash(usize, Tear),
+    /// The kernel panics. If a step is given, counted round and round, the power fails in that one
+    /// of safe sync. The history goes on with a new mount.
+    Panic(Option<(usize, Tear)>),
     /// After this many more programs and erases, one fails.
     FailFlash(u64, Tear),
     /// After this many allocations of the next event, one fails.

@@ -2,14 +2,13 @@
 
 //! The kinds of history.
 
+use super::start::STARTS;
 use super::{Age, Case, Chore, Event, Start};
 use crate::chip::Tear;
 use crate::random::Random;
 use crate::spec::{Call, Contract, Data, Kind, Reply, Spec};
 use crate::workload::{alphabet, flush_partly, pauses, put, Breadth, Dice};
 
-/// How many volumes there are of each age.
-const STARTS: u64 = 64;
 const CHORES: [Chore; 5] =
     [Chore::Reclaim, Chore::WriteInodes, Chore::Commit, Chore::Collect, Chore::Idle];
 
@@ -93,6 +92,19 @@ pub fn random(seed: u64, moves: u32) -> Case {
     }
     events.push(Event::Call(Call::Sync));
     Case { contract, start: Start(age, random.below(STARTS)), events, cut_from: 0, recoveries: 0 }
+}
+
+/// The same history on the Cache with safe sync on, so that it is searched for panics instead of
+/// cuts. Two in three of its crashes become panics.
+pub fn with_panics(mut case: Case) -> Case {
+    for event in &mut case.events {
+        match *event {
+            Event::Crash(step, _) if step % 3 == 0 => *event = Event::Panic(None),
+            Event::Crash(step, tear) if step % 3 == 1 => *event = Event::Panic(Some((step, tear))),
+            _ => {}
+        }
+    }
+    Case { contract: Contract::Cached, start: Start(case.start.0, case.start.1 + STARTS), ..case }
 }
 
 /// Each move of the wide alphabet, and then each chore but one that writes nothing.

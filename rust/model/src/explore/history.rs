@@ -3,14 +3,16 @@
 //! Runs one history, and cuts the power at every step of it.
 //!
 //! The history runs once, and the chip records what each event does. Each cut is made in a copy.
+//! On a volume with safe sync, the kernel panics at every instant instead, and must lose nothing.
 
+use super::instants::Instants;
 use super::recovery::{
     for_each_allocation_failure, for_each_cut, for_each_flash_failure, fsck, recover,
 };
 use super::tally::{Count, Tally};
 use super::{during, Case, Chore, Event};
 use crate::chip::{Chip, Image, Step, Tear};
-use crate::machine::{observe, Bare, Cached, Machine, Tower};
+use crate::machine::{observe, rehearse_panic, Bare, Cached, Machine, Tower};
 use crate::spec::{
     Attribute, Call, Contract, Errno, Fallocate, Kind, Reply, Snapshot, Spec, Violation, PAGE,
 };
@@ -52,6 +54,7 @@ fn run_on<T: Tower>(case: &Case, tally: &Tally) -> Result<bool, Failure> {
         during(|| "at the end".into(), || history.end())
     });
     control::cancel_allocation_failure();
+    control::observe_instants(None);
     result.map_err(|violation| Failure { event: at, violation })
 }
 
@@ -62,6 +65,9 @@ struct History<'a, T> {
     machine: Machine<T>,
     spec: Spec,
     cutting: bool,
+    /// The Cache, if its safe sync is on, and the instants of the last event.
+    armed: Option<Cached>,
+    instants: Instants,
     /// The last image that was recovered, and what it showed.
     last_seen: Option<(u64, Snapshot)>,
     /// The last event that changed the chip: what it found, what it did, and what was promised.
@@ -75,11 +81,14 @@ impl<'a, T: Tower> History<'a, T> {
         let chip = Chip::from(image);
         let volume = case.start.mount(&chip, true)?;
         let spec = Spec::resume(T::CONTRACT, &observe(&volume)?);
+        let tower = T::on(volume)?;
         Ok(Self {
+            armed: tower.arm()?,
+            instants: Instants::default(),
             case,
             tally,
             chip,
-            machine: Machine::new(T::on(volume)?),
+            machine: Machine::new(tower),
             spec,
             cutting: false,
             last_seen: None,
@@ -95,6 +104,7 @@ impl<'a, T: Tower> History<'a, T> {
             Event::Chore(chore) => self.chore(chore)?,
             Event::Remount => self.remount()?,
             Event::Crash(step, tear) => self.crash(step, tear)?,
+            Event::Panic(cut) => self.panic(cut)?,
             Event::FailFlash(after, tear) => self.chip.fail_change_after(after, tear),
             Event::FailAllocation(after) => self.allocations_left = Some(after),
         }
@@ -122,26 +132,68 @@ impl<'a, T: Tower> History<'a, T> {
             Reply::Short(_) => !starved,
             _ => false,
         };
-        if (lacked_space || flushed) && available >= ample_for(call) {
+        // The registry's throttle flushes too.
+        if (lacked_space || (flushed && self.armed.is_none())) && available >= ample_for(call) {
             return Err(format!("it lacked space with {available} bytes available").into());
         }
         self.tally.add(Count::NoSpace, lacked_space.into());
+        let mut rescued = self.rescued();
         self.spec.follow(call, &reply)?;
-        if flushed {
+        if let Some(spec) = &mut rescued {
+            spec.follow(call, &reply)?;
+            spec.expose_all();
+        }
+        if flushed || self.armed.is_some() {
             self.spec.expose_all();
         }
-        self.cut_since(before)?;
+        self.cut_since(before, rescued)?;
         if reply == Reply::Done {
             self.spec.acknowledge(call, clock);
         }
         if self.cutting {
             self.tally.add(Count::Calls, 1);
-            during(
-                || "after a cut once it has returned".into(),
-                || self.cut(self.chip.snapshot()),
-            )?;
+            during(|| "once it has returned".into(), || self.stop_now())?;
         }
         Ok(())
+    }
+
+    /// What a panic must leave, if safe sync is on: all that has happened so far.
+    fn rescued(&self) -> Option<Spec> {
+        let mut spec = self.armed.as_ref().map(|_| self.spec.clone())?;
+        spec.expose_all();
+        spec.acknowledge(&Call::Sync, spec.clock());
+        Some(spec)
+    }
+
+    /// Judges a cut now; or a panic, also with a cut in each of its steps or with one that fails.
+    fn stop_now(&mut self) -> Result<(), Violation> {
+        let (image, spec) = (self.chip.snapshot(), self.spec.clone());
+        let Some((tower, rescued)) = self.armed.clone().zip(self.rescued()) else {
+            return self.judge(image, &spec, Count::Cuts);
+        };
+        let (steps, _) = rehearse_panic(&tower, None);
+        self.judge(image.clone().after(&steps), &rescued, Count::Panics)?;
+        // The steps between the first and the last two differ only in how much is dropped.
+        let inner = steps.len().saturating_sub(2).max(1).min(steps.len());
+        let mut cut = |image| self.judge(image, &spec, Count::RescueCuts);
+        for_each_cut(image.clone(), &steps[..inner.min(1)], &mut cut)?;
+        for_each_cut(image.clone().after(&steps[..inner]), &steps[inner..], &mut cut)?;
+        let failing = (image.fingerprint() as usize).checked_rem(steps.len());
+        let (steps, saved) = rehearse_panic(&tower, failing);
+        self.judge(image.after(&steps), if saved.is_whole { &rescued } else { &spec }, Count::Panics)
+    }
+
+    fn panic(&mut self, cut: Option<(usize, Tear)>) -> Result<(), Violation> {
+        let Some((tower, rescued)) = self.armed.as_ref().zip(self.rescued()) else { return Ok(()) };
+        let (mut steps, _) = rehearse_panic(tower, None);
+        match cut.filter(|_| !steps.is_empty()) {
+            Some((step, tear)) => {
+                steps.truncate(step % steps.len() + 1);
+                steps.last_mut().into_iter().for_each(|last| last.outcome = tear);
+            }
+            None => self.spec = rescued,
+        }
+        self.restart(self.chip.snapshot().after(&steps))
     }
 
     fn chore(&mut self, chore: Chore) -> Result<(), Violation> {
@@ -165,7 +217,7 @@ impl<'a, T: Tower> History<'a, T> {
         if !(starved && result == Err(Error::NoMemory)) {
             result?;
         }
-        self.cut_since(before)
+        self.cut_since(before, self.rescued())
     }
 
     fn remount(&mut self) -> Result<(), Violation> {
@@ -173,14 +225,14 @@ impl<'a, T: Tower> History<'a, T> {
         self.call(&Call::Sync)?;
         let (result, _, before) = self.watch(|machine| machine.tower.volume().make_read_only());
         result?;
-        self.cut_since(before)?;
+        self.cut_since(before, self.rescued())?;
         self.restart(self.chip.snapshot())
     }
 
     fn crash(&mut self, step: usize, tear: Tear) -> Result<(), Violation> {
-        let Some((mut image, steps, spec)) = self.last_change.take() else { return Ok(()) };
+        let Some((image, steps, spec)) = self.last_change.take() else { return Ok(()) };
         let step = step % steps.len();
-        steps[..step].iter().for_each(|step| image.apply(&step.operation, step.outcome));
+        let mut image = image.after(&steps[..step]);
         image.apply(&steps[step].operation, tear);
         self.spec = spec;
         self.restart(image)
@@ -198,7 +250,11 @@ impl<'a, T: Tower> History<'a, T> {
     fn watch<R>(&mut self, work: impl FnOnce(&mut Machine<T>) -> R) -> (R, bool, Image) {
         let (before, health) = (self.chip.record(), self.machine.tower.volume().health());
         let armed = self.allocations_left.take().map(control::fail_allocation_after).is_some();
-        let result = work(&mut self.machine);
+        let result;
+        (result, self.instants) = match self.armed.as_ref().filter(|_| self.cutting) {
+            Some(tower) => Instants::of(tower, &self.chip, || work(&mut self.machine)),
+            None => (work(&mut self.machine), Instants::default()),
+        };
         let missed = control::cancel_allocation_failure();
         self.faults_missed |= missed;
         self.tally.add(Count::FailedAllocations, (armed && !missed).into());
@@ -208,14 +264,19 @@ impl<'a, T: Tower> History<'a, T> {
         (result, armed && !missed, before)
     }
 
-    fn cut_since(&mut self, before: Image) -> Result<(), Violation> {
+    fn cut_since(&mut self, before: Image, rescued: Option<Spec>) -> Result<(), Violation> {
         let steps = self.chip.take_recording();
         if let Some(error) = self.machine.tower.volume().failure() {
             return Err(format!("the volume turned read-only: {error}").into());
         }
         if self.cutting {
             self.tally.add_steps(&steps);
-            for_each_cut(before.clone(), &steps, |image| self.cut(image))?;
+            let (image, spec) = (before.clone(), self.spec.clone());
+            match rescued {
+                Some(spec) => std::mem::take(&mut self.instants)
+                    .for_each_panic(image, &steps, |image| self.judge(image, &spec, Count::Panics))?,
+                None => for_each_cut(image, &steps, |image| self.judge(image, &spec, Count::Cuts))?,
+            }
         }
         if !steps.is_empty() {
             self.last_change = Some((before, steps, self.spec.clone()));
@@ -223,23 +284,23 @@ impl<'a, T: Tower> History<'a, T> {
         Ok(())
     }
 
-    fn cut(&mut self, image: Image) -> Result<(), Violation> {
+    fn judge(&mut self, image: Image, spec: &Spec, count: Count) -> Result<(), Violation> {
         let fingerprint = image.fingerprint();
         if let Some((_, seen)) = self.last_seen.as_ref().filter(|last| last.0 == fingerprint) {
-            return self.spec.allows(seen);
+            return spec.allows(seen);
         }
-        let is_new = self.tally.add_state(fingerprint, Count::Cuts);
+        let is_new = self.tally.add_state(fingerprint, count);
         let recovery = recover(self.case.start, image.clone())?;
-        self.spec.allows(&recovery.seen)?;
+        spec.allows(&recovery.seen)?;
         if is_new && fingerprint.checked_rem(self.case.recoveries) == Some(0) {
-            self.disturb_recovery(image, &recovery.steps)?;
+            self.disturb_recovery(image, &recovery.steps, spec)?;
         }
         self.last_seen = Some((fingerprint, recovery.seen));
         Ok(())
     }
 
-    fn disturb_recovery(&self, image: Image, steps: &[Step]) -> Result<(), Violation> {
-        let (start, judge) = (self.case.start, |image| self.cut_again(image));
+    fn disturb_recovery(&self, image: Image, steps: &[Step], spec: &Spec) -> Result<(), Violation> {
+        let (start, judge) = (self.case.start, |image| self.cut_again(image, spec));
         self.tally.add(Count::Recoveries, 1);
         for_each_flash_failure(start, &image, judge)?;
         if (image.fingerprint() >> 32).is_multiple_of(STARVED_RECOVERIES) {
@@ -254,9 +315,9 @@ impl<'a, T: Tower> History<'a, T> {
         })
     }
 
-    fn cut_again(&self, image: Image) -> Result<(), Violation> {
+    fn cut_again(&self, image: Image, spec: &Spec) -> Result<(), Violation> {
         self.tally.add_state(image.fingerprint(), Count::RecoveryCuts);
-        self.spec.allows(&recover(self.case.start, image)?.seen)
+        spec.allows(&recover(self.case.start, image)?.seen)
     }
 }
 

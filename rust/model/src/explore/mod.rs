@@ -6,6 +6,7 @@
 //! - `case`, `start`: a history, and the volume that it starts from.
 //! - `families`, `campaign`: which histories, and how many.
 //! - `history`: running one.
+//! - `instants`: panics in the middle of it.
 //! - `recovery`: what must hold after a cut.
 //! - `shrink`, `tally`: what comes out.
 
@@ -13,6 +14,7 @@ mod campaign;
 mod case;
 mod families;
 mod history;
+mod instants;
 mod recovery;
 mod shrink;
 mod start;

@@ -10,6 +10,7 @@ use crate::workload::put;
 use glintfs_core::afs::Afs;
 use glintfs_core::mtd::Geometry;
 use glintfs_core::platform::Algorithm;
+use glintfs_core::rescue;
 use glintfs_core::volume::{self, FormatOptions, MountOptions, Tuning};
 use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
@@ -21,6 +22,11 @@ const ROOMY: Geometry = Geometry { page_size: 2048, block_size: 32 << 10, blocks
 const BAD_PER_1024: u32 = 77;
 /// What is left available on a full volume.
 const LAST_SPACE: u64 = 12 << 10;
+
+/// How many volumes there are of each age. As many again have a reserve for safe sync.
+pub const STARTS: u64 = 64;
+/// The dirty bytes that it holds.
+const RESERVES: [u64; 2] = [12 << 10, 40 << 10];
 
 /// What a volume has been through.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -71,17 +77,21 @@ impl Start {
 
     fn make(self) -> Result<Image, Violation> {
         let Self(age, seed) = self;
-        let chip = Chip::new(if age == Age::Roomy { ROOMY } else { TINY });
+        let mut geometry = if age == Age::Roomy { ROOMY } else { TINY };
+        let reserve = if seed < STARTS { 0 } else { RESERVES[usize::from(seed % 3 == 0)] };
+        geometry.blocks += rescue::blocks_for(geometry, reserve) as u32;
+        let (chip, rescue_reserve) = (Chip::new(geometry), Some(reserve));
         let compression = match seed % 8 {
             0..5 => Some(Algorithm::Lz4),
             5..7 => None,
             _ => Some(Algorithm::Zstd),
         };
         let (secret, bad_per_1024) = ([seed as u8; 16], BAD_PER_1024);
-        let options = FormatOptions { secret, compression, bad_per_1024, ..Default::default() };
+        let options = FormatOptions { secret, compression, bad_per_1024, rescue_reserve, ..Default::default() };
         volume::format(chip.clone(), &options)?;
         if age != Age::Empty {
             let mut past = Past(Machine::new(self.mount(&chip, true)?), Random::new(seed));
+            past.0.tower.store().blocks().arm_reserve()?;
             past.age(&chip)?;
             if age == Age::Full {
                 past.fill()?;

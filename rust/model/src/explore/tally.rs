@@ -37,6 +37,8 @@ counts! {
     FailedChanges = "failed programs and erases",
     FailedAllocations = "failed allocations",
     Cuts = "distinct states after one cut",
+    Panics = "distinct states after a panic",
+    RescueCuts = "distinct states after a cut in safe sync",
     Recoveries = "of their recoveries disturbed at every step",
     RecoveryCuts = "distinct states after that",
 }

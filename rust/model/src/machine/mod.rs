@@ -4,11 +4,14 @@
 //!
 //! - `tower`: the Cache above FFS, or bare FFS.
 //! - `observe`: reading everything back.
+//! - `panic`: what safe sync would write.
 
 mod observe;
+mod panic;
 mod tower;
 
 pub use observe::observe;
+pub use panic::rehearse_panic;
 pub use tower::{Bare, Cached, File, Tower};
 
 use crate::spec::{Attribute, Call, Clock, Errno, Fallocate, How, Kind, Path, Reply, Violation};

@@ -8,7 +8,7 @@ use crate::store::{Files, MemoryStore};
 use glintfs_core::afs::{Afs, Times};
 use glintfs_core::cache::{Cache, PageStore};
 use glintfs_core::units::{Ino, PageNo};
-use glintfs_core::{Result, Volume};
+use glintfs_core::{rescue, Result, Volume};
 use std::sync::Arc;
 
 /// An inode in use.
@@ -37,6 +37,10 @@ pub trait Tower: Sized {
     /// Puts in `content` what a mapping shows of every other page of a file.
     fn load_mapped(&self, _file: &File<Self>, _content: &mut [u8]) -> Result<()> {
         Ok(())
+    }
+    /// Turns safe sync on if the volume has a reserve, and then returns the Cache.
+    fn arm(&self) -> Result<Option<Cached>> {
+        Ok(None)
     }
     /// Forgets an inode that was deleted.
     fn evict(&self, _ino: Ino) {}
@@ -104,7 +108,13 @@ impl Tower for Cached {
     type Top = Cache<Volume<Chip>, MemoryStore<PAGE>>;
 
     fn on(volume: Volume<Chip>) -> Result<Self> {
-        Files::new(volume)
+        let records = rescue::records_for(&volume, PAGE);
+        Files::new(volume, records)
+    }
+
+    fn arm(&self) -> Result<Option<Cached>> {
+        let has_reserve = self.cache().registry().capacity() > 0;
+        self.cache().set_safe_sync(has_reserve).map(|()| has_reserve.then(|| self.clone()))
     }
 
     fn top(&self) -> &Self::Top {

@@ -3,10 +3,13 @@
 //! What Linux is to the Cache, on the host.
 //!
 //! - `pages`: [`MemoryStore`], one file's pages in a map.
+//! - `memory`: those pages by address.
 //! - [`Files`]: the Cache with its table of inodes in use, and loads and stores through mappings.
 
+mod memory;
 mod pages;
 
+pub use memory::Memory;
 pub use pages::{MemoryPage, MemoryStore};
 
 use glintfs_core::afs::Afs;
@@ -24,6 +27,9 @@ pub trait Owner<const PAGE: usize>: Send + Sync {
 
     /// Flushes every file in use. One that fails stays dirty, and its next `fsync` tries again.
     fn make_space(&self);
+
+    /// Where pages get their addresses.
+    fn memory(&self) -> &Memory;
 }
 
 /// An inode in use, with pages of `PAGE` bytes.
@@ -35,17 +41,19 @@ pub struct Files<A, const PAGE: usize> {
     /// Never held across a call of the Cache, so shuttle need not know of it.
     table: Mutex<BTreeMap<Ino, File<PAGE>>>,
     forced_flushes: AtomicU64,
+    memory: Memory,
     this: Weak<Self>,
 }
 
 impl<A: Afs<File = Ino> + Send + Sync + 'static, const PAGE: usize> Files<A, PAGE> {
-    /// Puts a Cache above `lower`.
-    pub fn new(lower: A) -> Result<Arc<Self>> {
-        let cache = Cache::new(lower)?;
+    /// Puts a Cache above `lower`, with room for `records` in its registry.
+    pub fn new(lower: A, records: usize) -> Result<Arc<Self>> {
+        let cache = Cache::new(lower, records)?;
         Ok(Arc::new_cyclic(|this| Self {
             cache,
             table: Mutex::default(),
             forced_flushes: AtomicU64::new(0),
+            memory: Memory::default(),
             this: this.clone(),
         }))
     }
@@ -146,5 +154,9 @@ impl<A: Afs<File = Ino> + Send + Sync + 'static, const PAGE: usize> Owner<PAGE> 
     fn make_space(&self) {
         self.forced_flushes.fetch_add(1, Ordering::Relaxed);
         _ = self.write_back_all();
+    }
+
+    fn memory(&self) -> &Memory {
+        &self.memory
     }
 }

@@ -2,9 +2,11 @@
 
 //! One file's pages in a map, with a lock for each.
 
+use super::memory::Mirror;
 use super::{File, Owner};
 use glintfs_core::afs::{Inode, Times};
 use glintfs_core::cache::{Page, PageStore, Span};
+use glintfs_core::steady::word_of;
 use glintfs_core::units::{Ino, PageNo};
 use glintfs_core::{platform, Error, Result};
 use std::collections::{BTreeMap, BTreeSet};
@@ -25,6 +27,7 @@ struct Frame {
     filled: bool,
     span: Option<Span>,
     writable: bool,
+    address: Option<(u64, Mirror)>,
 }
 
 struct State {
@@ -37,6 +40,7 @@ struct State {
     size: u64,
     times: Times,
     wants_write_back: bool,
+    lost: Vec<Range<u64>>,
 }
 
 /// The host's [`PageStore`], with pages of `PAGE` bytes.
@@ -66,6 +70,7 @@ impl<const PAGE: usize> MemoryStore<PAGE> {
             size: inode.size,
             times: inode.times,
             wants_write_back: false,
+            lost: Vec::new(),
         };
         Self { state: Mutex::new(state), unlocked: Condvar::new(), volume }
     }
@@ -98,6 +103,11 @@ impl<const PAGE: usize> MemoryStore<PAGE> {
     /// How many pages are dirty.
     pub fn dirty_pages(&self) -> usize {
         self.state().dirty.len()
+    }
+
+    /// The bytes that were reported as damaged in memory.
+    pub fn lost(&self) -> Vec<Range<u64>> {
+        self.state().lost.clone()
     }
 
     /// Whether a page was dirtied or a write-back asked for since the last call.
@@ -199,6 +209,10 @@ impl<const PAGE: usize> PageStore for MemoryStore<PAGE> {
         self.state().borrowed.retain(|number, _| !range.contains(&(number.0 * PAGE as u64)));
     }
 
+    fn report_lost(&self, range: Range<u64>) {
+        self.state().lost.push(range);
+    }
+
     fn request_write_back(&self) {
         self.state().wants_write_back = true;
     }
@@ -222,6 +236,12 @@ impl<const PAGE: usize> MemoryPage<'_, PAGE> {
     pub fn make_writable(&mut self) {
         self.frame.writable = true;
     }
+
+    fn update_mirror(&self, range: Range<usize>) {
+        if let Some((_, mirror)) = &self.frame.address {
+            mirror.bytes()[range.clone()].copy_from_slice(&self.frame.bytes[range]);
+        }
+    }
 }
 
 impl<const PAGE: usize> Page for MemoryPage<'_, PAGE> {
@@ -241,12 +261,35 @@ impl<const PAGE: usize> Page for MemoryPage<'_, PAGE> {
         bytes.copy_from_slice(&self.frame.bytes[offset..][..bytes.len()]);
     }
 
+    fn words(&self, range: Range<usize>) -> impl Iterator<Item = u64> {
+        range.map(|index| word_of(&self.frame.bytes, index))
+    }
+
+    fn address(&mut self) -> u64 {
+        let (volume, Frame { bytes, address, .. }) = (&self.store.volume, &mut self.frame);
+        let add = || volume.upgrade().expect("the volume outlives its pages").memory().add(bytes);
+        address.get_or_insert_with(add).0
+    }
+
+    fn is_pinned(&self) -> bool {
+        false
+    }
+
+    /// A panic can stop it halfway, and need not copy from low to high. A store through a mapping
+    /// stands for one instruction.
     fn write(&mut self, offset: usize, bytes: &[u8]) {
-        self.frame.bytes[offset..][..bytes.len()].copy_from_slice(bytes);
+        let (middle, end) = (offset + bytes.len() / 2, offset + bytes.len());
+        self.frame.bytes[offset..end].copy_from_slice(bytes);
+        self.update_mirror(middle..end);
+        if self.frame.address.is_some() && !self.frame.writable {
+            platform::instant();
+        }
+        self.update_mirror(offset..middle);
     }
 
     fn zero(&mut self, range: Range<usize>) {
-        self.frame.bytes[range].fill(0);
+        self.frame.bytes[range.clone()].fill(0);
+        self.update_mirror(range);
     }
 
     fn span(&self) -> Option<Span> {

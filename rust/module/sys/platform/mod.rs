@@ -39,3 +39,10 @@ pub fn yield_now() {
     // SAFETY: It has no precondition.
     unsafe { c::cond_resched() };
 }
+
+/// An instant at which a panic may stop this task. A CPU that is stopped has made its stores in
+/// order, so only the compiler has to be told.
+#[inline]
+pub fn instant() {
+    core::sync::atomic::compiler_fence(core::sync::atomic::Ordering::SeqCst);
+}

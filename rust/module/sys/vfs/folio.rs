@@ -55,6 +55,27 @@ impl LockedFolio<'_> {
         unsafe { c::memcpy_from_folio(bytes.as_mut_ptr(), self.0, offset, bytes.len()) };
     }
 
+    /// Where its bytes are. They stay there while it has a note.
+    pub fn address(&self) -> usize {
+        // SAFETY: The invariant. A 64-bit kernel has all memory mapped.
+        unsafe { c::folio_address(self.0) as usize }
+    }
+
+    /// A range of its little-endian words of 8 bytes.
+    #[inline]
+    pub fn words(&self, range: Range<usize>) -> impl Iterator<Item = u64> + '_ {
+        assert!(range.end <= PAGE_SIZE / size_of::<u64>());
+        let start = self.address() as *const u64;
+        // SAFETY: The invariant, and the range was checked. A mapping may store at the same time.
+        range.map(move |index| u64::from_le(unsafe { start.add(index).read_volatile() }))
+    }
+
+    /// Whether someone may have pinned it, to store to it later.
+    pub fn is_pinned(&self) -> bool {
+        // SAFETY: The invariant.
+        unsafe { c::folio_maybe_dma_pinned(self.0) }
+    }
+
     /// Copies bytes in.
     pub fn write(&mut self, offset: usize, bytes: &[u8]) {
         check_bounds(offset, bytes.len());

@@ -39,7 +39,7 @@ pub(super) fn table<T: FileSystem>() -> &'static c::address_space_operations {
             invalidate_folio: Some(invalidate_folio),
             release_folio: Some(release_folio),
             #[cfg(CONFIG_MIGRATION)]
-            migrate_folio: Some(c::filemap_migrate_folio),
+            migrate_folio: Some(migrate_folio),
             ..Blank::BLANK
         }
     }
@@ -95,6 +95,23 @@ callbacks! {
         if len == c::PAGE_SIZE {
             // SAFETY: The folio is locked.
             unsafe { c::folio_detach_private(folio) };
+        }
+    }
+
+    /// One with a note stays where it is, since its address may be on record.
+    #[cfg(CONFIG_MIGRATION)]
+    fn migrate_folio(
+        mapping: *mut c::address_space,
+        to: *mut c::folio,
+        from: *mut c::folio,
+        mode: c::migrate_mode
+    ) -> c_int {
+        // SAFETY: Both folios are locked, and the arguments are passed on as they came.
+        unsafe {
+            match c::folio_get_private(from).is_null() {
+                true => c::filemap_migrate_folio(mapping, to, from, mode),
+                false => crate::errno::EBUSY.to_errno(),
+            }
         }
     }
 

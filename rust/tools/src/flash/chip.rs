@@ -26,6 +26,7 @@ pub struct Chip {
     geometry: Geometry,
     /// From this many corrected bits in one ECC step, a block should be moved.
     flip_threshold: u32,
+    is_nand: bool,
 }
 
 impl Chip {
@@ -36,7 +37,12 @@ impl Chip {
         let size = (&*device).seek(SeekFrom::End(0)).context("cannot ask for its size")?;
         let threshold = fs::read_to_string(format!("/sys/class/mtd/mtd{index}/bitflip_threshold"));
         let flip_threshold = threshold.ok().and_then(|it| it.trim().parse().ok()).unwrap_or(1);
-        Ok(Self { device, geometry: geometry(&info, size)?, flip_threshold })
+        let is_nand = info.write_size >= NOR_PAGE;
+        Ok(Self { device, geometry: geometry(&info, size)?, flip_threshold, is_nand })
+    }
+
+    pub fn is_nand(&self) -> bool {
+        self.is_nand
     }
 
     fn at(&self, peb: Peb, offset: u32) -> u64 {

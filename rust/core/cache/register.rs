@@ -1,0 +1,137 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Keeping the registry true at every instant. All of it happens under the file's gate.
+
+use super::registry::{Check, DirtyPage, Registered, Ticket};
+use super::{Cache, CachedFile, Page, PageStore, Pending, Span};
+use crate::afs::{Afs, Times};
+use crate::format::rescue::HeldBack;
+use crate::platform::yield_now;
+use crate::steady::Sum;
+use crate::units::Ino;
+use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
+
+/// A file that is rewritten in no more than this comes back whole.
+const SMALL_REWRITE: u64 = 32 << 10;
+/// A writer goes on without records after this many write-backs that freed none.
+const FRUITLESS_ROUNDS: usize = 3;
+
+fn sum_of(page: &impl Page, bytes: Range<usize>) -> Sum {
+    Sum::of(bytes, |words| page.words(words))
+}
+
+impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
+    /// The records for one change, after writing back if need be. No lock may be held.
+    pub(super) fn ticket(&self, file: &CachedFile<S>) -> Ticket<'_> {
+        let (registry, mut fruitless) = (&self.registry, 0);
+        let take = |is_for_rewrite| registry.ticket(is_for_rewrite);
+        let is_rewrite = || *file.limit.lock() == Some(0) && file.store.size() <= SMALL_REWRITE;
+        while registry.is_on() && fruitless < FRUITLESS_ROUNDS {
+            if let Some(ticket) = take(false).or_else(|| is_rewrite().then(|| take(true))?) {
+                return ticket;
+            }
+            let freed = registry.freed();
+            let has_most = 2 * file.budgets.load(Relaxed) >= registry.capacity();
+            if !has_most || self.flush(file).is_err() {
+                file.store.write_back_volume();
+            }
+            fruitless += usize::from(registry.freed() == freed);
+            yield_now();
+        }
+        registry.empty_ticket()
+    }
+
+    /// Gives a file a record if it has none, and brings that up to date.
+    pub(super) fn register(&self, file: &CachedFile<S>, pending: &mut Pending, ticket: &mut Ticket<'_>) {
+        pending.slot = pending.slot.or_else(|| ticket.take());
+        self.update_record(file, pending, None);
+    }
+
+    /// Brings a file's record up to date, or gives it back if nothing is held back any more.
+    pub(super) fn update_record(&self, file: &CachedFile<S>, pending: &mut Pending, times: Option<Times>) {
+        let Some(slot) = pending.slot else { return };
+        let (cut, size) = (*file.limit.lock(), file.store.size());
+        let runs = file.budgets.load(Relaxed) as u32;
+        if runs == 0 && cut.is_none() && size == pending.lower_size {
+            return self.unregister(pending);
+        }
+        let Times { modify, change, .. } = times.unwrap_or_else(|| file.store.times());
+        let held = HeldBack { ino: file.ino, cut, size, runs, modify, change };
+        self.registry.set(slot, &Registered::File(held));
+    }
+
+    pub(super) fn unregister(&self, pending: &mut Pending) {
+        pending.slot.take().inspect(|slot| self.registry.release(*slot));
+    }
+
+    fn record_of(&self, page: &S::Page<'_>) -> Option<DirtyPage> {
+        self.registry.page(page.span()?.slot?)
+    }
+
+    /// Whether a page has the bytes that were written to it, as far as can be told.
+    pub(super) fn is_sound(&self, page: &S::Page<'_>) -> bool {
+        self.record_of(page).is_none_or(|record| match record.check {
+            Check::Sum(sum) => sum == sum_of(page, record.span),
+            check => check == Check::Mapped,
+        })
+    }
+
+    /// Has `copy` replace a range of a page, while the record goes on showing the bytes from before.
+    /// Returns what that returns, and the check for the page's old span as it now is.
+    pub(super) fn replace_bytes<'a, T>(
+        &self,
+        page: &mut S::Page<'a>,
+        range: Range<usize>,
+        copy: impl FnOnce(&mut S::Page<'a>) -> T,
+    ) -> (T, Option<Check>) {
+        let (Some(slot), Some(record)) = (page.span().and_then(|it| it.slot), self.record_of(page))
+        else {
+            return (copy(page), None);
+        };
+        let shadowed = range.start.max(record.span.start)..range.end.min(record.span.end);
+        let Some(shadow) = self.registry.shadow(record.ino).filter(|_| !shadowed.is_empty()) else {
+            return (copy(page), Some(record.check));
+        };
+        let (_held, mut chunk) = (shadow.lock.lock(), [0; 256]);
+        for start in shadowed.clone().step_by(chunk.len()) {
+            let len = chunk.len().min(shadowed.end - start);
+            page.read(start, &mut chunk[..len]);
+            shadow.bytes.write(start - shadowed.start, &chunk[..len]);
+        }
+        let before = sum_of(page, shadowed.clone());
+        let while_copying = DirtyPage { shadowed: shadowed.clone(), ..record.clone() };
+        self.registry.set(slot, &Registered::Page(while_copying));
+        let result = copy(page);
+        let check = match record.check {
+            Check::Sum(sum) => Check::Sum(sum - before + sum_of(page, shadowed)),
+            other => other,
+        };
+        self.registry.set(slot, &Registered::Page(DirtyPage { check, ..record }));
+        (result, Some(check))
+    }
+
+    /// Gives a page a span that holds the one it had or lies within it. `check` is that of the old.
+    pub(super) fn set_span(&self, file: &CachedFile<S>, page: &mut S::Page<'_>, span: Span, check: Option<Check>) {
+        if let Some(slot) = span.slot {
+            let new = span.bytes();
+            let check = match (check, page.span().map(Span::bytes)) {
+                (None | Some(Check::Sum(_)), _) if page.is_pinned() => Check::Mapped,
+                (Some(Check::Sum(sum)), Some(old)) => Check::Sum(
+                    sum + sum_of(page, new.start..old.start) + sum_of(page, old.end..new.end)
+                        - sum_of(page, new.end..old.end),
+                ),
+                (None | Some(Check::Sum(_)), _) => Check::Sum(sum_of(page, new.clone())),
+                (Some(other), _) => other,
+            };
+            let (base, address) = (Self::start_of(page.number()), page.address());
+            let record = DirtyPage { ino: file.ino, base, address, span: new, shadowed: 0..0, check };
+            self.registry.set(slot, &Registered::Page(record));
+        }
+        page.set_dirty(span);
+    }
+
+    pub(super) fn check_of(&self, page: &S::Page<'_>) -> Option<Check> {
+        self.record_of(page).map(|record| record.check)
+    }
+}

@@ -1,0 +1,133 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The reserve: blocks that safe sync can program with no erase and no help.
+//!
+//! Each is a logical block of which only the pages with the map header are written. Once it is
+//! *armed*, its physical number is in steady memory. It is never copied after that: it is
+//! *renewed*, on other flash, which is how it takes part in levelling.
+
+use super::flash::{is_blank, try_read, Found};
+use super::pool::End;
+use super::table::{State, Table};
+use super::{Blocks, Ebm, Layout, Mapping};
+use crate::error::{Error, Result};
+use crate::format::{Role, Tag};
+use crate::mtd::Mtd;
+use crate::steady::Record;
+use crate::units::{Leb, Peb};
+
+/// The first logical page of a block of the reserve that is left erased.
+pub const FIRST_RESERVE_PAGE: u32 = Layout::HEADED_PAGES;
+
+impl<M: Mtd> Ebm<M> {
+    /// The blocks of the reserve, in the order in which they are filled.
+    pub fn reserve(&self) -> impl DoubleEndedIterator<Item = Leb> + ExactSizeIterator {
+        let superblock = &self.flash.superblock;
+        (superblock.ordinary_blocks()..superblock.geometry.blocks).map(Leb)
+    }
+
+    /// Where those that are armed are. It takes no lock.
+    pub fn armed_blocks(&self) -> impl Iterator<Item = Peb> + '_ {
+        self.armed.iter().filter_map(|record| Some(Peb(record.get().ok()??[0] as u32)))
+    }
+
+    /// Where a logical page starts in a physical block.
+    pub fn physical_offset(&self, page: u32) -> u32 {
+        self.flash.layout.physical_page(page)
+    }
+
+    /// Finds out how many blocks of the reserve, from the first on, are not known to be unused.
+    pub fn survey_reserve(&self) -> Result<usize> {
+        let mut used = 0;
+        for (index, leb) in self.reserve().enumerate() {
+            let Some(Mapping { peb, .. }) = self.mapping(leb) else { continue };
+            // Without its second header, a block may yet vanish and let an old rescue back.
+            let is_whole = matches!(self.flash.map_header_in(peb, 1)?, Found::Header(_));
+            let (mut start, offset) = ([0; 8], self.physical_offset(FIRST_RESERVE_PAGE));
+            if !(is_whole && try_read(&self.flash.mtd, peb, offset, &mut start)? && is_blank(&start))
+            {
+                used = index + 1;
+            }
+        }
+        self.table.lock().used_reserve = used;
+        Ok(used)
+    }
+
+    /// Has the used blocks cleared before anything else is written. What they hold is of no use
+    /// now, and would do harm if a torn page made it look whole after other changes.
+    pub fn void_reserve(&self) {
+        self.table.lock().reserve_is_void = true;
+    }
+
+    /// Renews the used blocks, for good.
+    pub fn clear_reserve(&self) -> Result<()> {
+        self.clear_used(&mut self.table.lock())
+    }
+
+    pub(super) fn clear_used(&self, table: &mut Table) -> Result<()> {
+        if table.used_reserve == 0 {
+            return Ok(());
+        }
+        // The next one may have a torn page that looks erased, and only these show that.
+        for leb in self.reserve().take(table.used_reserve + 1).rev() {
+            self.renew(table, leb, End::Fresh)?;
+        }
+        self.checkpoint(table)?;
+        table.used_reserve = 0;
+        Ok(())
+    }
+
+    /// Makes the reserve ready, once it is clear.
+    pub fn arm_reserve(&self) -> Result<()> {
+        let table = &mut *self.table.lock();
+        if !self.armed.iter().all(Record::is_clear) {
+            return Ok(());
+        }
+        for (index, leb) in self.reserve().enumerate() {
+            // Nothing would show a rescue whose first page was torn and looks erased.
+            if index == 0 || self.mapping(leb).is_none() {
+                self.renew(table, leb, End::Fresh)?;
+            }
+        }
+        self.reserve().try_for_each(|leb| self.arm(leb))
+    }
+
+    fn record_of(&self, leb: Leb) -> Option<&Record<1>> {
+        self.armed.get(leb.0.checked_sub(self.flash.superblock.ordinary_blocks())? as usize)
+    }
+
+    fn arm(&self, leb: Leb) -> Result<()> {
+        let peb = self.mapped(leb)?.peb;
+        self.record_of(leb).inspect(|record| record.set(&[peb.0.into()]));
+        Ok(())
+    }
+
+    pub(super) fn is_armed(&self, leb: Leb) -> bool {
+        self.record_of(leb).is_some_and(|record| !record.is_clear())
+    }
+
+    /// Moves an armed block. Safe sync passes it over meanwhile, for which the reserve has a spare.
+    pub(super) fn move_armed(&self, table: &mut Table, leb: Leb, end: End) -> Result<()> {
+        self.record_of(leb).inspect(|record| record.clear());
+        self.renew(table, leb, end)?;
+        self.arm(leb)
+    }
+
+    fn renew(&self, table: &mut Table, leb: Leb, end: End) -> Result<()> {
+        loop {
+            let peb = self.take(table, end)?;
+            let header = table.place(peb, Role::Logical(leb, Tag::Cold), None, end);
+            table.buffer.fill(0);
+            let mut pages = 0..FIRST_RESERVE_PAGE;
+            match pages.try_for_each(|page| self.flash.store_page(table, peb, &header, page)) {
+                Err(Error::BlockFailed) => self.abandon(table, peb)?,
+                written => {
+                    written?;
+                    table.set_state(peb, State::Closed);
+                    self.remap(table, leb, Some(Mapping { peb, tag: Tag::Cold, born: header.born }));
+                    return Ok(());
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,178 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Files whose changes safe sync has saved. They are shown over what is stored until the volume is
+//! writable, and then written as a flush would have. Doing that twice changes nothing, so it does
+//! not matter how much of it an earlier mount has done.
+
+use super::{content, Ffs};
+use crate::afs::{Afs, Change, FileType, Inode, Region, Run, Sink, Times, BATCH_BYTES, BATCH_RUNS};
+use crate::error::{Error, Result};
+use crate::format::rescue::HeldBack;
+use crate::journal::{Items, Store};
+use crate::platform::{yield_now, Shared, Vec};
+use crate::units::Ino;
+use core::ops::Range;
+use core::sync::atomic::Ordering::{Acquire, Release};
+
+/// Changed bytes of a file.
+pub(crate) struct SavedRun {
+    pub(crate) ino: Ino,
+    pub(crate) range: Range<u64>,
+    /// Where they are in the rescue. `None` if they were damaged in memory.
+    pub(crate) at: Option<usize>,
+}
+
+/// The files of a rescue, in order, each with all its runs. Those are in order and lie apart.
+#[derive(Default)]
+pub(crate) struct Rescued {
+    pub(crate) bytes: Vec<u8>,
+    pub(crate) files: Vec<HeldBack>,
+    pub(crate) runs: Vec<SavedRun>,
+}
+
+impl Rescued {
+    pub(crate) fn runs_of(&self, ino: Ino) -> &[SavedRun] {
+        let from = &self.runs[self.runs.partition_point(|run| run.ino < ino)..];
+        &from[..from.partition_point(|run| run.ino == ino)]
+    }
+
+    fn file(&self, stored: &Inode) -> Option<RescuedFile<'_>> {
+        let index = self.files.binary_search_by_key(&stored.ino, |file| file.ino).ok()?;
+        let (held, runs) = (&self.files[index], self.runs_of(stored.ino));
+        let is_wanted = stored.file_type == FileType::Regular && stored.links > 0;
+        is_wanted.then_some(RescuedFile { stored: *stored, held, runs, bytes: &self.bytes })
+    }
+}
+
+/// One of them.
+pub(super) struct RescuedFile<'a> {
+    stored: Inode,
+    held: &'a HeldBack,
+    runs: &'a [SavedRun],
+    bytes: &'a [u8],
+}
+
+impl RescuedFile<'_> {
+    fn kept(&self) -> u64 {
+        self.stored.size.min(self.held.cut.unwrap_or(u64::MAX))
+    }
+
+    /// The bytes of a run that lie in `part`.
+    fn bytes_of(&self, run: &SavedRun, part: &Range<u64>) -> Option<&[u8]> {
+        let start = run.at? + (part.start - run.range.start) as usize;
+        self.bytes.get(start..start + (part.end - part.start) as usize)
+    }
+
+    pub(super) fn inode(&self) -> Inode {
+        let (stored, held) = (&self.stored, self.held);
+        let size = held.size.max(self.kept());
+        let written: u64 = self.runs.iter().map(|run| run.range.end - run.range.start).sum();
+        let allocated = stored.allocated.min(held.cut.unwrap_or(u64::MAX));
+        let change = held.change.max(stored.times.change);
+        Inode {
+            size,
+            allocated: allocated.saturating_add(written).min(size.max(allocated)),
+            times: Times { modify: held.modify, change, ..stored.times },
+            ..*stored
+        }
+    }
+
+    pub(super) fn read(&self, items: &dyn Items, range: Range<u64>, sink: &mut Sink<'_>) -> Result<()> {
+        let mut done = range.start;
+        let runs = &self.runs[self.runs.partition_point(|run| run.range.end <= range.start)..];
+        for run in runs.iter().take_while(|run| run.range.start < range.end && !range.is_empty()) {
+            let part = run.range.start.max(done)..run.range.end.min(range.end);
+            content::read(items, &self.stored, done..part.start.min(self.kept()), sink)?;
+            sink(part.start, self.bytes_of(run, &part).ok_or(Error::Unreadable)?);
+            done = part.end;
+        }
+        content::read(items, &self.stored, done..range.end.min(self.kept()), sink)
+    }
+
+    /// All of it counts as written, which is never wrong.
+    pub(super) fn region(&self, from: u64) -> Option<Region> {
+        let range = content::whole_blocks(&(from..self.inode().size));
+        (!range.is_empty()).then_some(Region { range, unwritten: false, shared: false, location: 0 })
+    }
+
+    /// Copies the first of `runs` into `buffer`, joining those that touch, and says how many.
+    /// A lost one is the last.
+    fn gather(&self, runs: &[SavedRun], buffer: &mut Vec<u8>, places: &mut Vec<(u64, Range<usize>)>) -> Result<usize> {
+        for (taken, run) in runs.iter().enumerate() {
+            let (start, len) = (buffer.len(), (run.range.end - run.range.start) as usize);
+            let joins = taken > 0 && runs[taken - 1].range.end == run.range.start;
+            if start + len > BATCH_BYTES || (!joins && places.len() == BATCH_RUNS) {
+                return Ok(taken);
+            }
+            match places.last_mut().filter(|_| joins) {
+                Some((_, place)) => place.end += len,
+                None => places.push((run.range.start, start..start + len))?,
+            }
+            let Some(bytes) = self.bytes_of(run, &run.range) else {
+                buffer.resize(start + len, 0)?;
+                return Ok(taken + 1);
+            };
+            buffer.extend_from_slice(bytes)?;
+        }
+        Ok(runs.len())
+    }
+
+    fn write(&self, afs: &impl Afs<File = Ino>) -> Result<()> {
+        let (mut rest, mut cut, inode) = (self.runs, self.held.cut, self.inode());
+        loop {
+            let (mut buffer, mut places, mut runs) = (Vec::new(), Vec::new(), Vec::new());
+            let batch;
+            (batch, rest) = rest.split_at(self.gather(rest, &mut buffer, &mut places)?);
+            for (offset, place) in places.iter().cloned() {
+                runs.push(Run { offset, bytes: &buffer[place] })?;
+            }
+            let change = Change {
+                cut: cut.take(),
+                runs: &runs,
+                lost: batch.last().filter(|run| run.at.is_none()).map(|run| &run.range),
+                grow: rest.is_empty().then_some(inode.size),
+                times: Some(inode.times),
+                budgeted: true,
+            };
+            afs.change(&inode.ino, &change)?;
+            if rest.is_empty() {
+                return Ok(());
+            }
+            yield_now();
+        }
+    }
+}
+
+impl<S: Store> Ffs<S> {
+    pub(crate) fn set_rescued(&self, rescued: Option<Shared<Rescued>>) {
+        self.has_rescued.store(rescued.is_some(), Release);
+        let old = core::mem::replace(&mut *self.rescued.lock(), rescued);
+        drop(old);
+    }
+
+    pub(crate) fn rescued(&self) -> Option<Shared<Rescued>> {
+        self.has_rescued.load(Acquire).then(|| self.rescued.lock().clone()).flatten()
+    }
+
+    /// Shows `look` a snapshot, an inode as `load` finds it there, and what was rescued of it.
+    pub(super) fn view_file<T>(
+        &self,
+        load: impl FnOnce(&dyn Items) -> Result<Inode>,
+        look: impl FnOnce(&dyn Items, &Inode, Option<RescuedFile<'_>>) -> Result<T>,
+    ) -> Result<T> {
+        // First, since it goes once a newer snapshot has it all.
+        let rescued = self.rescued();
+        self.store.view(|items| {
+            let stored = load(items)?;
+            look(items, &stored, rescued.as_ref().and_then(|rescued| rescued.file(&stored)))
+        })
+    }
+
+    /// Writes what was rescued of one file, unless that has gone or has no name.
+    pub(crate) fn write_rescued(&self, rescued: &Rescued, ino: Ino) -> Result<()> {
+        match self.store.view(|items| super::inodes::load(items, ino)) {
+            Err(Error::NotFound) => Ok(()),
+            stored => rescued.file(&stored?).map_or(Ok(()), |file| file.write(self)),
+        }
+    }
+}

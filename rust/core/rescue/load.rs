@@ -1,0 +1,148 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finding a rescue at mount, and replaying it.
+
+use crate::ebm::{Blocks, Ebm, FIRST_RESERVE_PAGE};
+use crate::error::{Error, Result};
+use crate::ffs::{Rescued, SavedRun};
+use crate::format::rescue::{open_page, Part, Tail};
+use crate::format::Reader;
+use crate::mtd::Mtd;
+use crate::platform::{yield_now, Shared, Vec};
+use crate::sort::sort_by_key;
+use crate::units::Address;
+use crate::volume::Volume;
+
+/// The pages that follow each other from the first on, joined.
+fn read_stream<M: Mtd>(ebm: &Ebm<M>, used_blocks: usize) -> Result<Vec<u8>> {
+    let (layout, seed) = (ebm.layout(), ebm.superblock().seed());
+    let (mut stream, mut next) = (Vec::new(), 0);
+    let mut page = Vec::filled(layout.page_size as usize, 0)?;
+    for leb in ebm.reserve().take(used_blocks) {
+        yield_now();
+        for offset in (FIRST_RESERVE_PAGE..layout.pages).map(|page| layout.page(page).start) {
+            let opened = match ebm.read(Address { leb, offset }, &mut page) {
+                Err(Error::Unreadable) => None,
+                read => read.map(|()| open_page(&page, seed))?,
+            };
+            // After a failed program, the next block repeats some pages.
+            let Some((number, piece)) = opened else { break };
+            if number == next {
+                stream.extend_from_slice(piece)?;
+                next += 1;
+            }
+        }
+    }
+    Ok(stream)
+}
+
+/// What a whole rescue has besides its files.
+#[derive(Default)]
+struct Summary<'a> {
+    tail: Option<Tail<'a>>,
+    has_lost_tail: bool,
+    damaged_records: u32,
+}
+
+/// Takes a stream apart. `None` means that it is not whole.
+fn parse<'a>(stream: &'a [u8], found: &mut Rescued) -> Result<Option<Summary<'a>>> {
+    let (mut reader, mut summary) = (Reader(stream), Summary::default());
+    while let Some(part) = Part::decode(&mut reader) {
+        match part {
+            Part::End(damaged_records) => return Ok(Some(Summary { damaged_records, ..summary })),
+            Part::Tail(tail) => summary.tail = Some(tail),
+            Part::LostTail => summary.has_lost_tail = true,
+            Part::File(file) => found.files.push(file)?,
+            Part::Run(ino, offset, bytes) => {
+                let at = Some(stream.len() - reader.0.len() - bytes.len());
+                found.runs.push(SavedRun { ino, range: offset..offset + bytes.len() as u64, at })?;
+            }
+            Part::Lost(ino, range) => found.runs.push(SavedRun { ino, range, at: None })?,
+        }
+    }
+    Ok(None)
+}
+
+/// Keeps the files that have all their runs, and of those what lies within the size.
+fn whole_files<M: Mtd>(ebm: &Ebm<M>, mut found: Rescued) -> Result<Rescued> {
+    sort_by_key(&mut found.files, |file| file.ino);
+    sort_by_key(&mut found.runs, |run| (run.ino, run.range.start));
+    let mut whole = Rescued::default();
+    for same in found.files.chunk_by(|a, b| a.ino == b.ino) {
+        let (file, runs) = (same[0], found.runs_of(same[0].ino));
+        let lie_apart = runs.windows(2).all(|pair| pair[0].range.end <= pair[1].range.start);
+        if same.len() > 1 || runs.len() < file.runs as usize || !lie_apart {
+            ebm.log(format_args!("safe sync lost the changes to inode {}", file.ino));
+            continue;
+        }
+        whole.files.push(file)?;
+        for run in runs {
+            let range = run.range.start..run.range.end.min(file.size);
+            if range.is_empty() {
+                continue;
+            }
+            if run.at.is_none() {
+                ebm.log(format_args!("inode {} has lost bytes {range:?} in memory", file.ino));
+            }
+            whole.runs.push(SavedRun { range, ..*run })?;
+        }
+    }
+    Ok(whole)
+}
+
+/// Replays the journal of a new volume, and shows a rescue if there is one. It writes nothing.
+pub(crate) fn mount_with_rescue<M: Mtd>(volume: &Volume<M>) -> Result<()> {
+    let (journal, ebm) = (volume.store(), volume.store().blocks());
+    let used_blocks = ebm.survey_reserve()?;
+    if used_blocks == 0 {
+        return journal.replay(None).map(drop);
+    }
+    let (stream, mut found) = (read_stream(ebm, used_blocks)?, Rescued::default());
+    let summary = parse(&stream, &mut found)?;
+    let is_continued = journal.replay(summary.as_ref().and_then(|it| it.tail.as_ref()))?;
+    let why_not = match summary {
+        None if stream.is_empty() => None,
+        None => Some("it was not written to its end"),
+        Some(Summary { has_lost_tail: true, .. }) => Some("the journal's end was damaged in memory"),
+        Some(_) if !is_continued => Some("the journal before it is damaged"),
+        Some(Summary { damaged_records, .. }) => {
+            if damaged_records > 0 {
+                ebm.log(format_args!("safe sync found {damaged_records} damaged records"));
+            }
+            let rescued = Rescued { bytes: stream, ..whole_files(ebm, found)? };
+            let bytes: u64 = rescued.runs.iter().map(|run| run.range.end - run.range.start).sum();
+            let files = rescued.files.len();
+            ebm.log(format_args!("safe sync saved the journal, and {bytes} bytes of {files} files"));
+            volume.set_rescued(Some(Shared::new(rescued)?));
+            return Ok(());
+        }
+    };
+    why_not.inspect(|why| ebm.log(format_args!("dropping what safe sync saved: {why}")));
+    ebm.void_reserve();
+    Ok(())
+}
+
+impl<M: Mtd> Volume<M> {
+    /// Writes the files of a rescue, if there is one, and makes sure that it is not found again.
+    pub(crate) fn replay_rescue(&self) -> Result<()> {
+        let Some(rescued) = self.rescued() else { return Ok(()) };
+        let ebm = self.store().blocks();
+        for ino in rescued.files.iter().map(|file| file.ino) {
+            match self.write_rescued(&rescued, ino) {
+                Err(error @ (Error::NoSpace | Error::Unreadable | Error::Corrupt(..))) => {
+                    ebm.log(format_args!("dropping the rescued changes to inode {ino}: {error}"));
+                }
+                written => written?,
+            }
+        }
+        self.store().confirm()?;
+        ebm.clear_reserve()?;
+        self.set_rescued(None);
+        Ok(())
+    }
+
+    /// Whether it shows a rescue that no writable mount has replayed yet.
+    pub fn has_rescue(&self) -> bool {
+        self.rescued().is_some()
+    }
+}

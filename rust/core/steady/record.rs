@@ -1,0 +1,118 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A record has two copies, and is changed by writing the one that is not current.
+
+use super::{join, split};
+use crate::platform::instant;
+use core::sync::atomic::{AtomicU32, Ordering::*};
+
+/// The values of `state`. A stray store is unlikely to leave one of them.
+const FREE: u32 = 0x7a31_c5e8;
+const CLAIMED: u32 = 0x2d96_4b07;
+const CURRENT: [u32; 2] = [0xc40f_9a63, 0x91e8_37bc];
+
+/// Something else has written to a record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Damaged;
+
+/// Not every processor has wider atomics.
+#[derive(Default)]
+struct Word([AtomicU32; 2]);
+
+impl Word {
+    fn get(&self) -> u64 {
+        join(self.0[0].load(Relaxed), self.0[1].load(Relaxed))
+    }
+
+    fn set(&self, word: u64) {
+        let (low, high) = split(word);
+        self.0[0].store(low, Relaxed);
+        self.0[1].store(high, Relaxed);
+    }
+}
+
+/// `N` words, or nothing.
+pub struct Record<const N: usize> {
+    state: AtomicU32,
+    copies: [([Word; N], Word); 2],
+}
+
+fn checksum(words: &[u64]) -> u64 {
+    let mix = |sum: u64, word: &u64| (sum ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    words.iter().fold(1, |sum, word| mix(sum.rotate_left(29), word))
+}
+
+impl<const N: usize> Default for Record<N> {
+    fn default() -> Self {
+        let copy = |_| (core::array::from_fn(|_| Word::default()), Word::default());
+        Self { state: FREE.into(), copies: core::array::from_fn(copy) }
+    }
+}
+
+impl<const N: usize> Record<N> {
+    /// Makes the caller the writer of a record that has none. Says whether it had none.
+    pub fn claim(&self) -> bool {
+        self.state.load(Relaxed) == FREE
+            && self.state.compare_exchange(FREE, CLAIMED, Acquire, Relaxed).is_ok()
+    }
+
+    /// Changes all the words at one instant.
+    pub fn set(&self, words: &[u64; N]) {
+        let next = usize::from(self.state.load(Relaxed) == CURRENT[0]);
+        let (copy, sum) = &self.copies[next];
+        copy.iter().zip(words).for_each(|(place, word)| place.set(*word));
+        sum.set(checksum(words));
+        self.state.store(CURRENT[next], Release);
+        instant();
+    }
+
+    /// Makes it hold nothing, and free to be claimed.
+    pub fn clear(&self) {
+        self.state.store(FREE, Release);
+        instant();
+    }
+
+    /// Whether it is free.
+    pub fn is_clear(&self) -> bool {
+        self.state.load(Relaxed) == FREE
+    }
+
+    /// The words that were last set.
+    pub fn get(&self) -> Result<Option<[u64; N]>, Damaged> {
+        let (copy, sum) = match self.state.load(Acquire) {
+            FREE | CLAIMED => return Ok(None),
+            state => &self.copies[CURRENT.iter().position(|it| *it == state).ok_or(Damaged)?],
+        };
+        let words = core::array::from_fn(|index| copy[index].get());
+        (checksum(&words) == sum.get()).then_some(Some(words)).ok_or(Damaged)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_flipped_bit_of_the_current_copy_shows() {
+        let record = Record::default();
+        record.set(&[0, 7]);
+        let (words, sum) = &record.copies[0];
+        for half in words.iter().chain([sum]).flat_map(|word| &word.0).chain([&record.state]) {
+            for bit in 0..32 {
+                half.fetch_xor(1 << bit, Relaxed);
+                assert_eq!(record.get(), Err(Damaged));
+                half.fetch_xor(1 << bit, Relaxed);
+            }
+        }
+        assert_eq!(record.get(), Ok(Some([0, 7])));
+    }
+
+    #[test]
+    fn a_record_has_one_writer() {
+        let record = Record::<1>::default();
+        assert!(record.claim() && !record.claim());
+        assert_eq!(record.get(), Ok(None));
+        record.clear();
+        assert!(record.claim());
+    }
+}
