@@ -15,7 +15,7 @@ endif
 ifdef CONFIG_CC_VERSION_TEXT
 missing := $(strip $(foreach option,$(needed),$(if $(CONFIG_$(option)),,CONFIG_$(option))))
 $(if $(missing),$(error glintfs needs a kernel with $(missing); see docs/mounting.md))
-$(if $(call test-ge,$(CONFIG_RUSTC_VERSION),108200),,$(error glintfs needs Rust 1.82 or later))
+$(if $(call test-ge,$(CONFIG_RUSTC_VERSION),108700),,$(error glintfs needs Rust 1.87 or later))
 endif
 
 # Clippy would hold the code to the kernel's own minimum.

@@ -7,7 +7,7 @@ MAKEOVERRIDES :=
 
 RUN := cargo run --quiet --release --package
 
-.PHONY: help setup suites run test kunit lint soak explore mutants fuzz powercut xfstests pjdfstest fsx stress bench clean
+.PHONY: help setup suites run test kunit lint soak explore mutants fuzz powercut panics faults xfstests pjdfstest fsx stress bench clean
 
 help:
 	@echo 'make run      a shell on a new volume in QEMU; CMD=... runs a command there instead'
@@ -19,6 +19,8 @@ help:
 	@echo 'make mutants  put faults into a copy of the core, and see that each is caught'
 	@echo 'make fuzz     damaged images, an hour for each of four targets'
 	@echo 'make powercut 5,000 power cuts in the real kernel'
+	@echo 'make panics   200 panics under load, which must lose nothing'
+	@echo 'make faults   crash the kernel with injected faults, and count what is lost'
 	@echo 'make xfstests XFSTESTS=<a built tree>; also make pjdfstest, make fsx, make stress'
 	@echo 'make bench    flash time, CPU time and space, beside UBIFS and JFFS2'
 	@echo 'make clean    remove what was built, but for the cached kernels'
@@ -33,8 +35,8 @@ run: setup
 	@$(RUN) glintfs-runner
 
 test pjdfstest fsx: suites
-kunit lint soak powercut xfstests stress bench: setup
-test kunit lint soak powercut xfstests pjdfstest fsx stress bench:
+kunit lint soak powercut panics faults xfstests stress bench: setup
+test kunit lint soak powercut panics faults xfstests pjdfstest fsx stress bench:
 	@$(RUN) userspace-tests -- $@
 
 explore:

@@ -6,6 +6,7 @@
 #   strict    the file system from nothing; any warning is an error
 #   clippy    the same with the KUnit suites, under Clippy
 #   testnand  the test NAND
+#   lockup    one that locks up a CPU
 #   meter     the counters of the benchmark
 #
 # Kbuild writes beside its sources, so each variant gets its own tree of links under build/.
@@ -13,7 +14,7 @@ set -euo pipefail
 # shellcheck source=qemu/env.sh
 . "$(dirname "$0")/env.sh"
 
-usage='usage: build-module.sh debug|fast glintfs|kunit|strict|clippy|testnand|meter'
+usage='usage: build-module.sh debug|fast glintfs|kunit|strict|clippy|testnand|lockup|meter'
 kernel=$("$REPO/qemu/build-kernel.sh" "${1:?$usage}")
 variant=${2:?$usage}
 tree=$REPO/build/$(basename "$kernel")/$variant
@@ -24,7 +25,7 @@ glintfs) ;;
 kunit) flags=(GLINTFS_KUNIT=y) ;;
 strict) strict=true ;;
 clippy) strict=true flags=(GLINTFS_KUNIT=y CLIPPY=1) ;;
-testnand) name=testnand root=$REPO/qemu/testnand sources=(.) flags=(KCFLAGS=-Werror) ;;
+testnand | lockup) name=$variant root=$REPO/qemu/$variant sources=(.) flags=(KCFLAGS=-Werror) ;;
 meter) name=meter root=$REPO/userspace-tests/meter sources=(.) flags=(KCFLAGS=-Werror) ;;
 *) echo "$usage" >&2 && exit 2 ;;
 esac

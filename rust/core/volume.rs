@@ -101,9 +101,13 @@ pub fn format<M: Mtd>(mtd: M, options: &FormatOptions<'_>) -> Result<()> {
     let share =
         (u64::from(geometry.blocks) * u64::from(options.bad_per_1024.min(1024))).div_ceil(1024);
     let bad_reserve = (share as u32).max(LEAST_BAD_RESERVE);
-    let mut superblock = Superblock { geometry, features, uuid, secret, bad_reserve, rescue_blocks: 0 };
+    let mut superblock =
+        Superblock { geometry, features, uuid, secret, bad_reserve, rescue_blocks: 0 };
     let (good, needed) = good_and_needed_blocks(&mtd, &superblock)?;
-    let reserve = rescue::blocks_for(geometry, options.rescue_reserve.unwrap_or(rescue::default_reserve(geometry)));
+    let reserve = rescue::blocks_for(
+        geometry,
+        options.rescue_reserve.unwrap_or(rescue::default_reserve(geometry)),
+    );
     let mut reserve = u16::try_from(reserve).unwrap_or(u16::MAX);
     // The default must not take what a very small volume needs for its files.
     if options.rescue_reserve.is_none() && good < needed + 4 * u32::from(reserve) {
@@ -184,7 +188,9 @@ impl<M: Mtd> Volume<M> {
         if !self.store().start_writing()? && !self.has_rescue() {
             return Ok(());
         }
-        self.replay_rescue().and_then(|()| self.delete_orphans()).or_else(|error| self.make_read_only().and(Err(error)))
+        self.replay_rescue()
+            .and_then(|()| self.delete_orphans())
+            .or_else(|error| self.make_read_only().and(Err(error)))
     }
 
     /// Makes all durable and the next mount quick, and allows no more changes.

@@ -14,6 +14,7 @@ macro_rules! named {
 
 mod bench;
 mod cases;
+mod injection;
 mod outside;
 mod scenarios;
 mod snapshot;
@@ -37,8 +38,9 @@ fn main() -> Result<ExitCode> {
     let args: Vec<&str> = args.iter().map(String::as_str).collect();
     match args[..] {
         [target @ ("test" | "lint" | "kunit" | "soak" | "powercut")] => return suite::run(target),
-        [target @ ("pjdfstest" | "fsx" | "stress")] => return suite::run(target),
+        [target @ ("panics" | "pjdfstest" | "fsx" | "stress")] => return suite::run(target),
         ["xfstests"] => return xfstests::run(),
+        ["faults"] => return injection::run(),
         ["bench"] => return bench::run(),
         // These erase whatever is on mtd0.
         ["case" | "step" | "measure", ..] if !support::in_guest() => {

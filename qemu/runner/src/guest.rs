@@ -20,7 +20,7 @@ pub const NANDSIM_2G: &str = "id_bytes=0x20,0xa5,0x00,0x15";
 /// Under emulation, address randomisation triples the cost of starting a process, and ACPI takes
 /// seconds to route an interrupt.
 const KERNEL_ARGS: &str = "console=ttyS0 loglevel=5 printk.devkmsg=on panic=-1 oops=panic \
-    softlockup_panic=1 hung_task_panic=1 watchdog_thresh=40 \
+    softlockup_panic=1 hung_task_panic=1 watchdog_thresh=40 unknown_nmi_panic \
     root=host rootfstype=9p rootflags=trans=virtio,version=9p2000.L,msize=262144,noxattr,cache=loose \
     norandmaps nokaslr acpi=noirq pty.legacy_count=0 no_timer_check tsc=reliable cryptomgr.notests";
 

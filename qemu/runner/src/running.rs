@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 use std::time::{Duration, Instant};
@@ -65,6 +66,17 @@ impl Outcome {
         self.expect(End::PowerCut)
     }
 
+    /// Fails unless the kernel's first trouble was that it panicked or was about to, for `reason`.
+    pub fn expect_panic(self, reason: &str) -> Result<Self> {
+        let first = kernel_log::trouble(&self.kernel_log).and_then(|it| it.lines().next());
+        let said = format!("Kernel panic - not syncing: {reason}");
+        let is_early = first.is_some_and(|line| line.contains("WARNING") || line.contains("Oops"));
+        if self.end != End::Died || is_early || !self.kernel_log.contains(&said) {
+            bail!("the guest ended as {:?}, not with \"{said}\"\n{}", self.end, self.report());
+        }
+        Ok(self)
+    }
+
     /// The parts of the output and the log that explain a failure.
     pub fn report(&self) -> String {
         let log = match kernel_log::trouble(&self.kernel_log) {
@@ -110,6 +122,8 @@ impl Running {
         let echo = if echo { Some((open("stdout")?, open("stderr")?)) } else { None };
         let console = format!("file,id=console,path={}", option(&exchange.join("console")));
         qemu.args(["-chardev", &console, "-serial", "chardev:console"]);
+        let monitor = format!("unix:{},server,nowait", option(&scratch.path().join("monitor")));
+        qemu.args(["-monitor", &monitor]);
         qemu.stderr(File::create(scratch.path().join("qemu"))?);
         let deadline = Instant::now().checked_add(timeout.saturating_add(GRACE));
         let deadline = deadline.context("the timeout is too long")?;
@@ -140,6 +154,33 @@ impl Running {
             }
             std::thread::sleep(POLL);
         }
+    }
+
+    /// Sends the guest an NMI, as a hardware watchdog does before it resets. The kernel panics.
+    pub fn interrupt(&mut self) -> Result<()> {
+        let monitor = UnixStream::connect(self.scratch.path().join("monitor"));
+        let sent = monitor.and_then(|mut monitor| {
+            monitor.write_all(b"nmi\n")?;
+            // QEMU drops a command whose sender has gone, so wait for the prompt after it.
+            let (mut answer, mut bytes) = (Vec::<u8>::new(), [0; 256]);
+            while answer.windows(6).filter(|it| it == b"(qemu)").count() < 2 {
+                match io::Read::read(&mut monitor, &mut bytes)? {
+                    0 => break,
+                    len => answer.extend(&bytes[..len]),
+                }
+            }
+            Ok(())
+        });
+        match sent {
+            Err(error) if !self.ends_within(Duration::from_secs(1))? => Err(error.into()),
+            _ => Ok(()),
+        }
+    }
+
+    /// Waits for the guest's end, and says whether that came in time.
+    pub fn ends_within(&mut self, time: Duration) -> Result<bool> {
+        let start = Instant::now();
+        Ok(!self.wait_until(|| start.elapsed() >= time)?)
     }
 
     /// Pulls the plug, unless the guest has already ended.

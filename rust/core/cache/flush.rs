@@ -129,14 +129,18 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     fn gather<'a>(&self, file: &'a CachedFile<S>, buffer: &mut [u8]) -> Result<Batch<S::Page<'a>>> {
         let most_pages = BATCH_BYTES / S::PAGE_SIZE;
         let pages = Vec::with_capacity(most_pages)?;
-        let mut batch = Batch { pages, runs: Default::default(), run_count: 0, lost: None, last: false };
+        let mut batch =
+            Batch { pages, runs: Default::default(), run_count: 0, lost: None, last: false };
         let (mut from, mut used, mut run_end) = (PageNo(0), 0, None);
         while let Some(mut page) = file.store.find_dirty(from) {
             let base = Self::start_of(page.number());
             let span = Self::span_to_write(&page, file.store.size().saturating_sub(base));
             let (offset, len) = (base + u64::from(span.start), (span.end - span.start) as usize);
             let starts_run = len > 0 && run_end != Some(offset);
-            if batch.pages.len() == most_pages || batch.lost.is_some() || (starts_run && batch.run_count == BATCH_RUNS) {
+            if batch.pages.len() == most_pages
+                || batch.lost.is_some()
+                || (starts_run && batch.run_count == BATCH_RUNS)
+            {
                 return Ok(batch);
             }
             if starts_run {

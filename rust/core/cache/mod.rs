@@ -28,7 +28,9 @@ mod write;
 
 pub use flush::Flushed;
 pub use loans::{Home, Loan};
-pub use registry::{Check, DirtyPage, Registered, Registry, Slot, KEPT_RECORDS, RECORDS_FOR_A_CHANGE};
+pub use registry::{
+    Check, DirtyPage, Registered, Registry, Slot, KEPT_RECORDS, RECORDS_FOR_A_CHANGE,
+};
 pub use store::{Page, PageStore, Source, Span};
 
 use crate::afs::{Afs, Inode, Sink, BATCH_BYTES};
@@ -105,7 +107,14 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     pub fn new(lower: A, records: usize) -> Result<Self> {
         let registry = Registry::new(records, S::PAGE_SIZE)?;
         let batch = Mutex::new(lock_order::BATCH, Vec::filled(BATCH_BYTES, 0)?)?;
-        Ok(Self { lower, batch, lent: 0.into(), wanted_back: 0.into(), registry, store: PhantomData })
+        Ok(Self {
+            lower,
+            batch,
+            lent: 0.into(),
+            wanted_back: 0.into(),
+            registry,
+            store: PhantomData,
+        })
     }
 
     /// The layer below.

@@ -43,13 +43,23 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     }
 
     /// Gives a file a record if it has none, and brings that up to date.
-    pub(super) fn register(&self, file: &CachedFile<S>, pending: &mut Pending, ticket: &mut Ticket<'_>) {
+    pub(super) fn register(
+        &self,
+        file: &CachedFile<S>,
+        pending: &mut Pending,
+        ticket: &mut Ticket<'_>,
+    ) {
         pending.slot = pending.slot.or_else(|| ticket.take());
         self.update_record(file, pending, None);
     }
 
     /// Brings a file's record up to date, or gives it back if nothing is held back any more.
-    pub(super) fn update_record(&self, file: &CachedFile<S>, pending: &mut Pending, times: Option<Times>) {
+    pub(super) fn update_record(
+        &self,
+        file: &CachedFile<S>,
+        pending: &mut Pending,
+        times: Option<Times>,
+    ) {
         let Some(slot) = pending.slot else { return };
         let (cut, size) = (*file.limit.lock(), file.store.size());
         let runs = file.budgets.load(Relaxed) as u32;
@@ -112,7 +122,13 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     }
 
     /// Gives a page a span that holds the one it had or lies within it. `check` is that of the old.
-    pub(super) fn set_span(&self, file: &CachedFile<S>, page: &mut S::Page<'_>, span: Span, check: Option<Check>) {
+    pub(super) fn set_span(
+        &self,
+        file: &CachedFile<S>,
+        page: &mut S::Page<'_>,
+        span: Span,
+        check: Option<Check>,
+    ) {
         if let Some(slot) = span.slot {
             let new = span.bytes();
             let check = match (check, page.span().map(Span::bytes)) {
@@ -125,7 +141,8 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
                 (Some(other), _) => other,
             };
             let (base, address) = (Self::start_of(page.number()), page.address());
-            let record = DirtyPage { ino: file.ino, base, address, span: new, shadowed: 0..0, check };
+            let record =
+                DirtyPage { ino: file.ino, base, address, span: new, shadowed: 0..0, check };
             self.registry.set(slot, &Registered::Page(record));
         }
         page.set_dirty(span);

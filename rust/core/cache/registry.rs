@@ -97,7 +97,14 @@ impl Registered {
             let time = |seconds, nanos| Time { seconds: seconds as i64, nanos };
             let (modify, change) = (time(modify, split(nanos).0), time(change, split(nanos).1));
             let cut = Some(cut).filter(|cut| *cut != u64::MAX);
-            return Self::File(HeldBack { ino: Ino(ino), cut, size, runs: runs as u32, modify, change });
+            return Self::File(HeldBack {
+                ino: Ino(ino),
+                cut,
+                size,
+                runs: runs as u32,
+                modify,
+                change,
+            });
         }
         let [kind, ino, base, address, span, shadowed, a, b] = words;
         let check = match kind {
@@ -154,7 +161,10 @@ impl Registry {
     /// One of `records`, for pages of `page_size` bytes. It starts turned off.
     pub fn new(records: usize, page_size: usize) -> Result<Self> {
         let shadow = || {
-            Ok(Shadow { lock: Mutex::new(lock_order::SHADOW, ())?, bytes: SteadyBytes::new(page_size)? })
+            Ok(Shadow {
+                lock: Mutex::new(lock_order::SHADOW, ())?,
+                bytes: SteadyBytes::new(page_size)?,
+            })
         };
         Ok(Self {
             shadows: steady::array(SHADOWS.min(records), shadow)?,
@@ -201,8 +211,12 @@ impl Registry {
     /// A promise of the records for one change, if they are free.
     pub(super) fn ticket(&self, is_for_rewrite: bool) -> Option<Ticket<'_>> {
         let kept = if is_for_rewrite { 0 } else { self.kept() };
-        let take = |free: usize| free.checked_sub(RECORDS_FOR_A_CHANGE).filter(|left| *left >= kept);
-        self.free.fetch_update(Relaxed, Relaxed, take).ok().map(|_| Ticket(self, RECORDS_FOR_A_CHANGE))
+        let take =
+            |free: usize| free.checked_sub(RECORDS_FOR_A_CHANGE).filter(|left| *left >= kept);
+        self.free
+            .fetch_update(Relaxed, Relaxed, take)
+            .ok()
+            .map(|_| Ticket(self, RECORDS_FOR_A_CHANGE))
     }
 
     pub(super) fn empty_ticket(&self) -> Ticket<'_> {

@@ -150,7 +150,12 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     }
 
     /// Takes a budget for a page that is about to get its first span, and makes mappings show it.
-    fn take_page_budget(&self, file: &CachedFile<S>, page: &S::Page<'_>, span: &Range<usize>) -> Result<()> {
+    fn take_page_budget(
+        &self,
+        file: &CachedFile<S>,
+        page: &S::Page<'_>,
+        span: &Range<usize>,
+    ) -> Result<()> {
         if page.span().is_some() {
             return Ok(());
         }
@@ -199,7 +204,8 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
             let kept = size.saturating_sub(Self::start_of(page.number())) as u32;
             match page.span() {
                 Some(span) if span.start < kept => {
-                    let (span, check) = (Span { end: span.end.min(kept), ..span }, self.check_of(&page));
+                    let (span, check) =
+                        (Span { end: span.end.min(kept), ..span }, self.check_of(&page));
                     self.set_span(file, &mut page, span, check);
                 }
                 None if kept > 0 => {}

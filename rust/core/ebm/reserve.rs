@@ -44,7 +44,9 @@ impl<M: Mtd> Ebm<M> {
             // Without its second header, a block may yet vanish and let an old rescue back.
             let is_whole = matches!(self.flash.map_header_in(peb, 1)?, Found::Header(_));
             let (mut start, offset) = ([0; 8], self.physical_offset(FIRST_RESERVE_PAGE));
-            if !(is_whole && try_read(&self.flash.mtd, peb, offset, &mut start)? && is_blank(&start))
+            if !(is_whole
+                && try_read(&self.flash.mtd, peb, offset, &mut start)?
+                && is_blank(&start))
             {
                 used = index + 1;
             }
@@ -124,7 +126,11 @@ impl<M: Mtd> Ebm<M> {
                 written => {
                     written?;
                     table.set_state(peb, State::Closed);
-                    self.remap(table, leb, Some(Mapping { peb, tag: Tag::Cold, born: header.born }));
+                    self.remap(
+                        table,
+                        leb,
+                        Some(Mapping { peb, tag: Tag::Cold, born: header.born }),
+                    );
                     return Ok(());
                 }
             }

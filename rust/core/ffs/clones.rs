@@ -56,7 +56,7 @@ impl Survey {
 
 /// Makes the file's shares end with a block and none lie past that, so that more can be added.
 fn tidy(group: &mut dyn Group, inode: &mut Inode) -> Result<()> {
-    if inode.shares_end % BLOCK != 0 {
+    if !inode.shares_end.is_multiple_of(BLOCK) {
         copy_block(group, inode, block_start(inode.shares_end), &[])?;
         inode.shares_end = block_start(inode.shares_end);
     }
@@ -129,8 +129,9 @@ fn claim_to_tidy(inode: &Inode, claim: &mut Claim) {
 fn check(source: &Inode, target: &Inode, range: &Range<u64>, offset: u64) -> Result<Range<u64>> {
     let end = offset.checked_add(range.end.saturating_sub(range.start));
     let end = end.filter(|end| *end <= MAX_SIZE).ok_or(Error::TooBig)?;
-    let ends_well = range.end % BLOCK == 0 || (range.end == source.size && end >= target.size);
-    let aligned = (range.start | offset) % BLOCK == 0 && ends_well;
+    let ends_well =
+        range.end.is_multiple_of(BLOCK) || (range.end == source.size && end >= target.size);
+    let aligned = (range.start | offset).is_multiple_of(BLOCK) && ends_well;
     let overlaps = source.ino == target.ino && offset < range.end && range.start < end;
     if range.is_empty() || range.end > source.size || !aligned || overlaps {
         return Err(Error::Invalid);

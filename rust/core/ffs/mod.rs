@@ -61,7 +61,8 @@ pub struct Ffs<S> {
 impl<S: Store> Ffs<S> {
     /// The file system in `store`.
     pub fn new(store: S) -> Result<Self> {
-        let (positions, rescued) = (Positions::new(store.secret()), Mutex::new(lock_order::RESCUED, None)?);
+        let (positions, rescued) =
+            (Positions::new(store.secret()), Mutex::new(lock_order::RESCUED, None)?);
         Ok(Self { store, positions, rescued, has_rescued: false.into() })
     }
 

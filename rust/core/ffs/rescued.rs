@@ -77,7 +77,12 @@ impl RescuedFile<'_> {
         }
     }
 
-    pub(super) fn read(&self, items: &dyn Items, range: Range<u64>, sink: &mut Sink<'_>) -> Result<()> {
+    pub(super) fn read(
+        &self,
+        items: &dyn Items,
+        range: Range<u64>,
+        sink: &mut Sink<'_>,
+    ) -> Result<()> {
         let mut done = range.start;
         let runs = &self.runs[self.runs.partition_point(|run| run.range.end <= range.start)..];
         for run in runs.iter().take_while(|run| run.range.start < range.end && !range.is_empty()) {
@@ -92,12 +97,22 @@ impl RescuedFile<'_> {
     /// All of it counts as written, which is never wrong.
     pub(super) fn region(&self, from: u64) -> Option<Region> {
         let range = content::whole_blocks(&(from..self.inode().size));
-        (!range.is_empty()).then_some(Region { range, unwritten: false, shared: false, location: 0 })
+        (!range.is_empty()).then_some(Region {
+            range,
+            unwritten: false,
+            shared: false,
+            location: 0,
+        })
     }
 
     /// Copies the first of `runs` into `buffer`, joining those that touch, and says how many.
     /// A lost one is the last.
-    fn gather(&self, runs: &[SavedRun], buffer: &mut Vec<u8>, places: &mut Vec<(u64, Range<usize>)>) -> Result<usize> {
+    fn gather(
+        &self,
+        runs: &[SavedRun],
+        buffer: &mut Vec<u8>,
+        places: &mut Vec<(u64, Range<usize>)>,
+    ) -> Result<usize> {
         for (taken, run) in runs.iter().enumerate() {
             let (start, len) = (buffer.len(), (run.range.end - run.range.start) as usize);
             let joins = taken > 0 && runs[taken - 1].range.end == run.range.start;

@@ -71,7 +71,8 @@ impl BlockHeader {
 
     /// Its bytes.
     pub fn encode(&self) -> Bytes<{ Self::SIZE }> {
-        let Superblock { geometry, features, uuid, secret, bad_reserve, rescue_blocks } = self.superblock;
+        let Superblock { geometry, features, uuid, secret, bad_reserve, rescue_blocks } =
+            self.superblock;
         let mut bytes = Bytes::default();
         bytes.raw(&MAGIC).raw(&VERSION.to_le_bytes()).raw(&rescue_blocks.to_le_bytes());
         let Features { compatible, read_only, incompatible } = features;

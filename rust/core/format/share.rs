@@ -38,7 +38,7 @@ fn read_offset(reader: &mut Reader<'_>) -> Option<u64> {
 /// The range that ends at `end`, and whose length comes next.
 fn read_range(end: u64, reader: &mut Reader<'_>) -> Option<Range<u64>> {
     let start = end.checked_sub(read_offset(reader)?)?;
-    (start < end && end <= END && end % BLOCK == 0).then_some(start..end)
+    (start < end && end <= END && end.is_multiple_of(BLOCK)).then_some(start..end)
 }
 
 impl Share {

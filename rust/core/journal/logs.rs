@@ -99,7 +99,8 @@ impl<B: Blocks> Logs<B> {
     /// Has safe sync cover the groups so far.
     pub(super) fn copy_tail(&mut self) {
         let Self { media, ledger, logs, .. } = self;
-        let target = Target { space: &media.space, ledger, seed: media.seed, tail: Some(&media.tail) };
+        let target =
+            Target { space: &media.space, ledger, seed: media.seed, tail: Some(&media.tail) };
         logs[Head::Hot as usize].copy_tail(&target);
     }
 

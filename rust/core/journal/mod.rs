@@ -169,7 +169,10 @@ impl<B: Blocks> Journal<B> {
     }
 
     /// That description, read into room for two pages. It takes no lock.
-    pub(crate) fn tail<'a>(&self, room: &'a mut [u8]) -> core::result::Result<Option<Tail<'a>>, Damaged> {
+    pub(crate) fn tail<'a>(
+        &self,
+        room: &'a mut [u8],
+    ) -> core::result::Result<Option<Tail<'a>>, Damaged> {
         self.media.tail.get(room)
     }
 

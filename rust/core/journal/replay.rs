@@ -35,7 +35,8 @@ impl<B: Blocks> Writer<B> {
     /// Says whether nothing is missing: neither a part of the journal, nor `tail`.
     pub(super) fn replay(&mut self, tail: Option<&Tail<'_>>) -> Result<bool> {
         let mut found = Recovered::read(&self.media, None)?;
-        let is_on_flash = |tail: &&Tail<'_>| found.end.is_some_and(|end| end.0.number > tail.last_frame);
+        let is_on_flash =
+            |tail: &&Tail<'_>| found.end.is_some_and(|end| end.0.number > tail.last_frame);
         let tail = tail.filter(|tail| !is_on_flash(tail));
         let with_tail = match tail.filter(|_| found.condition != Condition::Lost) {
             Some(tail) => self.read_up_to(tail)?,

@@ -96,7 +96,9 @@ impl TailCopy {
         let place = place_of(tail);
         let mut head = match self.head.get().ok().flatten().map(Head::from_words) {
             Some(old) if old.place == place => old,
-            old => Head { place, area: old.map_or(0, |old| old.area ^ 1), held: Default::default() },
+            old => {
+                Head { place, area: old.map_or(0, |old| old.area ^ 1), held: Default::default() }
+            }
         };
         let slices = [tail.buffered, tail.waiting].into_iter().zip(&self.areas[head.area]);
         for ((bytes, copy), held) in slices.zip(&mut head.held) {
@@ -110,7 +112,10 @@ impl TailCopy {
     }
 
     /// Reads it into room for two pages, with no lock.
-    pub(super) fn get<'a>(&self, room: &'a mut [u8]) -> core::result::Result<Option<Tail<'a>>, Damaged> {
+    pub(super) fn get<'a>(
+        &self,
+        room: &'a mut [u8],
+    ) -> core::result::Result<Option<Tail<'a>>, Damaged> {
         let Some(head) = self.head.get()?.map(Head::from_words) else { return Ok(None) };
         let (first, second) = room.split_at_mut(room.len() / 2);
         let read = |which: usize, room: &'a mut [u8]| {

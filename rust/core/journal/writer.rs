@@ -140,7 +140,9 @@ impl<B: Blocks> Writer<B> {
         self.media.blocks().start_writing()?;
         if self.has_tail {
             self.logs.write(Head::Hot, Log::finish_tail)?;
-        } else if let Some(end) = self.unwitnessed.take().filter(|_| self.condition != Condition::Sound) {
+        } else if let Some(end) =
+            self.unwitnessed.take().filter(|_| self.condition != Condition::Sound)
+        {
             // The last page may yet read otherwise, and a later mount then needs what looks empty
             // now. That page may be in the first block after the last frame, but in no later one.
             let born = |leb| self.media.blocks().mapping(leb).map(|block| block.born);

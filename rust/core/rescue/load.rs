@@ -55,7 +55,11 @@ fn parse<'a>(stream: &'a [u8], found: &mut Rescued) -> Result<Option<Summary<'a>
             Part::File(file) => found.files.push(file)?,
             Part::Run(ino, offset, bytes) => {
                 let at = Some(stream.len() - reader.0.len() - bytes.len());
-                found.runs.push(SavedRun { ino, range: offset..offset + bytes.len() as u64, at })?;
+                found.runs.push(SavedRun {
+                    ino,
+                    range: offset..offset + bytes.len() as u64,
+                    at,
+                })?;
             }
             Part::Lost(ino, range) => found.runs.push(SavedRun { ino, range, at: None })?,
         }
@@ -103,7 +107,9 @@ pub(crate) fn mount_with_rescue<M: Mtd>(volume: &Volume<M>) -> Result<()> {
     let why_not = match summary {
         None if stream.is_empty() => None,
         None => Some("it was not written to its end"),
-        Some(Summary { has_lost_tail: true, .. }) => Some("the journal's end was damaged in memory"),
+        Some(Summary { has_lost_tail: true, .. }) => {
+            Some("the journal's end was damaged in memory")
+        }
         Some(_) if !is_continued => Some("the journal before it is damaged"),
         Some(Summary { damaged_records, .. }) => {
             if damaged_records > 0 {
@@ -112,7 +118,9 @@ pub(crate) fn mount_with_rescue<M: Mtd>(volume: &Volume<M>) -> Result<()> {
             let rescued = Rescued { bytes: stream, ..whole_files(ebm, found)? };
             let bytes: u64 = rescued.runs.iter().map(|run| run.range.end - run.range.start).sum();
             let files = rescued.files.len();
-            ebm.log(format_args!("safe sync saved the journal, and {bytes} bytes of {files} files"));
+            ebm.log(format_args!(
+                "safe sync saved the journal, and {bytes} bytes of {files} files"
+            ));
             volume.set_rescued(Some(Shared::new(rescued)?));
             return Ok(());
         }

@@ -63,11 +63,17 @@ impl<M: Mtd, S: PageStore> Cache<Volume<M>, S> {
     /// Writes all that is not durable to the reserve. Nothing may use the volume after that.
     pub fn safe_sync(&self, dying: &mut impl Dying, buffers: [&mut [u8]; 2]) -> Saved {
         let mut saved = Saved::default();
-        saved.is_whole = !self.lower().store().keeps_tail() || self.save(dying, buffers, &mut saved).is_some();
+        saved.is_whole =
+            !self.lower().store().keeps_tail() || self.save(dying, buffers, &mut saved).is_some();
         saved
     }
 
-    fn save(&self, dying: &mut impl Dying, [scratch, buffer]: [&mut [u8]; 2], saved: &mut Saved) -> Option<()> {
+    fn save(
+        &self,
+        dying: &mut impl Dying,
+        [scratch, buffer]: [&mut [u8]; 2],
+        saved: &mut Saved,
+    ) -> Option<()> {
         let journal = self.lower().store();
         let mut stream = Stream::new(journal.blocks(), journal.blocks().armed_blocks(), buffer);
         match journal.tail(scratch) {
@@ -98,8 +104,14 @@ impl<M: Mtd, S: PageStore> Cache<Volume<M>, S> {
         stream.finish(dying)
     }
 
-    fn part_for<'a>(&self, dying: &impl Dying, page: &DirtyPage, scratch: &'a mut [u8]) -> Part<'a> {
-        let [start, end] = [page.span.start, page.span.end].map(|at| page.base.saturating_add(at as u64));
+    fn part_for<'a>(
+        &self,
+        dying: &impl Dying,
+        page: &DirtyPage,
+        scratch: &'a mut [u8],
+    ) -> Part<'a> {
+        let [start, end] =
+            [page.span.start, page.span.end].map(|at| page.base.saturating_add(at as u64));
         match self.sound_bytes(dying, page, scratch) {
             Some(bytes) => Part::Run(page.ino, start, bytes),
             None => Part::Lost(page.ino, start..end.max(start)),
@@ -107,7 +119,12 @@ impl<M: Mtd, S: PageStore> Cache<Volume<M>, S> {
     }
 
     /// The span of a page as its last finished write left it, unless that fails its check.
-    fn sound_bytes<'a>(&self, dying: &impl Dying, page: &DirtyPage, copy: &'a mut [u8]) -> Option<&'a [u8]> {
+    fn sound_bytes<'a>(
+        &self,
+        dying: &impl Dying,
+        page: &DirtyPage,
+        copy: &'a mut [u8],
+    ) -> Option<&'a [u8]> {
         let DirtyPage { ino, address, span, shadowed, check, .. } = page.clone();
         dying.read_page(address, span.start, copy.get_mut(span.clone())?).then_some(())?;
         self.registry().shadow(ino)?.bytes.read(copy.get_mut(shadowed)?);

@@ -19,7 +19,7 @@ const PAGE: usize = 4096;
 fn a_writer_of_low_pages_cannot_keep_the_high_ones_from_flash() {
     let rig = Rig::new(geometry(2048, 128, 128));
     let ino = rig.create("file");
-    let files = Files::<_, PAGE>::new(rig.fs).unwrap();
+    let files = Files::<_, PAGE>::new(rig.fs, 0).unwrap();
     let (cache, file, done) = (files.cache(), files.get(ino).unwrap(), AtomicBool::new(false));
     cache.write(&file, 0, &vec![1; 1000 * PAGE]).unwrap();
     std::thread::scope(|scope| {
@@ -40,7 +40,7 @@ fn a_writer_of_low_pages_cannot_keep_the_high_ones_from_flash() {
 fn stat_does_not_wait_for_a_flush() {
     let rig = Rig::new(geometry(2048, 128, 128));
     let ino = rig.create("file");
-    let files = Files::<_, PAGE>::new(rig.fs).unwrap();
+    let files = Files::<_, PAGE>::new(rig.fs, 0).unwrap();
     let (cache, file) = (files.cache(), files.get(ino).unwrap());
     cache.write(&file, 0, &[1; 2 * PAGE]).unwrap();
     let (tell, told) = mpsc::channel();

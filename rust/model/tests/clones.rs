@@ -198,7 +198,7 @@ fn forty_clones_are_read_and_cached_once() {
     let clones = Vec::from_iter((0..40).map(|n| rig.try_clone(source, &n.to_string()).unwrap()));
     rig.remove("source");
     rig.remount();
-    let (files, before) = (Files::<_, PAGE>::new(rig.fs).unwrap(), rig.chip.counts().bytes_read);
+    let (files, before) = (Files::<_, PAGE>::new(rig.fs, 0).unwrap(), rig.chip.counts().bytes_read);
     for clone in clones {
         let (file, mut seen) = (files.get(clone).unwrap(), Vec::<u8>::new());
         files.cache().read(&file, 0..u64::MAX, &mut |_, part| seen.extend(part)).unwrap();

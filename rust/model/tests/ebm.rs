@@ -64,7 +64,8 @@ impl Model {
     fn new(geometry: Geometry) -> Self {
         let chip = Chip::with_bad_blocks(geometry, [Peb(0)]);
         let (features, uuid, secret) = (Features::default(), [1; 16], [2; 16]);
-        let superblock = Superblock { geometry, features, uuid, secret, bad_reserve: 5, rescue_blocks: 0 };
+        let superblock =
+            Superblock { geometry, features, uuid, secret, bad_reserve: 5, rescue_blocks: 0 };
         ebm::format(&chip, superblock, &|_| ()).unwrap().stop_writing().unwrap();
         let (blocks, open) = Default::default();
         Self { ebm: attach(&chip), chip, blocks, open, failures: 0, random: Random::new(1) }

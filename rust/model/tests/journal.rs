@@ -19,7 +19,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use std::collections::BTreeMap;
 
-const OBJECT: Ino = Ino(9);
+const OBJECT: Ino = Ino(1);
 const FILE_SIZE: usize = 48_000;
 
 #[derive(Clone, Debug)]

@@ -6,7 +6,7 @@ use super::{noise, simulated};
 use crate::vfs::flash::Flash;
 use crate::vfs::Glintfs;
 use core::iter::successors;
-use glintfs_core::cache::{Page, PageStore, Span};
+use glintfs_core::cache::{Page, PageStore};
 use glintfs_core::platform::Vec;
 use glintfs_core::units::PageNo;
 use glintfs_core::volume::{format, FormatOptions};

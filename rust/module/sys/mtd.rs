@@ -152,7 +152,9 @@ impl Device {
         let (at, mut done) = (at.try_into()?, 0);
         // SAFETY: The invariant, the kernel has panicked, and the pointer and the length are those
         // of a slice.
-        to_result(unsafe { c::mtd_panic_write(self.mtd, at, bytes.len(), &mut done, bytes.as_ptr()) })?;
+        to_result(unsafe {
+            c::mtd_panic_write(self.mtd, at, bytes.len(), &mut done, bytes.as_ptr())
+        })?;
         (done == bytes.len()).then_some(()).ok_or(EIO)
     }
 

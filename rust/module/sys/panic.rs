@@ -53,15 +53,21 @@ unsafe impl<T> Sync for PanicHook<T> {}
 impl<T: OnPanic> PanicHook<T> {
     /// Puts it ahead of the other notifiers, some of which hang or restart the machine.
     pub fn new(work: T, [first, second]: [usize; 2]) -> Result<Self> {
-        let block =
-            c::notifier_block { notifier_call: Some(notify::<T>), priority: c_int::MAX, ..Blank::BLANK };
+        let block = c::notifier_block {
+            notifier_call: Some(notify::<T>),
+            priority: c_int::MAX,
+            ..Blank::BLANK
+        };
         let buffers = [Vec::filled(first, 0)?, Vec::filled(second, 0)?].into();
         let hooked = Hooked { block: block.into(), has_run: false.into(), buffers, work };
         let hooked = NonNull::from(KBox::leak(KBox::new(hooked, GFP_KERNEL)?));
         // SAFETY: The block stays where it is until `drop` has taken it off. Only a block that is
         // on the list already can be refused.
         unsafe {
-            c::atomic_notifier_chain_register(addr_of_mut!(c::panic_notifier_list), hooked.as_ptr().cast())
+            c::atomic_notifier_chain_register(
+                addr_of_mut!(c::panic_notifier_list),
+                hooked.as_ptr().cast(),
+            )
         };
         Ok(Self(hooked))
     }
@@ -71,7 +77,10 @@ impl<T> Drop for PanicHook<T> {
     fn drop(&mut self) {
         // SAFETY: The invariant. Taking the block off waits for a call that has begun.
         unsafe {
-            c::atomic_notifier_chain_unregister(addr_of_mut!(c::panic_notifier_list), self.0.as_ptr().cast());
+            c::atomic_notifier_chain_unregister(
+                addr_of_mut!(c::panic_notifier_list),
+                self.0.as_ptr().cast(),
+            );
             drop(KBox::<Hooked<T>>::from_raw(self.0.as_ptr()));
         }
     }
@@ -80,7 +89,11 @@ impl<T> Drop for PanicHook<T> {
 /// # Safety
 ///
 /// `block` is that of a [`Hooked`] of `T`.
-unsafe extern "C" fn notify<T: OnPanic>(block: *mut c::notifier_block, _: c_ulong, _: *mut c_void) -> c_int {
+unsafe extern "C" fn notify<T: OnPanic>(
+    block: *mut c::notifier_block,
+    _: c_ulong,
+    _: *mut c_void,
+) -> c_int {
     // SAFETY: It is on the list, and so alive.
     let hooked = unsafe { &*block.cast::<Hooked<T>>() };
     // A fault in the work itself panics again.

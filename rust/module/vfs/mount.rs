@@ -126,7 +126,11 @@ impl MountOperations for Glintfs {
             (b"safesync", None) => options.safe_sync = Some(true),
             (b"nosafesync", None) => options.safe_sync = Some(false),
             (b"norecovery", None) => options.no_recovery = true,
-            _ => return Err(bad("glintfs has compress=, [no]safesync, [no]storeatime and norecovery")),
+            _ => {
+                return Err(bad(
+                    "glintfs has compress=, [no]safesync, [no]storeatime and norecovery",
+                ))
+            }
         }
         Ok(())
     }

@@ -26,7 +26,10 @@ impl OnPanic for Rescuer {
             self.cache.safe_sync(&mut Machine(self, panicking), buffers);
         let outcome = if is_whole { "saved" } else { "failed to save" };
         if self.cache.registry().is_on() {
-            log_for(self.mtd, format_args!("safe sync {outcome} {pages} pages; {damaged} were damaged"));
+            log_for(
+                self.mtd,
+                format_args!("safe sync {outcome} {pages} pages; {damaged} were damaged"),
+            );
         }
     }
 }

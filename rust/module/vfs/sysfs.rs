@@ -49,7 +49,11 @@ impl Sysfs for Glintfs {
             store: None,
         },
         SysfsFile { name: c"erase_histogram", show: histogram, store: None },
-        SysfsFile { name: c"safe_sync", show: |it, out| writeln!(out, "{}", it.safe_sync_state()), store: None },
+        SysfsFile {
+            name: c"safe_sync",
+            show: |it, out| writeln!(out, "{}", it.safe_sync_state()),
+            store: None,
+        },
         SysfsFile {
             name: c"safe_sync_bytes",
             show: |it, out| writeln!(out, "{}", it.cache.registry().most_pages() * PAGE_SIZE),

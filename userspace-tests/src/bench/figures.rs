@@ -9,8 +9,9 @@ use anyhow::Result;
 use super::cost::Cost;
 use super::{SUBJECTS, Subject, workloads};
 
-/// A clone costs next to nothing, which would swamp a mean.
-const LEFT_OUT_OF_THE_MEAN: &str = "copy-64M";
+/// How the rows start that no mean includes. A clone costs next to nothing, which would swamp it,
+/// and the others answer questions of their own.
+const LEFT_OUT_OF_THE_MEAN: [&str; 4] = ["copy-", "cp-rm-", "plain-", "child-"];
 
 /// A figure is a [`Cost`], other numbers, or a few words on why there is none.
 pub struct Figures {
@@ -64,13 +65,15 @@ impl Figures {
         text
     }
 
-    /// The geometric mean of our instructions over the peer's, and over how many rows.
-    fn cpu_ratio(&self, peer: &Subject) -> Option<(f64, usize)> {
+    /// The geometric mean of our figures over the peer's, and over how many rows.
+    fn ratio(&self, peer: &Subject, figure: fn(Cost) -> f64) -> Option<(f64, usize)> {
         let ratio = |row| {
             let (ours, theirs) = (self.cost(row, &SUBJECTS[0])?, self.cost(row, peer)?);
-            Some((ours.instructions as f64 / theirs.instructions as f64).ln())
+            Some((figure(ours) / figure(theirs)).ln())
         };
-        let rows = self.rows(true).filter(|&row| row != LEFT_OUT_OF_THE_MEAN);
+        let rows = self
+            .rows(true)
+            .filter(|row| !LEFT_OUT_OF_THE_MEAN.iter().any(|it| row.starts_with(it)));
         let logs: Vec<f64> = rows.filter_map(ratio).collect();
         let mean = logs.iter().sum::<f64>() / logs.len() as f64;
         (!logs.is_empty()).then(|| (mean.exp(), logs.len()))
@@ -85,11 +88,14 @@ impl Figures {
             self.table("Instructions, millions", true, millions),
             self.table("Space, memory and latency", false, counts),
         ];
-        let peer = &SUBJECTS[1];
-        parts.extend(self.cpu_ratio(peer).map(|(ratio, rows)| {
-            let title = peer.title;
-            format!("Instructions against {title}, geometric mean of {rows} rows: {ratio:.2}.\n")
-        }));
+        for peer in [&SUBJECTS[1], &SUBJECTS[4]] {
+            let flash = self.ratio(peer, Cost::flash_ms);
+            let ratios = flash.zip(self.ratio(peer, |it| it.instructions as f64));
+            parts.extend(ratios.map(|((flash, rows), (cpu, _))| {
+                let title = peer.title;
+                format!("Against {title}, as geometric means of {rows} rows: flash time {flash:.3}, instructions {cpu:.2}.\n")
+            }));
+        }
         parts.join("\n")
     }
 }
@@ -106,8 +112,8 @@ mod tests {
             ("write-64M", 0, "0 0 2 0 800"),
             ("write-64M", 1, "0 0 1 0 100"),
             ("write-64M", 3, "fails"),
-            ("read-64M", 0, "0 0 0 0 100"),
-            ("read-64M", 1, "0 0 0 0 200"),
+            ("read-64M", 0, "0 0 1 0 100"),
+            ("read-64M", 1, "0 0 2 0 200"),
             ("copy-64M", 0, "0 0 0 0 1"),
             ("copy-64M", 1, "0 0 0 0 999"),
             ("bytes-in-one-file", 0, "4096"),
@@ -115,7 +121,11 @@ mod tests {
             Figures::open(file.path()).unwrap().record(row, &SUBJECTS[subject], figure).unwrap();
         }
         let text = Figures::open(file.path()).unwrap().markdown();
-        for line in ["`write-64M` | 4 | 2 |  | fails |", "file` | 4096 |", "of 2 rows: 2.00."] {
+        for line in [
+            "`write-64M` | 4 | 2 |  | fails |",
+            "file` | 4096 |",
+            "2 rows: flash time 1.000, instructions 2.00.",
+        ] {
             assert!(text.contains(line), "no {line:?} in\n{text}");
         }
     }

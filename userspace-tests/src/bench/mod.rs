@@ -4,6 +4,7 @@
 //! `meter/`. The host turns each [`cost`] into the tables of [`figures`] and a [`chart`].
 
 mod chart;
+mod clones;
 mod cost;
 mod figures;
 mod latency;
@@ -30,8 +31,8 @@ struct Subject {
     options: &'static str,
 }
 
-/// Ours, then the peer that it is held against, then the others.
-const SUBJECTS: [Subject; 4] = [
+/// Ours, then the peer that it is held against, then the others, and last ours without safe sync.
+const SUBJECTS: [Subject; 5] = [
     Subject { name: "glintfs", title: "glintfs", fs: Fs::Glintfs, options: "rw" },
     Subject { name: "ubifs", title: "UBIFS", fs: Fs::Ubifs, options: "compr=lzo" },
     Subject {
@@ -41,6 +42,12 @@ const SUBJECTS: [Subject; 4] = [
         options: "compr=zstd,bulk_read",
     },
     Subject { name: "jffs2", title: "JFFS2", fs: Fs::Jffs2, options: "rw" },
+    Subject {
+        name: "nosafesync",
+        title: "glintfs, nosafesync",
+        fs: Fs::Glintfs,
+        options: "nosafesync",
+    },
 ];
 
 /// The guest's clock counts instructions, and leaps ahead whenever the guest waits for the host.
@@ -77,7 +84,7 @@ pub fn run() -> Result<ExitCode> {
     let mut status = ExitCode::SUCCESS;
     for subject in subjects {
         let kit = Kit::build(Flavour::Fast, Some(subject.fs))?.pinned(scratch.path())?;
-        for series in &series {
+        for series in series.iter().filter(|it| !it.needs_clones || subject.fs == Fs::Glintfs) {
             let start = Instant::now();
             let command = command(&kit, &meter, &program, &subject, series)?;
             let outcome = run_guest(&kit, series, &command, patience)?;

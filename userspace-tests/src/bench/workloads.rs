@@ -8,6 +8,7 @@ use anyhow::{Result, ensure};
 use glintfs_runner::{NANDSIM_2G, NANDSIM_256M};
 use rustix::fs::sync;
 
+use super::clones;
 use super::latency::latency;
 use super::station::{Station, settle};
 use crate::support::{KIB, MIB, PAGE, holds, noise, open, same_bytes, sh, write_synced};
@@ -18,10 +19,15 @@ pub struct Series {
     /// nandsim's parameters.
     pub chip: &'static [&'static str],
     pub run: fn(&Station, &[&str]) -> Result<()>,
+    pub needs_clones: bool,
 }
 
 const fn series(rows: &'static [&str], run: fn(&Station, &[&str]) -> Result<()>) -> Series {
-    Series { rows, chip: &[NANDSIM_256M], run }
+    Series { rows, chip: &[NANDSIM_256M], run, needs_clones: false }
+}
+
+const fn of_clones(rows: &'static [&str], run: fn(&Station, &[&str]) -> Result<()>) -> Series {
+    Series { needs_clones: true, ..series(rows, run) }
 }
 
 pub const ALL: &[Series] = &[
@@ -40,6 +46,13 @@ pub const ALL: &[Series] = &[
         chip: &[NANDSIM_2G],
         ..series(&["mount-clean-2G", "mount-after-cut-2G"], |at, rows| mount(at, rows, 512))
     },
+    series(&["cp-rm-tree", "cp-rm-tree-sync"], copy_and_remove),
+    of_clones(
+        &["plain-in-order", "child-in-order", "plain-at-random", "child-at-random"],
+        clones::parent_then_child,
+    ),
+    of_clones(&["bytes-read-for-40-clones", "bytes-cached-for-40-clones"], clones::forty_clones),
+    of_clones(&["bytes-cached-for-10-programs"], clones::ten_programs),
     series(&["bytes-in-one-file"], capacity),
     Series { chip: &[NANDSIM_256M, OUTSIDE_THE_SLAB], ..series(&["bytes-of-memory-256M"], memory) },
     Series { chip: &[NANDSIM_2G, OUTSIDE_THE_SLAB], ..series(&["bytes-of-memory-2G"], memory) },
@@ -172,6 +185,14 @@ fn tree(at: &Station, rows: &[&str]) -> Result<()> {
     at.measure(rows[1], || sh("tar --numeric-owner -cf /dev/shm/tree.tar tree"))?;
     sh(&format!("diff -r {TREE} tree"))?;
     at.measure(rows[2], || sh("rm -r tree").map(|_| sync()))
+}
+
+/// As it was mounted, and then with `-o sync`.
+fn copy_and_remove(at: &Station, rows: &[&str]) -> Result<()> {
+    let work = || sh(&format!("cp -a {TREE} tree && rm -r tree")).map(drop);
+    at.measure(rows[0], work)?;
+    sh("mount -o remount,sync $MNT")?;
+    at.measure(rows[1], work)
 }
 
 /// `hot` in a hundred writes go to every tenth page.

@@ -10,6 +10,7 @@ mod forged;
 mod kills;
 mod leaks;
 mod memory;
+pub mod panics;
 pub mod powercut;
 mod rig;
 
@@ -27,6 +28,7 @@ pub fn quick() -> Vec<Scenario> {
     let modules = [
         powercut::scenarios(),
         kills::scenarios(),
+        panics::scenarios(),
         endurance::scenarios(),
         crate::outside::quick(),
         cuts::scenarios(),
@@ -59,6 +61,7 @@ pub fn run_step(name: &str, args: &[&str]) -> Result<()> {
         cuts::steps(),
         endurance::steps(),
         kills::steps(),
+        panics::steps(),
         powercut::steps(),
         leaks::steps(),
         faults::steps(),

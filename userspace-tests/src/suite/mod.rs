@@ -91,7 +91,7 @@ pub fn run(target: &str) -> Result<ExitCode> {
     let suite =
         Suite { only: setting("ONLY"), logs, passed: Mutex::default(), failed: Mutex::default() };
     let fs = setting("FS").map_or(Ok(Fs::Glintfs), |name| name.parse())?;
-    let usual = if matches!(target, "soak" | "fsx" | "powercut") {
+    let usual = if matches!(target, "soak" | "fsx" | "powercut" | "panics") {
         Flavour::Fast
     } else {
         fs.default_flavour()
@@ -117,6 +117,9 @@ pub fn run(target: &str) -> Result<ExitCode> {
     if target == "powercut" {
         let scenarios = crate::scenarios::powercut::long_scenarios();
         suite.part("guests", || guests.run(scenarios, Vec::new()));
+    }
+    if target == "panics" {
+        suite.part("guests", || guests.run(crate::scenarios::panics::long_scenarios(), Vec::new()));
     }
     suite.part("guests", || guests.run(crate::outside::long(target), Vec::new()));
     suite.finish()

@@ -50,8 +50,12 @@ impl Campaign {
                 (Empty, Wide, 2, 50),
                 (Empty, Narrow, 3, 50),
             ],
-            panic_sequences: vec![(Empty, Wide, 1, 100), (Aged, Narrow, 1, 100), (Full, Narrow, 1, 100)],
-            random_panics: (0, 4),
+            panic_sequences: vec![
+                (Empty, Wide, 1, 100),
+                (Aged, Narrow, 1, 100),
+                (Full, Narrow, 1, 100),
+            ],
+            random_panics: (0, 2),
             states: 200_000,
             recoveries: 400,
         }
@@ -119,7 +123,8 @@ impl Campaign {
     }
 
     fn search_for_panics(&self, tally: &Tally, progress: &impl Fn(&str)) -> Outcome {
-        let search = |case, recoveries| explore(families::with_panics(case), recoveries, tally).map(drop);
+        let search =
+            |case, recoveries| explore(families::with_panics(case), recoveries, tally).map(drop);
         for &(age, breadth, depth, recoveries) in &self.panic_sequences {
             let cases = families::sequences(Contract::Cached, age, breadth, depth);
             in_parallel(cases.into_iter(), |case| search(case, recoveries))?;

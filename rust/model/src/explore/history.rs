@@ -180,7 +180,11 @@ impl<'a, T: Tower> History<'a, T> {
         for_each_cut(image.clone().after(&steps[..inner]), &steps[inner..], &mut cut)?;
         let failing = (image.fingerprint() as usize).checked_rem(steps.len());
         let (steps, saved) = rehearse_panic(&tower, failing);
-        self.judge(image.after(&steps), if saved.is_whole { &rescued } else { &spec }, Count::Panics)
+        self.judge(
+            image.after(&steps),
+            if saved.is_whole { &rescued } else { &spec },
+            Count::Panics,
+        )
     }
 
     fn panic(&mut self, cut: Option<(usize, Tear)>) -> Result<(), Violation> {
@@ -273,8 +277,11 @@ impl<'a, T: Tower> History<'a, T> {
             self.tally.add_steps(&steps);
             let (image, spec) = (before.clone(), self.spec.clone());
             match rescued {
-                Some(spec) => std::mem::take(&mut self.instants)
-                    .for_each_panic(image, &steps, |image| self.judge(image, &spec, Count::Panics))?,
+                Some(spec) => {
+                    std::mem::take(&mut self.instants).for_each_panic(image, &steps, |image| {
+                        self.judge(image, &spec, Count::Panics)
+                    })?
+                }
                 None => for_each_cut(image, &steps, |image| self.judge(image, &spec, Count::Cuts))?,
             }
         }

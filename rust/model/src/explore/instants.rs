@@ -58,7 +58,9 @@ impl Instants {
             };
             panic(image.clone(), *done, None)?;
             let until = self.0.get(index + 1).map_or(steps.len(), |next| next.done);
-            for (step, Step { operation, outcome }) in steps.iter().enumerate().take(until).skip(*done) {
+            for (step, Step { operation, outcome }) in
+                steps.iter().enumerate().take(until).skip(*done)
+            {
                 for &tear in &Tear::ALL[1..] {
                     let mut torn = image.clone();
                     torn.apply(operation, tear);

@@ -87,7 +87,13 @@ impl Start {
             _ => Some(Algorithm::Zstd),
         };
         let (secret, bad_per_1024) = ([seed as u8; 16], BAD_PER_1024);
-        let options = FormatOptions { secret, compression, bad_per_1024, rescue_reserve, ..Default::default() };
+        let options = FormatOptions {
+            secret,
+            compression,
+            bad_per_1024,
+            rescue_reserve,
+            ..Default::default()
+        };
         volume::format(chip.clone(), &options)?;
         if age != Age::Empty {
             let mut past = Past(Machine::new(self.mount(&chip, true)?), Random::new(seed));

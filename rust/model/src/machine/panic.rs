@@ -22,12 +22,15 @@ impl Dying for Recorder<'_> {
     }
 
     fn program(&mut self, peb: Peb, offset: u32, pages: &[u8]) -> bool {
-        (offset / self.page_size..).zip(pages.chunks(self.page_size as usize)).all(|(page, bytes)| {
-            let works = self.failing != Some(self.steps.len());
-            let outcome = if works { Tear::Whole } else { Tear::Unreadable };
-            self.steps.push(Step { operation: Operation::Program(peb, page, bytes.into()), outcome });
-            works
-        })
+        (offset / self.page_size..).zip(pages.chunks(self.page_size as usize)).all(
+            |(page, bytes)| {
+                let works = self.failing != Some(self.steps.len());
+                let outcome = if works { Tear::Whole } else { Tear::Unreadable };
+                self.steps
+                    .push(Step { operation: Operation::Program(peb, page, bytes.into()), outcome });
+                works
+            },
+        )
     }
 }
 

@@ -111,6 +111,18 @@ mutants! {
     a_loan_kept_after_a_flush by Explorer {
         "cache/flush.rs", flush_batch: "file.loans.expire()" => "";
     }
+    the_journals_end_not_rescued by Explorer {
+        "journal/group.rs", group: "logs.copy_tail()" => "";
+    }
+    a_rescued_page_caught_in_a_write by Explorer {
+        "cache/register.rs", replace_bytes: "self.registry.set(slot, &Registered::Page(while_copying))" => "";
+    }
+    a_rescue_replayed_twice by Explorer {
+        "rescue/load.rs", replay_rescue: "ebm.clear_reserve()?" => "";
+    }
+    a_rescue_dropped_before_it_is_durable by Explorer {
+        "rescue/load.rs", replay_rescue: "self.store().confirm()?" => "";
+    }
     a_truncation_dropped_before_it_is_made by Interleavings {
         "cache/flush.rs", flush_batch: "self.batch.lock()" =>
             "*file.limit.lock() = None; self.batch.lock()";

@@ -10,11 +10,13 @@
 //! - `writer`: one writer and its diary.
 //! - `calls`, `observe`: the specification's calls as system calls, and reading the tree back.
 //! - `sqlite`, `weather`: what goes on beside the writers.
+//! - `turn`: the same writers, for crashes of the kernel.
 
 mod calls;
 mod observe;
 mod round;
 mod sqlite;
+pub mod turn;
 mod weather;
 mod writer;
 
@@ -39,7 +41,7 @@ pub fn long_scenarios() -> Vec<Scenario> {
 }
 
 pub fn steps() -> Vec<Step> {
-    named![round::run_rounds]
+    named![round::run_rounds, turn::take_turn]
 }
 
 fn a_hundred_cuts(bench: &Bench) -> Result<()> {

@@ -44,6 +44,7 @@ impl Ending {
 }
 
 /// Tells those who work whether what they have just heard came before the cut.
+#[derive(Default)]
 pub struct Power {
     countdown: Option<File>,
     given_up: AtomicBool,
@@ -72,7 +73,12 @@ impl Round {
             Weather::Flushing | Weather::Pressure => WRITERS,
         };
         let is_calm = self.weather() == Weather::Calm;
-        (0..WRITERS).map(move |number| Writer { number, works: number < count, is_calm })
+        (0..WRITERS).map(move |number| Writer {
+            number,
+            works: number < count,
+            is_calm,
+            loses_nothing: false,
+        })
     }
 
     fn work(self, specs: &[Spec], ending: Ending) -> Result<()> {

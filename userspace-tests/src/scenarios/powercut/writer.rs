@@ -22,6 +22,9 @@ pub struct Writer {
     pub works: bool,
     /// Nothing flushes its files unless it asks, so its small rewrites are atomic.
     pub is_calm: bool,
+    /// Every call that has returned must survive. It makes no stores through mappings, which
+    /// neither `-o sync` covers nor a panic lets finish.
+    pub loses_nothing: bool,
 }
 
 impl Writer {
@@ -51,7 +54,8 @@ impl Writer {
         let (mut process, mut lines) = (Process::new(self.directory()), String::new());
         loop {
             for call in dice.roll(&spec) {
-                if spec.predict(&call) == Reply::Failed(Errno::Unfit) {
+                let is_left_out = self.loses_nothing && matches!(call, Call::Store(..));
+                if is_left_out || spec.predict(&call) == Reply::Failed(Errno::Unfit) {
                     continue;
                 }
                 lines += &(ron::to_string(&call)? + "\n");
@@ -74,7 +78,12 @@ impl Writer {
         while let Some(call) = lines.next() {
             let call: Call = ron::from_str(call)?;
             match lines.next().map(ron::from_str).transpose()? {
-                Some(reply) => spec.complete(&call, &reply).map_err(|it| anyhow!(it))?,
+                Some(reply) => {
+                    spec.complete(&call, &reply).map_err(|it| anyhow!(it))?;
+                    if self.loses_nothing {
+                        spec.acknowledge(&Call::Sync, spec.clock());
+                    }
+                }
                 None => _ = spec.start(&call),
             }
             // A write that finds no space flushes every file, but the volume has room.

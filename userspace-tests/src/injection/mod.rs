@@ -1,0 +1,206 @@
+//! `make faults`: the experiment of the Rio paper. Faults are put into a running kernel until it
+//! crashes, and the next guest compares the flash with what the workload had been told.
+//!
+//! - `debugger`: changing a guest from outside.
+//! - `faults`, `patches`: what to change.
+//! - `results`: the outcomes.
+
+mod debugger;
+mod faults;
+mod patches;
+mod results;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use glintfs_runner::{Chip, End, Flavour, Fs, Guest, Kit, Outcome, Running, repo, setting};
+
+use crate::scenarios::Bench;
+use crate::scenarios::powercut::turn::{self, Verdict, Work};
+use debugger::Debugger;
+use faults::{Fault, Functions, Injector};
+use results::{DAMAGED, DISCARDED, Results, Run, SOUND, UNMOUNTABLE};
+
+/// Each with its mount options.
+const MODES: [(&str, &str); 3] =
+    [("write-back", "nosafesync"), ("write-through", "sync,nosafesync"), ("safe-sync", "rw")];
+
+/// A run that has not crashed after this long is discarded.
+const LONGEST_RUN: Duration = Duration::from_secs(40);
+/// The host is the hardware watchdog: after this long with no progress it sends an NMI, and after
+/// as long again it resets.
+const WATCHDOG: Duration = Duration::from_secs(4);
+const KERNEL_ARGS: &str = "sysctl.vm.panic_on_oom=1";
+
+struct Campaign<'a> {
+    bench: Bench<'a>,
+    guest: Guest,
+    socket: PathBuf,
+    functions: Functions,
+    results: Results,
+    /// The run that has crashed and is not judged yet.
+    crashed: Option<Run>,
+}
+
+pub fn run() -> Result<ExitCode> {
+    let wanted: usize = setting("CRASHES")?.unwrap_or(10);
+    let first_seed: u64 = setting("SEED")?.unwrap_or(0);
+    let only: String = setting("ONLY")?.unwrap_or_default();
+    let logs: PathBuf = setting("LOGS")?.unwrap_or_else(|| repo().join("build/faults"));
+    let cells = faults::ALL.iter().flat_map(|fault| MODES.map(|mode| (*fault, mode)));
+    let is_chosen =
+        |fault: &str, mode: &str| only.split(',').any(|it| format!("{fault}/{mode}").contains(it));
+    let cells: Vec<_> = cells.filter(|(fault, mode)| is_chosen(fault.0, mode.0)).collect();
+    ensure!(!cells.is_empty(), "ONLY={only} matches nothing like heap/safe-sync");
+
+    let (scratch, exchange) = (tempfile::tempdir()?, logs.join("exchange"));
+    let kit = Kit::build(Flavour::Fast, Some(Fs::Glintfs))?.pinned(scratch.path())?;
+    let (program, chip) =
+        (scratch.path().join("userspace-tests"), Chip::temporary("2K,64K,256".parse()?)?);
+    fs::copy("/proc/self/exe", &program)?;
+    let bench = Bench { kit: &kit, program: &program, exchange: &exchange };
+    let mut campaign = Campaign::new(bench, &chip, scratch.path(), &logs)?;
+    // A crash of each cell at a time, so that a campaign that is cut short is still even.
+    for round in 1..=wanted {
+        for &((name, fault), (mode, options)) in &cells {
+            // A fault that hardly ever crashes the kernel must not hold up the others for good.
+            let (done, tried) = campaign.progress(name, mode);
+            for seed in
+                (tried..4 * round).take_while(|_| done < round).map(|n| first_seed + n as u64)
+            {
+                if campaign.try_to_crash((name, fault), mode, Work { options, seed })? {
+                    break;
+                }
+            }
+        }
+    }
+    campaign.next_guest(None)?.wait()?;
+    let table = campaign.results.markdown();
+    fs::write(logs.join("table.md"), &table)?;
+    println!("\n{table}");
+    Ok(ExitCode::SUCCESS)
+}
+
+impl<'a> Campaign<'a> {
+    fn new(bench: Bench<'a>, chip: &Chip, scratch: &Path, logs: &Path) -> Result<Self> {
+        let socket = scratch.join("debugger");
+        let stub = format!("unix:{},server,nowait", socket.display());
+        let guest = bench.guest().chip(chip).memory_mib(96).kernel_args(KERNEL_ARGS);
+        let symbols = guest.run("cat /proc/kallsyms")?.expect_success()?.stdout;
+        let results = Results::open(&logs.join("runs"), setting::<String>("RESUME")?.is_some())?;
+        let (guest, functions) = (guest.qemu_args(&["-gdb", &stub]), Functions::parse(&symbols));
+        Ok(Self { bench, guest, socket, functions, results, crashed: None })
+    }
+
+    /// How many crashes a cell has had, and how many runs.
+    fn progress(&self, fault: &str, mode: &str) -> (usize, usize) {
+        let unjudged =
+            self.crashed.iter().filter(|it| it.fault == fault && it.mode == mode).count();
+        let crashes = self.results.crashes(Some(fault), mode) + unjudged;
+        (crashes, crashes + self.results.count(Some(fault), mode, &[DISCARDED]))
+    }
+
+    /// Starts a guest, which first judges the last crash.
+    fn next_guest(&mut self, work: Option<Work>) -> Result<Running> {
+        let (running, verdict) =
+            turn::start(&self.bench, &self.guest, self.crashed.is_some(), work)?;
+        let Some(mut run) = self.crashed.take() else { return Ok(running) };
+        let (outcome, why) = match verdict {
+            Some(Verdict::Sound) => (SOUND, String::new()),
+            Some(Verdict::Damaged(why)) => (DAMAGED, why),
+            Some(Verdict::Unmountable(why)) => (UNMOUNTABLE, why),
+            None => bail!("the guest that was to judge failed\n{}", running.kill()?.report()),
+        };
+        (run.outcome, run.details) = (outcome.into(), format!("{why} [{}]", run.details));
+        self.results.add(run).map(|()| running)
+    }
+
+    /// Says whether it did.
+    fn try_to_crash(
+        &mut self,
+        (name, fault): (&str, Fault),
+        mode: &str,
+        work: Work,
+    ) -> Result<bool> {
+        let mut running = self.next_guest(Some(work))?;
+        let debugger =
+            Debugger::connect(&self.socket).context("the guest did not start its work")?;
+        let rng = fastrand::Rng::with_seed(work.seed);
+        let mut injector = Injector {
+            debugger,
+            functions: &self.functions,
+            rng,
+            notes: Vec::new(),
+            originals: Vec::new(),
+        };
+        let is_hung = self.inject(&mut injector, fault)?;
+        let details = injector.notes.join(" ");
+        // It fails if the guest has gone.
+        _ = injector.debugger.detach();
+        if is_hung {
+            running.interrupt()?;
+        }
+        if is_hung || self.has_begun_to_crash()? {
+            running.ends_within(WATCHDOG)?;
+        }
+        let outcome = running.kill()?;
+        let symptom = symptom(&outcome, is_hung);
+        let [fault, mode] = [name, mode].map(String::from);
+        let said = symptom.unwrap_or("no crash").into();
+        let run =
+            Run { fault, mode, seed: work.seed, outcome: DISCARDED.into(), symptom: said, details };
+        if symptom.is_none() {
+            return self.results.add(run).map(|()| false);
+        }
+        let log = format!("{name}-{}-{}.log", run.mode, work.seed);
+        fs::write(self.bench.exchange.with_file_name(log), outcome.kernel_log)?;
+        self.crashed = Some(run);
+        Ok(true)
+    }
+
+    fn has_begun_to_crash(&self) -> Result<bool> {
+        let console = fs::read(self.bench.exchange.join("console"))?;
+        Ok(["Oops", "Kernel panic"].iter().any(|it| String::from_utf8_lossy(&console).contains(it)))
+    }
+
+    /// Goes on until the guest has gone, has stopped working or has lasted. Says whether it hangs.
+    fn inject(&self, injector: &mut Injector, fault: Fault) -> Result<bool> {
+        let size = |name: &str| fs::metadata(self.bench.exchange.join(name)).map(|it| it.len());
+        let (start, mut progress) = (Instant::now(), (0, Instant::now()));
+        while start.elapsed() < LONGEST_RUN && size("status")? == 0 {
+            let done = size("writer0")?;
+            if done != progress.0 {
+                progress = (done, Instant::now());
+            }
+            // The faults stay in for a crash that has begun, and no more are added.
+            let is_stalled = progress.1.elapsed() > WATCHDOG / 4 || self.has_begun_to_crash()?;
+            if progress.1.elapsed() > WATCHDOG {
+                return Ok(true);
+            }
+            let step = match is_stalled {
+                true => injector.debugger.run_for(WATCHDOG / 8).map(drop),
+                false => injector.trial(fault),
+            };
+            if step.is_err() {
+                break;
+            }
+        }
+        Ok(false)
+    }
+}
+
+/// How far a crash got, if there was one.
+fn symptom(outcome: &Outcome, was_hung: bool) -> Option<&'static str> {
+    let said = |text| outcome.kernel_log.contains(text);
+    Some(match outcome.end {
+        _ if said("; 0 were damaged") && said("safe sync saved") => "safe sync ran",
+        _ if said("safe sync ") && said(" were damaged") => "safe sync found damage",
+        _ if said("Kernel panic") => "panic",
+        End::Died => "reset with no panic",
+        End::Killed if was_hung || said("Oops") => "hang with no panic",
+        _ => return None,
+    })
+}
