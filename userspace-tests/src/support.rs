@@ -186,3 +186,9 @@ mod tests {
         assert_ne!(noise(1, 100), noise(2, 100));
     }
 }
+
+/// Keeps the flusher threads asleep, on volumes that are mounted from now on. An interval of 0
+/// would instead wake them as soon as anything is dirty.
+pub fn put_off_write_back() -> io::Result<()> {
+    fs::write("/proc/sys/vm/dirty_writeback_centisecs", "360000")
+}

@@ -136,7 +136,7 @@ fn panic_repeatedly(bench: &Bench, cpus: &[u32], panics: u64) -> Result<()> {
 /// Makes changes of each kind in a directory named by the seed, and syncs none of them.
 fn leave_dirty(args: &[&str]) -> Result<()> {
     let &[name, options] = args else { bail!("two arguments are needed") };
-    fs::write("/proc/sys/vm/dirty_writeback_centisecs", "0")?;
+    put_off_write_back()?;
     let volume = Volume::on(0)?;
     volume.mount_as("mtd0", MountFlags::empty(), options)?;
     assert_eq!(volume.health_text("safe_sync")?, if options == "rw" { "on\n" } else { "off\n" });

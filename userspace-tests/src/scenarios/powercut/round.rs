@@ -134,6 +134,7 @@ pub fn run_rounds(args: &[&str]) -> Result<()> {
     let (first, end): (u64, u64) = (first.parse()?, end.parse()?);
     let (volume, empty) = (Volume::on(0)?, vec![Spec::new(Contract::Cached); WRITERS as usize]);
     rustix::process::umask(Mode::empty());
+    put_off_write_back()?;
     if start == "format" {
         volume.format()?;
         volume.mount()?;

@@ -27,7 +27,11 @@ impl Weather {
     /// Sets the kernel up, and returns what undoes that.
     pub fn set(self) -> Result<impl FnOnce() -> Result<()>> {
         let settings = match self {
-            Self::Calm => vec![("dirty_writeback_centisecs", 0)],
+            Self::Calm => {
+                // Its throttle would flush files in the middle of their rewrite.
+                rustix::mount::mount_remount(".", rustix::mount::MountFlags::empty(), "nosafesync")?;
+                vec![]
+            }
             Self::Flushing => vec![
                 ("dirty_writeback_centisecs", 2),
                 ("dirty_expire_centisecs", 1),
