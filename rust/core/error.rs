@@ -90,6 +90,13 @@ pub enum Refusal {
         /// How many it would take.
         needed: u32,
     },
+    /// It holds only the start of a factory image.
+    Truncated {
+        /// How many blocks of it.
+        found: u32,
+        /// How many that has.
+        needed: u32,
+    },
     /// It has this other format version.
     Version(u16),
     /// It has these incompatible feature bits.
@@ -165,6 +172,9 @@ impl fmt::Display for Refusal {
             Self::BadGeometry(why) => write!(f, "unsupported geometry: {why}"),
             Self::TooSmall { good, needed } => {
                 write!(f, "too small: {good} good blocks, and {needed} are needed")
+            }
+            Self::Truncated { found, needed } => {
+                write!(f, "the image is truncated: {found} of its {needed} blocks are there")
             }
             Self::Version(version) => write!(f, "unknown format version {version}"),
             Self::Features(bits) => write!(f, "unknown incompatible feature bits {bits:#x}"),

@@ -48,7 +48,10 @@ impl Geometry {
 impl fmt::Display for Geometry {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { page_size, block_size, blocks } = self;
-        write!(f, "{blocks} blocks of {block_size} bytes with pages of {page_size}")
+        if *blocks > 0 {
+            write!(f, "{blocks} ")?;
+        }
+        write!(f, "blocks of {block_size} bytes with pages of {page_size}")
     }
 }
 
@@ -88,7 +91,7 @@ pub trait Mtd {
     fn log(&self, message: fmt::Arguments<'_>);
 }
 
-impl<M: Mtd> Mtd for &M {
+impl<M: Mtd + ?Sized> Mtd for &M {
     fn geometry(&self) -> Geometry {
         M::geometry(self)
     }

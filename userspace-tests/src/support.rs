@@ -176,6 +176,12 @@ pub fn fill(path: &str, seed: u64) -> Result<Vec<u8>> {
     Ok(content)
 }
 
+/// Keeps the flusher threads asleep, on volumes that are mounted from now on. An interval of 0
+/// would instead wake them as soon as anything is dirty.
+pub fn put_off_write_back() -> io::Result<()> {
+    fs::write("/proc/sys/vm/dirty_writeback_centisecs", "360000")
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -185,10 +191,4 @@ mod tests {
         assert!(noise(1, 100).starts_with(&noise(1, 13)));
         assert_ne!(noise(1, 100), noise(2, 100));
     }
-}
-
-/// Keeps the flusher threads asleep, on volumes that are mounted from now on. An interval of 0
-/// would instead wake them as soon as anything is dirty.
-pub fn put_off_write_back() -> io::Result<()> {
-    fs::write("/proc/sys/vm/dirty_writeback_centisecs", "360000")
 }

@@ -12,10 +12,6 @@ use core::ops::Range;
 /// A background flush stops giving way once writers have sent it back this often.
 const MOST_SETBACKS: usize = 2;
 
-/// A change shorter than this that completes a page goes down with the whole page. A log that is
-/// synced line by line thus ends up as one extent a page, and not one a line.
-const SHORT_TAIL: u32 = 512;
-
 /// What a write-back did.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Flushed {
@@ -169,14 +165,6 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     /// What to write of a dirty page that starts `in_file` bytes before the end of the file.
     fn span_to_write(page: &S::Page<'_>, in_file: u64) -> Span {
         let whole = Span { start: 0, end: in_file.min(Self::PAGE) as u32, slot: None };
-        match page.span() {
-            Some(span)
-                if span.end as usize == S::PAGE_SIZE && span.end - span.start < SHORT_TAIL =>
-            {
-                whole
-            }
-            Some(span) => span,
-            None => whole,
-        }
+        page.span().unwrap_or(whole)
     }
 }

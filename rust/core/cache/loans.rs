@@ -191,8 +191,11 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
             books.lenders.insert(index, loan.lender.clone())?;
         }
         books.on_its_way = Some((loan.lender.clone(), theirs));
-        books.lent += 1;
-        self.lent.fetch_add(1, Relaxed);
+        // Nothing tells when a mapping ends, and the next faults on the same pages.
+        if (books.lent as u64) < file.store.size().div_ceil(Self::PAGE).max(1) {
+            books.lent += 1;
+            self.lent.fetch_add(1, Relaxed);
+        }
         Ok(Some(page))
     }
 
@@ -210,23 +213,28 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         }
     }
 
-    /// Takes every borrowed page out of the file's mappings, so that reclaim can free it. Says how
-    /// many had been put there.
-    pub fn recall_all(&self, file: &CachedFile<S>) -> usize {
+    /// Takes the borrowed pages but for some out of the file's mappings, so that reclaim can free
+    /// them. Says about how many that was.
+    pub fn recall_all_but(&self, file: &CachedFile<S>, kept: Range<PageNo>) -> usize {
         let mut books = file.loans.books.lock();
-        let lent = core::mem::take(&mut books.lent);
-        if lent > 0 {
+        let [start, end] = [kept.start, kept.end].map(|page| page.0.saturating_mul(Self::PAGE));
+        if books.lent > 0 {
             books.wait_for_last_page();
-            file.store.unmap(0..u64::MAX);
-            self.lent.fetch_sub(lent, Relaxed);
+            [0..start, end..u64::MAX]
+                .into_iter()
+                .filter(|it| !it.is_empty())
+                .for_each(|it| file.store.unmap(it));
         }
-        let lenders = core::mem::take(&mut books.lenders);
+        let left = (kept.end.0 - kept.start.0).min(books.lent as u64) as usize;
+        let recalled = core::mem::replace(&mut books.lent, left) - left;
+        self.lent.fetch_sub(recalled, Relaxed);
+        let lenders = (left == 0).then(|| core::mem::take(&mut books.lenders));
         drop(books);
         drop(lenders);
-        lent
+        recalled
     }
 
-    /// How many pages [`Cache::recall_all`] would find in all files.
+    /// How many pages [`Cache::recall_all_but`] would find in all files.
     pub fn lent_pages(&self) -> usize {
         self.lent.load(Relaxed)
     }

@@ -140,7 +140,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
 
     /// Stops using a file: drops what was not flushed, and gives back its budgets.
     pub fn forget(&self, file: &CachedFile<S>) {
-        self.recall_all(file);
+        self.recall_all_but(file, Default::default());
         let mut pending = file.gate.lock();
         self.unregister(&mut pending);
         self.drop_dirty_pages(file, &mut pending, 0);

@@ -6,7 +6,7 @@ use super::registry::{Check, DirtyPage, Registered, Ticket};
 use super::{Cache, CachedFile, Page, PageStore, Pending, Span};
 use crate::afs::{Afs, Times};
 use crate::format::rescue::HeldBack;
-use crate::platform::yield_now;
+use crate::platform::{yield_now, MutexGuard};
 use crate::steady::Sum;
 use crate::units::Ino;
 use core::ops::Range;
@@ -19,6 +19,24 @@ const FRUITLESS_ROUNDS: usize = 3;
 
 fn sum_of(page: &impl Page, bytes: Range<usize>) -> Sum {
     Sum::of(bytes, |words| page.words(words))
+}
+
+/// A write into a page. It must last until the page's record is next set.
+pub(super) struct Writing<'a> {
+    /// That of the page's span, without the bytes that may be replaced.
+    check: Option<Check>,
+    replaced: Range<usize>,
+    _shadow: Option<MutexGuard<'a, ()>>,
+}
+
+impl Writing<'_> {
+    /// The check of the page's span, now that `written` is. `None` means that it starts afresh.
+    pub(super) fn check(&self, page: &impl Page, written: &Range<usize>) -> Option<Check> {
+        let (check, span) = (self.check?, page.span()?.bytes());
+        let is_all_new = written.start <= span.start && span.end <= written.end;
+        (check == Check::Mapped || !is_all_new)
+            .then(|| check.with_sum(|sum| sum + sum_of(page, self.replaced.clone())))
+    }
 }
 
 impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
@@ -71,6 +89,13 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         self.registry.set(slot, &Registered::File(held));
     }
 
+    /// Puts on record the times of a change that the store is about to be given.
+    pub fn announce_times(&self, file: &CachedFile<S>, times: Times) {
+        if self.registry.is_on() {
+            self.update_record(file, &mut file.gate.lock(), Some(times));
+        }
+    }
+
     pub(super) fn unregister(&self, pending: &mut Pending) {
         pending.slot.take().inspect(|slot| self.registry.release(*slot));
     }
@@ -87,38 +112,28 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         })
     }
 
-    /// Has `copy` replace a range of a page, while the record goes on showing the bytes from before.
-    /// Returns what that returns, and the check for the page's old span as it now is.
-    pub(super) fn replace_bytes<'a, T>(
-        &self,
-        page: &mut S::Page<'a>,
-        range: Range<usize>,
-        copy: impl FnOnce(&mut S::Page<'a>) -> T,
-    ) -> (T, Option<Check>) {
-        let (Some(slot), Some(record)) = (page.span().and_then(|it| it.slot), self.record_of(page))
+    /// Lets a range of a page be replaced, while its record goes on showing the bytes from before.
+    pub(super) fn begin_write(&self, page: &S::Page<'_>, range: Range<usize>) -> Writing<'_> {
+        let mut writing = Writing { check: None, replaced: 0..0, _shadow: None };
+        let Some((slot, record)) = page.span().and_then(|it| it.slot).zip(self.record_of(page))
         else {
-            return (copy(page), None);
+            return writing;
         };
+        writing.check = Some(record.check);
         let shadowed = range.start.max(record.span.start)..range.end.min(record.span.end);
         let Some(shadow) = self.registry.shadow(record.ino).filter(|_| !shadowed.is_empty()) else {
-            return (copy(page), Some(record.check));
+            return writing;
         };
-        let (_held, mut chunk) = (shadow.lock.lock(), [0; 256]);
+        let (held, mut chunk) = (shadow.lock.lock(), [0; 256]);
         for start in shadowed.clone().step_by(chunk.len()) {
             let len = chunk.len().min(shadowed.end - start);
             page.read(start, &mut chunk[..len]);
             shadow.bytes.write(start - shadowed.start, &chunk[..len]);
         }
-        let before = sum_of(page, shadowed.clone());
-        let while_copying = DirtyPage { shadowed: shadowed.clone(), ..record.clone() };
+        let check = record.check.with_sum(|sum| sum - sum_of(page, shadowed.clone()));
+        let while_copying = DirtyPage { shadowed: shadowed.clone(), ..record };
         self.registry.set(slot, &Registered::Page(while_copying));
-        let result = copy(page);
-        let check = match record.check {
-            Check::Sum(sum) => Check::Sum(sum - before + sum_of(page, shadowed)),
-            other => other,
-        };
-        self.registry.set(slot, &Registered::Page(DirtyPage { check, ..record }));
-        (result, Some(check))
+        Writing { check: Some(check), replaced: shadowed, _shadow: Some(held) }
     }
 
     /// Gives a page a span that holds the one it had or lies within it. `check` is that of the old.

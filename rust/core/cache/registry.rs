@@ -38,6 +38,15 @@ pub enum Check {
     Failed,
 }
 
+impl Check {
+    pub(super) fn with_sum(self, change: impl FnOnce(Sum) -> Sum) -> Self {
+        match self {
+            Self::Sum(sum) => Self::Sum(change(sum)),
+            other => other,
+        }
+    }
+}
+
 /// The record of a dirty page.
 #[derive(Clone, Debug)]
 pub struct DirtyPage {

@@ -13,6 +13,10 @@ use core::sync::atomic::Ordering::Release;
 /// How often to write back the volume for one page's budget. Others may take what a round frees.
 const ROUNDS_FOR_SPACE: usize = 3;
 
+/// A change shorter than this that completes a page goes down with the whole page. A log that is
+/// synced line by line thus ends up as one extent a page, and not one a line.
+const SHORT_TAIL: u32 = 512;
+
 impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     /// Writes at `offset`, and says how many bytes it took. It fails only if it took none.
     pub fn write_from<'a>(
@@ -131,17 +135,21 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         }
         self.take_page_budget(file, &page, &(start..start + len))?;
 
-        let copy = |page: &mut _| source.copy_to(page, start, len);
-        let (copied, check) = self.replace_bytes(&mut page, start..start + len, copy);
+        let writing = self.begin_write(&page, start..start + len);
+        let copied = source.copy_to(&mut page, start, len);
+        let (written, check) =
+            (start..start + copied, writing.check(&page, &(start..start + copied)));
         let filled =
             if page.is_filled() { Ok(()) } else { self.fill_page(file, &mut page, copied) };
         if copied == 0 || filled.is_err() {
-            if page.span().is_none() {
-                self.lower.return_budget(S::PAGE_SIZE as u32);
+            match page.span() {
+                Some(span) => self.set_span(file, &mut page, span, check),
+                None => self.lower.return_budget(S::PAGE_SIZE as u32),
             }
             return filled.map(|()| 0);
         }
-        self.widen(file, &mut page, start..start + copied, check, &mut ticket);
+        self.widen(file, &mut page, written, check, &mut ticket);
+        drop(writing);
         if at + copied as u64 > file.store.size() {
             file.store.set_size(at + copied as u64);
         }
@@ -179,7 +187,9 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
             file.budgets.fetch_add(1, Release);
             Span { start, end, slot: ticket.take() }
         });
-        let span = Span { start: old.start.min(start), end: old.end.max(end), ..old };
+        let (start, end) = (old.start.min(start), old.end.max(end));
+        let is_short_tail = end as usize == S::PAGE_SIZE && end - start < SHORT_TAIL;
+        let span = Span { start: if is_short_tail { 0 } else { start }, end, ..old };
         self.set_span(file, page, span, check);
     }
 

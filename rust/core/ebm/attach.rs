@@ -9,9 +9,9 @@ use super::scan::{self, Placement};
 use super::scrub::Flips;
 use super::table::{Map, State, Table};
 use super::{probe, Ebm, Limits, Mapping};
-use crate::error::{Error, Refusal, Result};
+use crate::error::{Error, Result};
 use crate::format::checkpoint::{Class, PebRow};
-use crate::format::{Reader, Role};
+use crate::format::{MapHeader, Reader, Role, Superblock};
 use crate::lock_order;
 use crate::mtd::Mtd;
 use crate::platform::{Mutex, RwLock, Vec};
@@ -27,11 +27,17 @@ impl<M: Mtd> Ebm<M> {
     /// Finds the volume on a chip. It writes nothing.
     pub fn attach(mtd: M, limits: Limits) -> Result<Self> {
         let superblock = probe(&mtd)?;
-        if superblock.features.incompatible != 0 {
-            return Err(Refusal::Features(superblock.features.incompatible).into());
+        Self::attach_as(mtd, superblock, limits)
+    }
+
+    /// The same, with the superblock that [`probe`] has found.
+    pub fn attach_as(mtd: M, superblock: Superblock, limits: Limits) -> Result<Self> {
+        if superblock.is_template() {
+            return Err(Error::Invalid);
         }
         let flash = Flash::new(mtd, superblock);
-        let (table, map) = match from_checkpoint(&flash)? {
+        let found = if limits.scan { None } else { from_checkpoint(&flash)? };
+        let (table, map) = match found {
             Some(found) => found,
             None => scan::whole_chip(&flash)?,
         };
@@ -276,4 +282,26 @@ fn follow<M: Mtd>(
         }
     }
     Ok(())
+}
+
+/// How many bad blocks the newest checkpoint lists. It can be read even if blocks are out of place.
+pub fn recorded_bad_blocks(mtd: impl Mtd, superblock: Superblock) -> Result<u32> {
+    let (flash, mut most) = (Flash::new(mtd, superblock), 0);
+    for anchor in flash.pebs() {
+        let Found::Header(MapHeader { role: Role::Anchor, placed, .. }) =
+            flash.map_header(anchor)?
+        else {
+            continue;
+        };
+        // One of several blocks cannot be followed, so the reserve for bad blocks has to do.
+        let Some(bytes) = read_checkpoint(&flash, anchor, placed)? else {
+            return Ok(superblock.bad_reserve);
+        };
+        let mut reader = Reader(&bytes);
+        let bodies = reader.u32().and(reader.u32()).unwrap_or(0);
+        reader.raw((bodies as usize).saturating_add(2).saturating_mul(4));
+        let rows = flash.pebs().map_while(|_| PebRow::decode(&mut reader));
+        most = most.max(rows.filter(|row| row.class == Class::Bad).count() as u32);
+    }
+    Ok(most)
 }

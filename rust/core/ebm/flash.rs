@@ -65,13 +65,19 @@ impl<M: Mtd> Flash<M> {
         (0..self.superblock.geometry.blocks).map(Peb)
     }
 
-    /// The erase count in a block's header, if that is one of this volume.
-    pub(super) fn stored_erases(&self, peb: Peb) -> Result<Option<u32>> {
+    /// A block's header, if that is one of this volume or of the factory image that it grew from.
+    pub(super) fn block_header(&self, peb: Peb) -> Result<Option<BlockHeader>> {
         let mut bytes = [0; BlockHeader::SIZE];
         if !try_read(&self.mtd, peb, 0, &mut bytes)? {
             return Ok(None);
         }
         let header = BlockHeader::decode(&bytes).ok().flatten();
+        Ok(header.filter(|header| header.superblock.uuid == self.superblock.uuid))
+    }
+
+    /// The erase count in it. A factory image has none.
+    pub(super) fn stored_erases(&self, peb: Peb) -> Result<Option<u32>> {
+        let header = self.block_header(peb)?;
         Ok(header.filter(|header| header.superblock == self.superblock).map(|header| header.erases))
     }
 

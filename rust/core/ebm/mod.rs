@@ -20,11 +20,13 @@
 //! - `scrub`: moving blocks that fade.
 //! - `reserve`: erased blocks for safe sync.
 //! - `prepare`: recognising and formatting a chip.
+//! - `factory`: images that grow to fit.
 //!
 //! Lock order: `table`, `map`, `flips`.
 
 mod attach;
 mod checkpoint;
+mod factory;
 mod flash;
 mod layout;
 mod moves;
@@ -37,6 +39,7 @@ mod supply;
 mod table;
 
 pub use crate::format::checkpoint::Mapping;
+pub use attach::recorded_bad_blocks;
 pub use layout::Layout;
 pub use prepare::{format, probe};
 pub use reserve::FIRST_RESERVE_PAGE;
@@ -47,7 +50,7 @@ use crate::format::{Role, Superblock, Tag};
 use crate::mtd::{Geometry, Mtd};
 use crate::platform::{Mutex, RwLock, Vec};
 use crate::steady::Record;
-use crate::units::{Address, Leb, Seq};
+use crate::units::{Address, Leb, Peb, Seq};
 use core::fmt;
 use flash::{Flash, Found};
 use pool::End;
@@ -133,6 +136,8 @@ pub struct Limits {
     pub wear_spread: Option<u32>,
     /// Write a checkpoint when this many blocks were taken from the pool.
     pub pool_blocks: Option<u32>,
+    /// Read every block, and no checkpoint.
+    pub scan: bool,
 }
 
 /// Erase block management on the chip `M`.
@@ -150,6 +155,16 @@ impl<M: Mtd> Ebm<M> {
     /// Shows `visit` the erase count of each good block.
     pub fn erase_counts(&self, visit: impl FnMut(u32)) {
         self.table.lock().good_counts().for_each(visit);
+    }
+
+    /// The erase count of a physical block, unless it is bad.
+    pub fn erases_of(&self, peb: Peb) -> Option<u32> {
+        let table = self.table.lock();
+        table
+            .states
+            .get(peb.index())
+            .filter(|state| **state != State::Bad)
+            .map(|_| table.erases(peb))
     }
 
     fn mapped(&self, leb: Leb) -> Result<Mapping> {
@@ -213,6 +228,7 @@ impl<M: Mtd> Blocks for Ebm<M> {
 
     fn start_writing(&self) -> Result<()> {
         let table = &mut *self.table.lock();
+        self.claim(table)?;
         self.erase_strays(table)?;
         if table.reserve_is_void {
             self.clear_used(table)?;
@@ -282,13 +298,14 @@ impl<M: Mtd> Blocks for Ebm<M> {
     }
 
     fn has_checkpoint(&self) -> bool {
-        self.table.lock().checkpointed
+        let table = self.table.lock();
+        table.checkpointed || table.unclaimed_from.is_some()
     }
 
     fn has_sound_headers(&self, leb: Leb, pages: u32) -> Result<bool> {
         let map = self.map.read();
         let Some(Mapping { peb, tag, born }) = map.get(leb) else { return Ok(pages == 0) };
-        if self.flash.stored_erases(peb)?.is_none() {
+        if self.flash.block_header(peb)?.is_none() {
             self.log(format_args!("the header of block {peb} is damaged, which does no harm"));
         }
         for page in 0..pages.min(Layout::HEADED_PAGES) {

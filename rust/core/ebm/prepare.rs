@@ -3,12 +3,13 @@
 //! Recognising what a chip holds, and making an empty volume on it.
 
 use super::attach::empty_tables;
+use super::factory::unclaimed_length;
 use super::flash::{is_blank, try_read, Flash};
 use super::table::State;
 use super::{Ebm, Limits};
 use crate::error::{Error, Refusal, Result};
 use crate::format::{BlockHeader, Reader, Superblock};
-use crate::mtd::Mtd;
+use crate::mtd::{Geometry, Mtd};
 use crate::platform::yield_now;
 use crate::units::Peb;
 
@@ -25,11 +26,11 @@ const OTHER_DATA: Refusal = Refusal::Foreign("other data");
 /// A volume can start with this many garbled headers. With more, something was written over it.
 const MOST_GARBLED: u32 = 4;
 
-/// Finds the superblock, or says what the chip holds instead.
+/// Finds the superblock, or the template of an unclaimed image, or says what the chip holds instead.
 pub fn probe(mtd: &impl Mtd) -> Result<Superblock> {
     let geometry = mtd.geometry();
     geometry.check()?;
-    let mut garbled = 0;
+    let (mut garbled, mut is_claimed) = (0, false);
     for peb in (0..geometry.blocks).map(Peb) {
         yield_now();
         let mut bytes = [0; BlockHeader::SIZE];
@@ -37,10 +38,21 @@ pub fn probe(mtd: &impl Mtd) -> Result<Superblock> {
             continue;
         }
         if let Some(BlockHeader { superblock, .. }) = BlockHeader::decode(&bytes)? {
-            if superblock.geometry != geometry {
+            let blocks = if superblock.is_template() { 0 } else { geometry.blocks };
+            if superblock.geometry != (Geometry { blocks, ..geometry }) {
                 return Err(Refusal::WrongGeometry(superblock.geometry).into());
             }
-            return Ok(superblock);
+            if superblock.features.incompatible != 0 {
+                return Err(Refusal::Features(superblock.features.incompatible).into());
+            }
+            // The blocks of a claimed image keep their template until they are erased.
+            if !superblock.is_template()
+                || (!is_claimed && unclaimed_length(mtd, superblock)?.is_some())
+            {
+                return Ok(superblock);
+            }
+            is_claimed = true;
+            continue;
         }
         if let Some((_, name)) = SIGNATURES.iter().find(|(magic, _)| bytes.starts_with(magic)) {
             return Err(Refusal::Foreign(name).into());
@@ -50,17 +62,20 @@ pub fn probe(mtd: &impl Mtd) -> Result<Superblock> {
             break;
         }
     }
+    if is_claimed {
+        return Err(Refusal::NoJournal.into());
+    }
     Err(if garbled == 0 { Refusal::Blank } else { OTHER_DATA }.into())
 }
 
 /// The erase count that glintfs or UBI left in a block.
-fn earlier_erases(mtd: &impl Mtd, peb: Peb) -> Result<Option<u32>> {
+pub(super) fn earlier_erases(mtd: &impl Mtd, peb: Peb) -> Result<Option<u32>> {
     let mut bytes = [0; BlockHeader::SIZE];
     if !try_read(mtd, peb, 0, &mut bytes)? {
         return Ok(None);
     }
     if let Ok(Some(header)) = BlockHeader::decode(&bytes) {
-        return Ok(Some(header.erases));
+        return Ok((!header.superblock.is_template()).then_some(header.erases));
     }
     // UBI keeps a big-endian count at byte 8.
     let count = bytes.strip_prefix(UBI_MAGIC).and_then(|rest| Reader(&rest[4..]).array());

@@ -60,13 +60,15 @@ pub(super) fn whole_chip<M: Mtd>(flash: &Flash<M>) -> Result<(Table, Map)> {
         let mut erases = flash.stored_erases(peb)?;
         match flash.map_header(peb)? {
             Found::Header(header) => {
-                erases = erases.or(Some(header.erases));
+                erases = erases.or(Some(header.erases).filter(|count| *count > 0));
                 let state = if header.role == Role::Anchor { State::Anchor } else { State::Held };
                 table.set_state(peb, state);
                 found.push(Placement { peb, header })?;
             }
             // An unstable page may read well at a later mount.
             Found::Garbage => table.strays.push(peb)?,
+            // Half an erase can hide the marker of a factory image for a while.
+            Found::Blank if erases.is_none() && peb.0 == table.bad => table.strays.push(peb)?,
             Found::Blank => {}
         }
         table.learn_erases(peb, erases);

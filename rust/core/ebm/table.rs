@@ -89,6 +89,8 @@ pub(super) struct Table {
     pub(super) released: bool,
     /// Whether the last block placed is a copy, which a mount would take for unfinished.
     pub(super) ends_with_copy: bool,
+    /// The block after a factory image that is not claimed yet.
+    pub(super) unclaimed_from: Option<Peb>,
     /// How many blocks of the reserve have to be renewed, and whether at once.
     pub(super) used_reserve: usize,
     pub(super) reserve_is_void: bool,
@@ -115,6 +117,7 @@ impl Table {
             bad: 0,
             released: false,
             ends_with_copy: false,
+            unclaimed_from: None,
             used_reserve: 0,
             reserve_is_void: false,
             least: 0,

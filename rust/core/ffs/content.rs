@@ -94,7 +94,7 @@ pub(super) fn copy_block(
     let kept = share.range.end.min(inode.size).saturating_sub(start) as usize;
     let mut block = Vec::filled(kept.max(within + bytes.len()), 0)?;
     if within > 0 || bytes.len() < kept {
-        read(group.items(), inode, share.range, &mut |at, old| {
+        read(group.items(), inode, start..start + kept as u64, &mut |at, old| {
             block[(at - start) as usize..][..old.len()].copy_from_slice(old);
         })?;
     }

@@ -85,8 +85,8 @@ pub(super) fn claim_for(new: &NewInode<'_>, priority: Priority) -> Claim {
     }
 }
 
-/// The inode that `new` describes, with one name.
-fn describe(ino: Ino, new: &NewInode<'_>, dir: Ino, dir_flags: u32, now: Time) -> Inode {
+/// The inode that `new` describes, with one name in `dir`.
+pub fn describe(ino: Ino, new: &NewInode<'_>, dir: Ino, dir_flags: u32, now: Time) -> Inode {
     use FileType::{BlockDevice, CharDevice, Directory, Regular, Symlink};
     let NewInode { file_type, uid, gid, .. } = *new;
     let inherited = match file_type {

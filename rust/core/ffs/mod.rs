@@ -32,8 +32,9 @@ mod rescued;
 mod shares;
 
 pub(crate) use counts::first as first_count;
-pub(crate) use pieces::{split_xattr, PIECE_BITS};
-pub(crate) use positions::Positions;
+pub use inodes::describe;
+pub use pieces::{split_xattr, PIECE_BITS};
+pub use positions::Positions;
 pub(crate) use rescued::{Rescued, SavedRun};
 
 use crate::afs::{

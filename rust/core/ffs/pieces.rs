@@ -13,7 +13,7 @@ use crate::units::Ino;
 use core::ops::RangeInclusive;
 
 /// The low bits of an attribute's keys count its pieces.
-pub(crate) const PIECE_BITS: u32 = 16;
+pub const PIECE_BITS: u32 = 16;
 
 /// About what `bytes` take in the index.
 pub(super) fn weight(bytes: usize) -> u64 {
@@ -21,7 +21,7 @@ pub(super) fn weight(bytes: usize) -> u64 {
 }
 
 /// The name in an attribute's bytes, and what follows it.
-pub(crate) fn split_xattr(ino: Ino, bytes: &[u8]) -> Result<Xattr<'_>> {
+pub fn split_xattr(ino: Ino, bytes: &[u8]) -> Result<Xattr<'_>> {
     let mut reader = Reader(bytes);
     let name =
         reader.byte().and_then(|len| reader.raw(len.into())).filter(|name| is_xattr_name(name));

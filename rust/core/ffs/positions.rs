@@ -15,15 +15,16 @@ const BUCKET: u32 = 64;
 
 /// The hash of one volume.
 #[derive(Clone, Copy)]
-pub(crate) struct Positions(u128);
+pub struct Positions(u128);
 
 impl Positions {
-    pub(super) fn new(secret: [u8; 16]) -> Self {
+    /// That of the volume with this secret.
+    pub fn new(secret: [u8; 16]) -> Self {
         Self(u128::from_le_bytes(secret))
     }
 
     /// The positions that a name can have.
-    pub(crate) fn bucket(self, name: &[u8]) -> RangeInclusive<u32> {
+    pub fn bucket(self, name: &[u8]) -> RangeInclusive<u32> {
         let buckets = POSITIONS.end / BUCKET - 1;
         let first = (1 + (self.hash(name) % u64::from(buckets)) as u32) * BUCKET;
         first..=first + BUCKET - 1

@@ -10,8 +10,6 @@ use crate::units::{Leb, Seq};
 /// The format version that this code reads and writes.
 pub const VERSION: u16 = 1;
 
-const MAGIC: [u8; 8] = *b"glintfs\0";
-
 /// Far above any real count, and low enough that sums and increments cannot overflow.
 pub(super) const MAX_ERASES: u32 = 1 << 25;
 pub(super) const MAX_SEQ: u64 = 1 << 47;
@@ -28,6 +26,9 @@ pub struct Features {
 }
 
 /// What is fixed when a volume is formatted. Every block has a copy.
+///
+/// That of a factory image is a *template*. It has no blocks, its `bad_reserve` is for 1,024, and
+/// its `rescue_blocks` may be [`Superblock::DEFAULT_RESCUE`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Superblock {
     /// The chip it was made for.
@@ -45,6 +46,14 @@ pub struct Superblock {
 }
 
 impl Superblock {
+    /// In a template: as many blocks as suit the volume's size.
+    pub const DEFAULT_RESCUE: u16 = u16::MAX;
+
+    /// Whether it is a template.
+    pub fn is_template(&self) -> bool {
+        self.geometry.blocks == 0
+    }
+
     /// How many logical numbers there are for all other blocks.
     pub fn ordinary_blocks(&self) -> u32 {
         self.geometry.blocks.saturating_sub(self.rescue_blocks.into())
@@ -68,13 +77,15 @@ pub struct BlockHeader {
 impl BlockHeader {
     /// Its size in bytes.
     pub const SIZE: usize = 80;
+    /// How it starts.
+    pub const MAGIC: [u8; 8] = *b"glintfs\0";
 
     /// Its bytes.
     pub fn encode(&self) -> Bytes<{ Self::SIZE }> {
         let Superblock { geometry, features, uuid, secret, bad_reserve, rescue_blocks } =
             self.superblock;
         let mut bytes = Bytes::default();
-        bytes.raw(&MAGIC).raw(&VERSION.to_le_bytes()).raw(&rescue_blocks.to_le_bytes());
+        bytes.raw(&Self::MAGIC).raw(&VERSION.to_le_bytes()).raw(&rescue_blocks.to_le_bytes());
         let Features { compatible, read_only, incompatible } = features;
         let Geometry { page_size, block_size, blocks } = geometry;
         for word in [compatible, read_only, incompatible, page_size, block_size, blocks] {
@@ -88,7 +99,8 @@ impl BlockHeader {
     /// The header that starts `bytes`, if one does. One of another version is refused.
     pub fn decode(bytes: &[u8]) -> Result<Option<Self>> {
         let content = bytes.get(..Self::SIZE).and_then(|bytes| Seed::PLAIN.open(bytes));
-        let Some(mut reader) = content.and_then(|bytes| bytes.strip_prefix(&MAGIC)).map(Reader)
+        let Some(mut reader) =
+            content.and_then(|bytes| bytes.strip_prefix(&Self::MAGIC)).map(Reader)
         else {
             return Ok(None);
         };
@@ -111,7 +123,7 @@ impl BlockHeader {
             rescue_blocks,
         };
         let erases = reader.u32()?.min(MAX_ERASES);
-        (u32::from(rescue_blocks) <= blocks).then_some(Self { superblock, erases })
+        (blocks == 0 || u32::from(rescue_blocks) <= blocks).then_some(Self { superblock, erases })
     }
 }
 
@@ -142,6 +154,8 @@ pub enum Role {
     Anchor,
     /// More of a checkpoint.
     Body,
+    /// The first block of a factory image that has this many.
+    Marker(u32),
 }
 
 /// Starts the second page of a block that is in use, and again the third.
@@ -164,6 +178,7 @@ impl MapHeader {
     pub const SIZE: usize = 32;
     const ANCHOR: u8 = 0x40;
     const BODY: u8 = 0x41;
+    const MARKER: u8 = 0x42;
 
     /// Its bytes.
     pub fn encode(&self, seed: Seed) -> Bytes<{ Self::SIZE }> {
@@ -171,6 +186,7 @@ impl MapHeader {
             Role::Logical(leb, tag) => (tag as u8, leb.0),
             Role::Anchor => (Self::ANCHOR, 0),
             Role::Body => (Self::BODY, 0),
+            Role::Marker(blocks) => (Self::MARKER, blocks),
         };
         let mut bytes = Bytes::default();
         bytes.byte(code).byte(self.worn_end.into()).raw(&[0; 2]).raw(&leb.to_le_bytes());
@@ -188,6 +204,7 @@ impl MapHeader {
         let role = match code {
             Self::ANCHOR => Role::Anchor,
             Self::BODY => Role::Body,
+            Self::MARKER => Role::Marker(leb.0),
             code => Role::Logical(leb, Tag::from_code(code)?),
         };
         let (placed, born) = (Seq(reader.u64()?), Seq(reader.u64()?));

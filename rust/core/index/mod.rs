@@ -12,11 +12,13 @@
 //! - `edit`: changes.
 //! - `store`: writing the dirty nodes.
 //! - `walk`: visiting stored nodes.
+//! - `salvage`: the same, past those that are lost.
 //! - `cache`: clean nodes in memory.
 
 mod cache;
 mod edit;
 mod node;
+mod salvage;
 mod search;
 mod store;
 mod walk;
@@ -24,6 +26,7 @@ mod walk;
 pub use cache::NodeCache;
 pub use edit::Edit;
 pub use node::Node;
+pub use salvage::Remains;
 pub use search::Visit;
 pub use store::{Committer, NodeSink};
 pub use walk::Sighting;

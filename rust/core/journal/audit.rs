@@ -74,15 +74,32 @@ impl<B: Blocks> Writer<B> {
         let needed = |leb: &Leb| ledger.used(*leb).live > 0 || ledger.holds(*leb) == Holds::Journal;
         let mut frames = Frames::new(&self.media)?;
         for leb in ledger.lebs().filter(needed) {
-            let (whole_pages, damaged) = frames.audit(leb)?;
-            if let Some(page) = damaged {
-                report.problem(format_args!("page {page} of logical block {leb} is damaged"));
-            } else if !blocks.has_sound_headers(leb, whole_pages)? {
-                report.problem(format_args!("a map header of logical block {leb} is damaged"));
+            match self.damage_in(&mut frames, leb)? {
+                Some(Damage::Page(page)) => {
+                    report.problem(format_args!("page {page} of logical block {leb} is damaged"))
+                }
+                Some(Damage::MapHeader) => {
+                    report.problem(format_args!("a map header of logical block {leb} is damaged"))
+                }
+                None => {}
             }
         }
         Ok(())
     }
+
+    pub(super) fn damage_in(&self, frames: &mut Frames<'_, B>, leb: Leb) -> Result<Option<Damage>> {
+        Ok(match frames.audit(leb)? {
+            (_, Some(page)) => Some(Damage::Page(page)),
+            (pages, None) => {
+                (!self.media.blocks().has_sound_headers(leb, pages)?).then_some(Damage::MapHeader)
+            }
+        })
+    }
+}
+
+pub(super) enum Damage {
+    Page(u32),
+    MapHeader,
 }
 
 struct Audit<'a, B> {
@@ -135,7 +152,12 @@ impl<B: Blocks> Audit<'_, B> {
 
     fn extent(&mut self, extent: &Extent, start: Key, report: &mut Report<'_>) -> Result<()> {
         let Extent { ino, range, payload, .. } = extent;
-        let read = self.writer.media.read_extent(extent, &mut |_, _| ());
+        let read = self.writer.media.read_extent(extent, &mut |_, _| ()).or_else(|error| {
+            // The volume knows of this loss, and there is nothing to mend.
+            (*payload == Payload::Lost).then_some(()).ok_or(error)?;
+            self.writer.media.blocks().log(format_args!("inode {ino} has lost bytes {range:?}"));
+            Ok(())
+        });
         report.damage(format_args!("inode {ino}, bytes {range:?}"), read)?;
         if let Some(at) = extent.address() {
             self.count(at.leb, super::draft::weight(extent).into());

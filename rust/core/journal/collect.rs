@@ -23,7 +23,7 @@ use crate::units::{Ino, Leb};
 const MOVES_PER_GROUP: usize = 8;
 
 /// Sorts extents by file and offset, with those of one unit together, and drops repeats.
-fn put_in_order(extents: &mut Vec<Extent>) {
+pub(super) fn put_in_order(extents: &mut Vec<Extent>) {
     sort_by_key(extents, |extent| match &extent.payload {
         Payload::Packed { at, unit, .. } => (extent.ino, unit.start, at.offset, extent.range.start),
         _ => (extent.ino, extent.range.start, u32::MAX, 0),

@@ -17,6 +17,7 @@
 //! - `frames`, `recover`, `replay`: reading the journal back.
 //! - `commit`, `collect`, `room`, `background`: getting space back, and when.
 //! - `audit`: checking the accounts.
+//! - `rebuild`: replacing the index, for repair.
 //!
 //! Lock order: `writer`, then those of `media`, then `status`.
 
@@ -31,6 +32,7 @@ mod log;
 mod logs;
 mod media;
 mod pack;
+mod rebuild;
 mod recover;
 mod replay;
 mod room;
@@ -40,6 +42,7 @@ mod unpack;
 mod writer;
 
 pub use audit::Report;
+pub use rebuild::{live_bytes_of, Inheritance};
 pub use room::least_capacity;
 pub use store::{decode_extent, Claim, Compress, Group, Items, Store};
 

@@ -170,7 +170,7 @@ impl<B: Blocks> Writer<B> {
         u64::from(spare / 2) * self.nodes_per_block()
     }
 
-    fn commit_blocks(&self, dirty_bytes: u64) -> u32 {
+    pub(super) fn commit_blocks(&self, dirty_bytes: u64) -> u32 {
         WITNESS + self.table_blocks() + self.node_blocks(dirty_bytes)
     }
 

@@ -57,7 +57,8 @@ struct Model {
 }
 
 fn attach(chip: &Chip) -> Ebm<Chip> {
-    Ebm::attach(chip.clone(), Limits { wear_spread: Some(2), pool_blocks: Some(7) }).unwrap()
+    Ebm::attach(chip.clone(), Limits { wear_spread: Some(2), pool_blocks: Some(7), scan: false })
+        .unwrap()
 }
 
 impl Model {

@@ -103,7 +103,7 @@ struct Model {
 }
 
 fn mount(chip: &Chip) -> Journal<Ebm<Chip>> {
-    let limits = ebm::Limits { wear_spread: Some(3), pool_blocks: None };
+    let limits = ebm::Limits { wear_spread: Some(3), ..Default::default() };
     Journal::mount(Ebm::attach(chip.clone(), limits).unwrap(), Limits::default()).unwrap()
 }
 

@@ -12,8 +12,10 @@ use glintfs_core::units::PageNo;
 use glintfs_core::volume::{MountOptions, Tuning};
 use glintfs_core::{Afs, Error};
 use glintfs_model::chip::Chip;
+use glintfs_model::explore::{run, Age, Case, Event, Start, Tally};
 use glintfs_model::machine::{rehearse_panic, Cached, File, Tower};
-use glintfs_model::spec::{Data, PAGE};
+use glintfs_model::spec::{Call, Contract, Data, PAGE};
+use glintfs_model::workload::put;
 
 const CHIP: Geometry = geometry(2048, 128, 512);
 
@@ -165,4 +167,32 @@ fn the_reserve_wears_with_the_rest_and_works_wherever_it_has_moved() {
     }
     let wear = armed.tower.volume().health().wear;
     assert!(wear.mean > 60 && wear.least + 3 * 8 > wear.mean, "{wear:?}");
+}
+
+#[test]
+fn a_panic_in_a_write_over_dirty_bytes_keeps_a_prefix() {
+    let write = |seed, start, len| Call::Write("a".into(), start, Data::Noise(seed, len));
+    let writes = vec![Call::Sync, write(2, 100, 100), write(3, 0, 200), write(4, 150, 300)];
+    let events =
+        [put("a", 0, Data::Noise(1, 300)), writes].concat().into_iter().map(Event::Call).collect();
+    let case = Case {
+        contract: Contract::Cached,
+        start: Start(Age::Empty, 64),
+        events,
+        cut_from: 0,
+        recoveries: 0,
+    };
+    run(&case, &Tally::default()).unwrap();
+}
+
+#[test]
+fn the_check_covers_all_that_goes_down_and_ends_when_that_is_replaced() {
+    let (armed, content) = (Armed::on(Rig::new(CHIP)), noise(PAGE));
+    let (cache, file) = (armed.tower.top(), armed.put("file", &content[..4000]));
+    cache.fsync(&file).unwrap();
+    cache.write(&file, 4000, &content[4000..]).unwrap();
+    stray_store(&file, 0, 7);
+    assert_eq!(armed.after_panic(true).content("file"), Err(Error::Unreadable));
+    cache.write(&file, 0, &content).unwrap();
+    armed.after_panic(true).assert_holds("file", &content);
 }

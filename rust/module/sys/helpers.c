@@ -128,6 +128,8 @@ struct file *glintfs_vm_fault_file(const struct vm_fault *vmf) { return vmf->vma
 pgoff_t glintfs_vm_fault_number(const struct vm_fault *vmf) { return vmf->pgoff; }
 unsigned long glintfs_vm_fault_area_flags(const struct vm_fault *vmf) { return vmf->vma->vm_flags; }
 unsigned long glintfs_area_flags_at(struct rb_node *node) { return rb_entry(node, struct vm_area_struct, shared.rb)->vm_flags; }
+pgoff_t glintfs_area_start_at(struct rb_node *node) { return rb_entry(node, struct vm_area_struct, shared.rb)->vm_pgoff; }
+pgoff_t glintfs_area_end_at(struct rb_node *node) { return glintfs_area_start_at(node) + vma_pages(rb_entry(node, struct vm_area_struct, shared.rb)); }
 void glintfs_i_mmap_lock_read(struct address_space *mapping) { i_mmap_lock_read(mapping); }
 void glintfs_i_mmap_unlock_read(struct address_space *mapping) { i_mmap_unlock_read(mapping); }
 

@@ -28,7 +28,8 @@ pub struct Info {
     pub writable: bool,
     /// It is MLC or TLC NAND, and not in SLC mode.
     pub pairs_pages: bool,
-    /// Its driver offers to program with interrupts off.
+    /// Its driver offers to program with interrupts off. In SLC mode that is of no use, since it
+    /// does not translate addresses as other calls do.
     pub has_panic_write: bool,
 }
 
@@ -85,7 +86,8 @@ impl Device {
                 writable: (*mtd).flags & c::MTD_WRITEABLE != 0,
                 pairs_pages: (*mtd).type_ == c::MTD_MLCNANDFLASH
                     && (*mtd).flags & c::MTD_SLC_ON_MLC_EMULATION == 0,
-                has_panic_write: (*c::mtd_get_master(mtd))._panic_write.is_some(),
+                has_panic_write: (*c::mtd_get_master(mtd))._panic_write.is_some()
+                    && (*mtd).flags & c::MTD_SLC_ON_MLC_EMULATION == 0,
             }
         }
     }

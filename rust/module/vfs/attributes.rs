@@ -45,7 +45,11 @@ impl InodeOperations for Glintfs {
             let attributes = Attributes { permissions, uid, gid, flags: None, times, xattr };
             change(sb, |cache| cache.set_attributes(&data.file, &attributes))?;
         }
-        size.map_or(Ok(()), |size| change(sb, |cache| cache.resize(data.file_to_change(), size)))
+        if let Some(size) = size {
+            change(sb, |cache| cache.resize(data.file_to_change(), size))?;
+            sb.volume().cache.announce_times(&data.file, to_stored_times(times));
+        }
+        Ok(())
     }
 
     fn flags(inode: &Inode) -> u32 {

@@ -5,6 +5,7 @@
 use super::content::PAGE;
 use super::store::InodeStore;
 use super::{Glintfs, Inode, SuperBlock};
+use core::ops::Range;
 use glintfs_core::cache::{Home, Loan};
 use glintfs_core::units::PageNo;
 use glintfs_sys::errno::{Result, EINTR};
@@ -31,7 +32,7 @@ fn read_page(inode: &Inode, loan: &Loan<InodeStore>, to: &mut Destination) -> Re
     let (number, offset) = (at / PAGE, at % PAGE);
     let window = || {
         let before = loan.page_for(PageNo(number)).0.wrapping_sub(1);
-        let is_in_order = number == loan.pages.start.0 || loan.lender.0.has_folio(before);
+        let is_in_order = number == 0 || loan.lender.0.has_folio(before);
         if is_in_order {
             READ_AHEAD
         } else {
@@ -81,9 +82,8 @@ pub(super) fn recall(sb: &SuperBlock, count: usize) -> usize {
     let (cache, mut recalled) = (&sb.volume().cache, 0);
     if cache.is_recall_due(count) {
         sb.try_each_borrower(|inode| {
-            if !inode.has_locked_mapping() {
-                recalled += cache.recall_all(&inode.data().file);
-            }
+            let Range { start, end } = inode.locked_pages();
+            recalled += cache.recall_all_but(&inode.data().file, PageNo(start)..PageNo(end));
         });
     }
     recalled

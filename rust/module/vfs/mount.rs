@@ -190,6 +190,10 @@ impl MountOperations for Glintfs {
             mounted.core().make_read_only().map_err(refused)?;
         }
         mounted.apply(options, writable);
+        // A file with one page that is not on record could not be rescued.
+        if writable && options.safe_sync == Some(true) {
+            sb.write_back_inodes();
+        }
         Ok(())
     }
 }

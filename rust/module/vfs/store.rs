@@ -92,7 +92,7 @@ impl Page for Folio<'_> {
     fn set_dirty(&mut self, span: Span) {
         let slot = span.slot.map_or(0, |slot| slot.0 as usize + 1);
         let note = (slot * SPAN_BASE + span.start as usize) * SPAN_BASE + span.end as usize;
-        self.0.set_dirty(NonZeroUsize::MIN.saturating_add(note));
+        self.0.set_dirty(NonZeroUsize::MIN.saturating_add(note), span.slot.is_some());
     }
 
     fn set_clean(&mut self) {

@@ -62,7 +62,8 @@ impl SuperOperations for Glintfs {
     }
 
     fn free_cached_objects(sb: &SuperBlock, count: usize) -> usize {
-        let nodes = sb.volume().core().shrink(count);
+        let (nodes, all) = (sb.volume().core().cached_nodes(), Self::cached_objects(sb).max(1));
+        let nodes = sb.volume().core().shrink(count.saturating_mul(nodes).div_ceil(all).min(count));
         nodes + loans::recall(sb, count - nodes)
     }
 

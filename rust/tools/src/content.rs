@@ -2,7 +2,7 @@
 
 //! Names what a chip or a file holds, so that nothing is overwritten by accident.
 
-use crate::flash::{self, Image, ERASED};
+use crate::flash::{self, Image, Shape, ERASED};
 use anyhow::Result;
 use glintfs_core::error::Refusal;
 use glintfs_core::mtd::Geometry;
@@ -13,6 +13,11 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 
 const OURS: &str = "a glintfs volume";
+
+/// Refuses to overwrite something.
+pub fn refuse(content: Option<String>) -> Result<()> {
+    content.map_or(Ok(()), |content| anyhow::bail!("it holds {content}; --force overwrites it"))
+}
 
 /// What a chip holds, or `None` if every good block is erased throughout.
 pub fn of_chip(chip: &impl Mtd, progress: &ProgressBar) -> Result<Option<String>> {
@@ -42,24 +47,25 @@ pub fn of_image(file: &File) -> Result<Option<String>> {
     if is_filled(file, length, ERASED)? || is_filled(file, length, 0)? {
         return Ok(None);
     }
-    match flash::find_geometry(file) {
+    match flash::find_shape(file) {
         Ok(None) => {}
         Err(error) if !error.is::<Error>() => return Err(error),
         _ => return Ok(Some(OURS.into())),
     }
     // Any geometry will do to find the magic number of another file system.
     let blocks = (length / u64::from(STEP)).min(1024) as u32;
-    let image = Image { file, geometry: Geometry { page_size: 512, block_size: STEP, blocks } };
+    let image =
+        Image { file, shape: Shape::plain(Geometry { page_size: 512, block_size: STEP, blocks }) };
     Ok(recognise(&image)?.or_else(|| Some("other data".into())))
 }
 
 fn recognise(flash: &impl Mtd) -> Result<Option<String>> {
-    use Refusal::{Features, Foreign, Version, WriteFeatures, WrongGeometry};
+    use Refusal::{Features, Foreign, NoJournal, Version, WriteFeatures, WrongGeometry};
     match volume::probe(flash) {
         Ok(_)
-        | Err(Error::Refused(WrongGeometry(_) | Version(_) | Features(_) | WriteFeatures(_))) => {
-            Ok(Some(OURS.into()))
-        }
+        | Err(Error::Refused(
+            NoJournal | WrongGeometry(_) | Version(_) | Features(_) | WriteFeatures(_),
+        )) => Ok(Some(OURS.into())),
         Err(Error::Refused(Foreign(name))) => Ok(Some(name.into())),
         Err(error @ (Error::Device | Error::NoMemory)) => Err(error.into()),
         Err(_) => Ok(None),

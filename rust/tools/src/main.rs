@@ -5,12 +5,16 @@
 //! Each subcommand is a module. [`flash`] puts chips and image files under the same core that the
 //! kernel module runs.
 
+mod browse;
 mod content;
 mod flash;
 mod fsck;
 mod health;
+mod install;
+mod manual;
 mod mkfs;
 mod output;
+mod repair;
 mod size;
 
 use clap::{CommandFactory, FromArgMatches, Parser};
@@ -18,19 +22,29 @@ use std::ffi::OsString;
 use std::path::Path;
 use std::process::ExitCode;
 
-/// Makes and checks glintfs volumes, on raw flash and in image files.
+/// Makes, reads, checks and repairs glintfs volumes, on raw flash and in image files.
 #[derive(Parser)]
 #[command(name = "glintfs", version, propagate_version = true, after_help = EXAMPLES)]
 enum Tool {
     Mkfs(mkfs::Args),
     Fsck(fsck::Args),
+    Flash(install::Args),
+    Info(browse::info::Args),
+    Ls(browse::ls::Args),
+    Cat(browse::cat::Args),
+    Extract(browse::extract::Args),
+    Dump(browse::dump::Args),
     Health(health::Args),
+    Man(manual::ManArgs),
+    Completions(manual::CompletionArgs),
 }
 
 const EXAMPLES: &str = "\
 Examples:
   glintfs mkfs /dev/mtd0
-  glintfs mkfs --page-size 2048 --block-size 128KiB --size 64MiB flash.img
+  glintfs mkfs --root rootfs/ --page-size 2048 --block-size 128KiB factory.img
+  glintfs flash factory.img /dev/mtd0
+  glintfs ls -lR factory.img
   glintfs fsck -n /dev/mtd0
   glintfs health /mnt
 
@@ -48,25 +62,48 @@ fn parse(args: &[OsString], program: &str) -> Result<Tool, clap::Error> {
     }
 }
 
+/// Runs a command. Returns its name, what it worked on, and its exit status.
+fn run(tool: &Tool) -> (&'static str, &Path, anyhow::Result<u8>) {
+    let (name, path, result): (_, &Path, _) = match tool {
+        Tool::Fsck(args) => return ("fsck", &args.device, fsck::run(args)),
+        Tool::Mkfs(args) => ("mkfs", &args.device, mkfs::run(args)),
+        Tool::Flash(args) => ("flash", &args.device, install::run(args)),
+        Tool::Info(args) => ("info", &args.device, browse::info::run(args)),
+        Tool::Ls(args) => ("ls", &args.device, browse::ls::run(args)),
+        Tool::Cat(args) => ("cat", &args.device, browse::cat::run(args)),
+        Tool::Extract(args) => ("extract", &args.device, browse::extract::run(args)),
+        Tool::Dump(args) => ("dump", &args.device, browse::dump::run(args)),
+        Tool::Health(args) => ("health", &args.path, health::run(args)),
+        Tool::Man(args) => ("man", &args.directory, manual::write_pages(args, Tool::command())),
+        Tool::Completions(args) => (
+            "completions",
+            Path::new("standard output"),
+            manual::print_completions(args, Tool::command()),
+        ),
+    };
+    (name, path, result.map(|()| 0))
+}
+
 fn main() -> ExitCode {
     let args: Vec<OsString> = std::env::args_os().collect();
     let program = args.first().and_then(|it| Path::new(it).file_name()?.to_str()).unwrap_or("");
-    let (name, path, result, failed) = match parse(&args, program) {
-        Ok(Tool::Mkfs(args)) => ("mkfs", args.device.clone(), mkfs::run(&args).map(|()| 0), 1),
-        Ok(Tool::Fsck(args)) => ("fsck", args.device.clone(), fsck::run(&args), fsck::FAILED),
-        Ok(Tool::Health(args)) => ("health", args.path.clone(), health::run(&args).map(|()| 0), 1),
-        Err(error) => {
-            let is_fsck = program == "fsck.glintfs" || args.get(1).is_some_and(|it| it == "fsck");
-            if !is_fsck || !error.use_stderr() {
-                error.exit();
-            }
-            // Clap's own status would tell fsck(8) to reboot.
+    let is_fsck = program == "fsck.glintfs" || args.get(1).is_some_and(|it| it == "fsck");
+    let tool = match parse(&args, program) {
+        Ok(tool) => tool,
+        // Clap's own status would tell fsck(8) to reboot.
+        Err(error) if is_fsck && error.use_stderr() => {
             let _ = error.print();
             return ExitCode::from(fsck::USAGE);
         }
+        Err(error) => error.exit(),
     };
+    let (name, path, result) = run(&tool);
     ExitCode::from(result.unwrap_or_else(|error| {
         eprintln!("glintfs {name}: {}: {error:#}", path.display());
-        failed
+        if matches!(tool, Tool::Fsck(_)) {
+            fsck::FAILED
+        } else {
+            1
+        }
     }))
 }

@@ -23,7 +23,35 @@ pub fn progress(doing: &'static str, blocks: u32, quiet: bool) -> ProgressBar {
     )
 }
 
-/// The same for work of unknown length.
+/// The same for bytes.
+pub fn byte_progress(doing: &'static str, bytes: u64, quiet: bool) -> ProgressBar {
+    if quiet {
+        return ProgressBar::hidden();
+    }
+    styled(ProgressBar::new(bytes), "{msg} {wide_bar} {bytes}/{total_bytes}, {eta} left", doing)
+}
+
+/// Prints a value as JSON.
+pub fn say_json(value: &serde_json::Value) {
+    say(format_args!("{value:#}"));
+}
+
+/// A name or a label as text. What a terminal would act on, or is not UTF-8, is escaped.
+pub fn printable(bytes: &[u8]) -> String {
+    let mut text = String::new();
+    for chunk in bytes.utf8_chunks() {
+        for letter in chunk.valid().chars() {
+            match letter.is_control() || letter == '\\' {
+                true => text.extend(letter.escape_default()),
+                false => text.push(letter),
+            }
+        }
+        text += &chunk.invalid().escape_ascii().to_string();
+    }
+    text
+}
+
+/// A spinner on standard error, for work of unknown length.
 pub fn spinner(doing: &'static str) -> ProgressBar {
     let spinner = styled(ProgressBar::no_length(), "{msg} {spinner} {elapsed}", doing);
     if !spinner.is_hidden() {

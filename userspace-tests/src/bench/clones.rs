@@ -34,6 +34,7 @@ pub fn ten_programs(at: &Station, rows: &[&str]) -> Result<()> {
     for n in 0..10 {
         fs::create_dir(n.to_string())?;
         reflink("busybox", &format!("{n}/sleep"))?;
+        fs::set_permissions(format!("{n}/sleep"), fs::metadata("busybox")?.permissions())?;
     }
     at.make_cold()?;
     let (before, mut running, mut cached) = (cached_bytes()?, Vec::new(), Vec::new());

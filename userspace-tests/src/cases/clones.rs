@@ -78,6 +78,8 @@ fn ranges_and_dedupe(volume: &Volume) -> Result<()> {
     let (source, target) = (File::open("a")?, open("c")?);
     let copied = rustix::fs::copy_file_range(source, Some(&mut from), target, Some(&mut to), 100)?;
     assert_eq!(copied, 100);
+    assert_eq!(rustix::fs::copy_file_range(File::open("b")?, None, open("d")?, None, MIB)?, MIB);
+    assert_eq!(shared_stretches("d")?, [true]);
     volume.cycle()?;
     holds("a", &[&content[..2 * MIB], &content[..MIB]].concat())?;
     holds("b", &content)?;

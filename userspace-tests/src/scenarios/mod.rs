@@ -5,6 +5,7 @@
 mod chips;
 mod cuts;
 mod endurance;
+mod factory;
 mod faults;
 mod forged;
 mod kills;
@@ -33,6 +34,7 @@ pub fn quick() -> Vec<Scenario> {
         crate::outside::quick(),
         cuts::scenarios(),
         chips::scenarios(),
+        factory::scenarios(),
         faults::scenarios(),
         forged::scenarios(),
         memory::scenarios(),

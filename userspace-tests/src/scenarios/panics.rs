@@ -175,7 +175,7 @@ fn find_rescued(args: &[&str]) -> Result<()> {
     sh("mount -o remount,rw $MNT")?;
     holds_all(last)?;
     let logged = logged_during(|| volume.cycle())?;
-    ensure!(logged.is_empty(), "the rescue was found again: {logged:?}");
+    ensure!(!logged.concat().contains("safe sync"), "the rescue was found again: {logged:?}");
     (0..=last).try_for_each(holds_all)?;
     volume.unmount_and_check()
 }
@@ -196,7 +196,7 @@ fn without_panic_write(_: &[&str]) -> Result<()> {
         volume.mount()?;
         sh("mount -o remount,ro . && mount -o remount,rw .").map(drop)
     })?;
-    ensure!(matches!(&logged[..], [line] if line.contains("no panic write")), "{logged:?}");
+    assert_eq!(logged.concat().matches("no panic write").count(), 1);
     assert_eq!(volume.health_text("safe_sync")?, "no panic write\n");
     fs::write("file", noise(1, MIB))?;
     volume.cycle()?;

@@ -60,7 +60,7 @@ impl Start {
             wear_spread: Some(random.pick(&[2, 4])),
             pool_blocks: Some(random.pick(&[3, 5, 8])),
         };
-        volume::mount(chip.clone(), &MountOptions { writable, tuning })
+        volume::mount(chip.clone(), &MountOptions { writable, scan: false, tuning })
     }
 
     /// The chip's content. But for an empty one, it has the files `a` and `b` and the directory `d`.

@@ -79,6 +79,7 @@ pub(super) fn find(image: &[u8]) -> Vec<Seal> {
         let bytes = gather(image, &places);
         match role {
             Role::Logical(leb, tag) => Log { places, bytes, seed, leb }.find(tag, &mut seals),
+            Role::Marker(_) => {}
             Role::Anchor | Role::Body => {
                 let len = Reader(&bytes).u32().expect("a block is longer") as usize;
                 seals.push(Seal::new(Part::Checkpoint, &places[..len], seed.with(placed.0, 0)));

@@ -60,7 +60,7 @@ mutants! {
         "ffs/names.rs", drop_link: "group.put(Key::orphan(inode.ino), &[])?" => "";
     }
     orphans_kept_at_mount by Explorer {
-        "volume.rs", make_writable: "self.delete_orphans()" => "Ok(())";
+        "volume/mod.rs", make_writable: "self.delete_orphans()" => "Ok(())";
     }
     the_last_record_of_a_group_not_awaited by Explorer {
         "journal/log.rs", write_frame: "!self.in_group" => "true";
@@ -115,7 +115,7 @@ mutants! {
         "journal/group.rs", group: "logs.copy_tail()" => "";
     }
     a_rescued_page_caught_in_a_write by Explorer {
-        "cache/register.rs", replace_bytes: "self.registry.set(slot, &Registered::Page(while_copying))" => "";
+        "cache/register.rs", begin_write: "self.registry.set(slot, &Registered::Page(while_copying))" => "";
     }
     a_rescue_replayed_twice by Explorer {
         "rescue/load.rs", replay_rescue: "ebm.clear_reserve()?" => "";

@@ -50,7 +50,7 @@ impl Rig {
     }
 
     pub fn mount(chip: Chip, tuning: Tuning) -> Self {
-        Self::try_mount(chip, MountOptions { writable: true, tuning }).unwrap()
+        Self::try_mount(chip, MountOptions { writable: true, scan: false, tuning }).unwrap()
     }
 
     pub fn try_mount(chip: Chip, options: MountOptions) -> Result<Self> {

@@ -115,7 +115,10 @@ impl Stage {
                 tower.reclaim();
                 tower.volume().shrink(usize::MAX);
             }
-            Act::Unmap => tower.all().iter().for_each(|file| _ = tower.cache().recall_all(file)),
+            Act::Unmap => tower
+                .all()
+                .iter()
+                .for_each(|file| _ = tower.cache().recall_all_but(file, Default::default())),
             Act::Collect => assert!(tower.volume().collect().unwrap(), "there was no garbage"),
             Act::Commit => tower.volume().commit().unwrap(),
         }

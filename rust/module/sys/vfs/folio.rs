@@ -11,6 +11,9 @@ use core::ops::Range;
 /// Bytes in a page.
 pub const PAGE_SIZE: usize = c::PAGE_SIZE;
 
+/// The bit of a private word that keeps the page where it is.
+pub(super) const STAYS: usize = 1;
+
 /// A locked page of the page cache, unlocked when dropped. A range outside it is a panic.
 ///
 /// # Invariants
@@ -55,7 +58,7 @@ impl LockedFolio<'_> {
         unsafe { c::memcpy_from_folio(bytes.as_mut_ptr(), self.0, offset, bytes.len()) };
     }
 
-    /// Where its bytes are. They stay there while it has a note.
+    /// Where its bytes are. They stay there while it has a note that says so.
     pub fn address(&self) -> usize {
         // SAFETY: The invariant. A 64-bit kernel has all memory mapped.
         unsafe { c::folio_address(self.0) as usize }
@@ -101,16 +104,18 @@ impl LockedFolio<'_> {
     /// The note that it was last made dirty with, unless it has been made clean since.
     pub fn note(&self) -> Option<NonZeroUsize> {
         // SAFETY: The invariant.
-        NonZeroUsize::new(unsafe { c::folio_get_private(self.0) } as usize)
+        NonZeroUsize::new(unsafe { c::folio_get_private(self.0) } as usize >> 1)
     }
 
-    /// Makes it dirty, and keeps a note in its private word.
-    pub fn set_dirty(&mut self, note: NonZeroUsize) {
+    /// Makes it dirty, and keeps a note of 63 bits in its private word. If it `stays`, it is not
+    /// migrated until it is clean.
+    pub fn set_dirty(&mut self, note: NonZeroUsize, stays: bool) {
+        let word = (note.get() << 1 | if stays { STAYS } else { 0 }) as *mut _;
         // SAFETY: The invariant. Nothing follows the private word as a pointer.
         unsafe {
             match self.note() {
-                Some(_) => c::folio_change_private(self.0, note.get() as *mut _),
-                None => c::folio_attach_private(self.0, note.get() as *mut _),
+                Some(_) => c::folio_change_private(self.0, word),
+                None => c::folio_attach_private(self.0, word),
             }
             c::folio_mark_dirty(self.0);
         }

@@ -117,19 +117,24 @@ impl RawInode {
         }
     }
 
-    /// Whether any of the file's mappings is locked in memory.
-    pub fn has_locked_mapping(&self) -> bool {
-        let mapping = self.mapping();
+    /// The pages from the first to the last that a mapping has locked in memory.
+    pub fn locked_pages(&self) -> Range<u64> {
+        let (mapping, mut locked) = (self.mapping(), None::<Range<u64>>);
         // SAFETY: The mapping is valid, and its tree of areas is walked under its lock.
         unsafe {
             c::i_mmap_lock_read(mapping);
             let mut node = c::rb_first(addr_of!((*mapping).i_mmap.rb_root));
-            while !node.is_null() && c::area_flags_at(node) & c::VM_LOCKED == 0 {
+            while !node.is_null() {
+                if c::area_flags_at(node) & c::VM_LOCKED != 0 {
+                    // The tree is in the order of the first pages.
+                    let (start, end) = (c::area_start_at(node) as u64, c::area_end_at(node) as u64);
+                    locked = Some(locked.map_or(start..end, |it| it.start..it.end.max(end)));
+                }
                 node = c::rb_next(node);
             }
             c::i_mmap_unlock_read(mapping);
-            !node.is_null()
         }
+        locked.unwrap_or_default()
     }
 
     /// Waits for write-back if too much memory is dirty. No page may be locked.

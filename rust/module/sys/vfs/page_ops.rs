@@ -98,7 +98,6 @@ callbacks! {
         }
     }
 
-    /// One with a note stays where it is, since its address may be on record.
     #[cfg(CONFIG_MIGRATION)]
     fn migrate_folio(
         mapping: *mut c::address_space,
@@ -108,7 +107,7 @@ callbacks! {
     ) -> c_int {
         // SAFETY: Both folios are locked, and the arguments are passed on as they came.
         unsafe {
-            match c::folio_get_private(from).is_null() {
+            match c::folio_get_private(from) as usize & super::folio::STAYS == 0 {
                 true => c::filemap_migrate_folio(mapping, to, from, mode),
                 false => crate::errno::EBUSY.to_errno(),
             }

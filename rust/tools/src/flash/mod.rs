@@ -3,17 +3,23 @@
 //! What the user can name as a volume's flash.
 //!
 //! - [`chip`]: an MTD character device, through the calls in [`ioctl`].
-//! - [`image`]: a file that holds the pages of a chip, with no out-of-band bytes.
+//! - [`image`]: a file that holds the pages of a chip.
+//! - [`ram`]: a chip in memory.
+//! - [`source`]: opening whichever has a volume.
 //! - [`users`]: who else is using either.
 
 mod chip;
 mod image;
 #[allow(unsafe_code)]
 mod ioctl;
+mod ram;
+mod source;
 mod users;
 
 pub use chip::Chip;
-pub use image::{find_geometry, Image};
+pub use image::{find_shape, Image, Shape};
+pub use ram::Ram;
+pub use source::{with_file, with_source, Source};
 pub use users::User;
 
 use anyhow::{bail, Context, Result};
@@ -62,6 +68,14 @@ impl Target {
             bail!("its character device, {}, is missing", path.display());
         }
         Ok(Self::Chip { index, path })
+    }
+
+    /// Refuses if anyone has it mounted or attached.
+    pub fn check_unused(&self) -> Result<()> {
+        match self.users()?.first() {
+            Some(user) => bail!("{}; not even --force formats what is in use", user.what),
+            None => Ok(()),
+        }
     }
 
     /// Those who have it mounted or attached.

@@ -24,7 +24,7 @@ fn takes_the_options_of_fsck_8() {
     for options in ["-n", "-a", "-p", "-y", "-fy", "-n -C0"] {
         desk.expect_unchanged(&format!("fsck.glintfs {options} image"), 0, "clean");
     }
-    desk.expect("fsck.glintfs -v image", 0, "erase counts");
+    desk.expect("fsck.glintfs -v image", 0, "erase mean");
     desk.expect("fsck.glintfs --nonsense image", 16, "--nonsense");
     desk.expect("glintfs fsck", 16, "<DEVICE>");
 }
@@ -40,7 +40,12 @@ fn finds_one_flipped_bit_of_a_file() {
     image[at] ^= 1;
     desk.set_image(&image);
     desk.expect_unchanged("glintfs fsck -n image", 4, "damaged");
-    desk.expect_unchanged("glintfs fsck -y image", 4, "nothing was changed");
+    desk.expect_unchanged("glintfs fsck --json image", 4, "\"status\": \"damaged\"");
+    desk.expect("glintfs extract image saved", 1, "file: it has unreadable parts");
+    let saved = std::fs::read(desk.path("saved/file.damaged")).unwrap();
+    assert_eq!(saved.chunks(4096).zip(content.chunks(4096)).filter(|(a, b)| a != b).count(), 1);
+    desk.expect("glintfs fsck -y image", 1, "/file: 4096 of its");
+    desk.expect_unchanged("glintfs fsck -y image", 0, "clean");
 }
 
 #[test]

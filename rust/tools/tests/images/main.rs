@@ -2,6 +2,8 @@
 
 //! The built program, on image files. The guest tests run it on MTD devices.
 
+mod browse;
+mod factory;
 mod fsck;
 mod mkfs;
 
@@ -61,7 +63,23 @@ impl Desk {
         assert!(said.contains(words), "{command} did not say {words:?}: {said}");
     }
 
-    /// The same, and the image must stay as it is.
+    /// Runs a shell script that must succeed, with the program on its path, and returns its output.
+    #[track_caller]
+    fn sh(&self, script: &str) -> String {
+        let path =
+            format!("{}:{}:/usr/sbin", self.0.path().display(), std::env::var("PATH").unwrap());
+        let mut shell = Command::new("bash");
+        let output = shell
+            .args(["-euo", "pipefail", "-c", script])
+            .env("PATH", path)
+            .current_dir(self.0.path())
+            .output()
+            .unwrap();
+        assert!(output.status.success(), "{script}: {output:?}");
+        String::from_utf8_lossy(&output.stdout).into()
+    }
+
+    /// The same as [`Desk::expect`], and the image must stay as it is.
     #[track_caller]
     fn expect_unchanged(&self, command: &str, status: i32, words: &str) {
         let before = self.image();

@@ -29,7 +29,11 @@ impl Weather {
         let settings = match self {
             Self::Calm => {
                 // Its throttle would flush files in the middle of their rewrite.
-                rustix::mount::mount_remount(".", rustix::mount::MountFlags::empty(), "nosafesync")?;
+                rustix::mount::mount_remount(
+                    ".",
+                    rustix::mount::MountFlags::empty(),
+                    "nosafesync",
+                )?;
                 vec![]
             }
             Self::Flushing => vec![

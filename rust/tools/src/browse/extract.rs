@@ -1,0 +1,165 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `glintfs extract`.
+//!
+//! It cannot be led outside its target. That starts empty, no name has a slash or is `..`, each
+//! entry is made only if its name is unused, and only directories that were just made are entered.
+
+use super::cat::{read, PIECE};
+use super::{resolve, with_volume, xattrs, Volume, Walk};
+use crate::output::spinner;
+use anyhow::{bail, ensure, Context, Result};
+use clap::Parser;
+use glintfs_core::afs::{FileType, Inode, Time, BLOCK};
+use glintfs_core::units::Ino;
+use glintfs_core::{Afs, Error};
+use nix::sys::stat::{makedev, mknod, utimensat, Mode, SFlag, UtimensatFlags};
+use nix::sys::time::TimeSpec;
+use std::collections::HashMap;
+use std::ffi::OsStr;
+use std::fs::{self, DirBuilder, File, Permissions};
+use std::io::ErrorKind;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{lchown, symlink, DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+const EXAMPLES: &str = "\
+Examples:
+  glintfs extract factory.img rootfs
+  glintfs extract --path /var/log dump.bin logs
+
+A file with unreadable parts is kept as NAME.damaged, with zeros in their place.
+Only root can keep owners and device nodes, and so set-user-id and set-group-id bits.";
+
+/// Copy the files of a volume into a directory
+#[derive(Parser)]
+#[command(name = "extract", after_help = EXAMPLES)]
+pub struct Args {
+    /// /dev/mtdN, an image file or a dump
+    pub device: PathBuf,
+
+    /// A new or empty directory
+    target: PathBuf,
+
+    /// The directory of the volume to copy
+    #[arg(long, default_value = "/")]
+    path: PathBuf,
+}
+
+/// Says whether all of it was readable.
+fn copy_content(volume: &Volume<'_>, inode: &Inode, file: &File) -> Result<bool> {
+    let (mut at, mut is_whole) = (0, true);
+    file.set_len(inode.size)?;
+    while let Some(region) = volume.region(&inode.ino, at)?.filter(|it| it.range.start < inode.size)
+    {
+        let end = region.range.end.min(inode.size);
+        let pieces =
+            (region.range.start..end).step_by(PIECE as usize).filter(|_| !region.unwritten);
+        let mut due: Vec<_> = pieces.map(|start| start..end.min(start + PIECE)).collect();
+        while let Some(range) = due.pop() {
+            let middle = range.start + (range.end - range.start).div_ceil(BLOCK) / 2 * BLOCK;
+            match read(volume, inode, range.clone()) {
+                Err(Error::Unreadable) if middle > range.start => {
+                    due.extend([range.start..middle, middle..range.end])
+                }
+                Err(Error::Unreadable) => is_whole = false,
+                bytes => file.write_all_at(&bytes?, range.start)?,
+            }
+        }
+        at = region.range.end;
+    }
+    Ok(is_whole)
+}
+
+fn make(volume: &Volume<'_>, inode: &Inode, path: &Path) -> Result<()> {
+    match inode.file_type {
+        FileType::Directory => DirBuilder::new().mode(0o700).create(path)?,
+        FileType::Symlink => symlink(OsStr::from_bytes(&volume.read_link(inode.ino)?), path)?,
+        FileType::Regular => {
+            let file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
+            let copied = copy_content(volume, inode, &file);
+            if !matches!(copied, Ok(true)) {
+                let mut damaged = path.as_os_str().to_owned();
+                damaged.push(".damaged");
+                let kept = fs::hard_link(path, damaged);
+                fs::remove_file(path)?;
+                copied?;
+                bail!(
+                    "it has unreadable parts{}",
+                    if kept.is_ok() { "; see its .damaged" } else { "" }
+                );
+            }
+        }
+        other => {
+            let device = makedev(inode.device.major.into(), inode.device.minor.into());
+            mknod(path, SFlag::from_bits_truncate((other as u32) << 12), Mode::S_IRUSR, device)?;
+        }
+    }
+    Ok(())
+}
+
+fn describe(volume: &Volume<'_>, inode: &Inode, path: &Path) -> Result<()> {
+    let is_owned = match lchown(path, Some(inode.uid), Some(inode.gid)) {
+        Err(error)
+            if matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::InvalidInput) =>
+        {
+            false
+        }
+        owned => owned.map(|()| true)?,
+    };
+    // After the owner, whose change drops capabilities.
+    let mut failure = Ok(());
+    for (name, value) in xattrs(volume, inode.ino)? {
+        let set = xattr::set(path, OsStr::from_bytes(&name), &value);
+        failure =
+            failure.and(set.with_context(|| format!("cannot set its \"{}\"", name.escape_ascii())));
+    }
+    if inode.file_type != FileType::Symlink {
+        let mode = inode.permissions & if is_owned { 0o7777 } else { 0o1777 };
+        fs::set_permissions(path, Permissions::from_mode(mode.into()))?;
+    }
+    let time = |time: Time| TimeSpec::new(time.seconds as _, time.nanos as _);
+    let (access, modify) = (time(inode.times.access), time(inode.times.modify));
+    utimensat(None, path, &access, &modify, UtimensatFlags::NoFollowSymlink)?;
+    failure
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    with_volume(&args.device, |volume| {
+        let top = resolve(volume, &args.path, true)?;
+        ensure!(top.file_type == FileType::Directory, "{:?} is not a directory", args.path);
+        let target = &args.target;
+        let made =
+            DirBuilder::new().recursive(true).create(target).and_then(|()| fs::read_dir(target));
+        ensure!(
+            made.with_context(|| format!("{target:?}"))?.next().is_none(),
+            "{target:?} is not empty"
+        );
+
+        let (_busy, mut walk) = (spinner("extracting"), Walk::new(volume));
+        let place = |path: &[u8]| {
+            target.join(if path.is_empty() { OsStr::new(".") } else { OsStr::from_bytes(path) })
+        };
+        let (mut directories, mut next) = (vec![(Vec::new(), top)], 0);
+        let mut first_names: HashMap<Ino, PathBuf> = HashMap::new();
+        while let Some((dir_path, dir)) = directories.get(next).cloned() {
+            for (path, inode) in walk.entries(&dir_path, dir.ino) {
+                if let Some(first) = first_names.get(&inode.ino) {
+                    walk.tolerate(&path, fs::hard_link(first, place(&path)).map_err(Into::into));
+                } else if walk.tolerate(&path, make(volume, &inode, &place(&path))).is_none() {
+                } else if inode.file_type == FileType::Directory {
+                    directories.push((path, inode));
+                } else {
+                    walk.tolerate(&path, describe(volume, &inode, &place(&path)));
+                    first_names.extend((inode.links > 1).then(|| (inode.ino, place(&path))));
+                }
+            }
+            next += 1;
+        }
+        // Last, so that neither their modes nor their default ACLs affect what is in them.
+        for (path, inode) in directories.iter().rev() {
+            walk.tolerate(path, describe(volume, inode, &place(path)));
+        }
+        walk.finish()
+    })
+}

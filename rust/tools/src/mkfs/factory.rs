@@ -1,0 +1,270 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Builds a volume in memory with the same core as the kernel's, and writes its blocks out.
+
+use super::args::{source_date, Args};
+use super::tree::{Id, Node, Tree};
+use super::{archive, device_table, directory};
+use crate::flash::Ram;
+use crate::output::byte_progress;
+use anyhow::{ensure, Context, Result};
+use glintfs_core::afs::{
+    Attributes, Change, Expect, FileType, Name, NewInode, Remap, Time, Times, XattrChange,
+};
+use glintfs_core::ebm::Blocks;
+use glintfs_core::mtd::Geometry;
+use glintfs_core::units::Ino;
+use glintfs_core::volume::{self, FormatOptions, MountOptions, Tuning, Volume};
+use glintfs_core::{Afs, Error};
+use indicatif::{HumanBytes, ProgressBar};
+use sha2::{Digest, Sha256};
+use std::collections::HashMap;
+use std::fs::{self, File};
+use std::io::{BufWriter, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use uuid::Uuid;
+
+/// A smaller file takes no more than a clone's items.
+const LEAST_SHARED: u64 = 256;
+/// More than a name and its inode take, in the journal and in the index.
+const BYTES_FOR_A_NAME: u64 = 4096;
+
+type Hash = [u8; 32];
+
+/// A tree that is ready to be written.
+pub struct Factory<'a> {
+    args: &'a Args,
+    tree: Tree,
+    names: Vec<(Id, PathBuf, Id)>,
+    /// Of each file's content, if anything needs them.
+    hashes: HashMap<Id, Hash>,
+    source_date: Option<Time>,
+}
+
+fn read_tree(root: &Path, output: &Path) -> Result<Tree> {
+    match root {
+        _ if root == Path::new("-") => archive::read(std::io::stdin().lock()),
+        _ if root.is_dir() => directory::read(root, output),
+        _ => archive::read(File::open(root)?),
+    }
+}
+
+fn hash_of(node: &Node) -> Result<Hash> {
+    let mut hasher = Sha256::new_with_prefix(node.size.to_le_bytes());
+    node.read(|offset, bytes| {
+        [offset, bytes.len() as u64].iter().for_each(|number| hasher.update(number.to_le_bytes()));
+        hasher.update(bytes);
+        Ok(())
+    })?;
+    Ok(hasher.finalize().into())
+}
+
+impl<'a> Factory<'a> {
+    pub fn read(args: &'a Args) -> Result<Self> {
+        let (root, source_date) =
+            (args.root.as_deref().context("there is no --root")?, source_date()?);
+        let mut tree =
+            read_tree(root, &args.device).with_context(|| format!("--root {}", root.display()))?;
+        for node in &mut tree.nodes {
+            node.modified = node.modified.min(source_date.unwrap_or(node.modified));
+            node.owner = if args.all_root { (0, 0) } else { node.owner };
+        }
+        if let Some(path) = &args.device_table {
+            let applied = fs::read(path)
+                .map_err(Into::into)
+                .and_then(|it| device_table::apply(&mut tree, &it));
+            applied.with_context(|| format!("the device table {}", path.display()))?;
+        }
+        let (names, mut hashes) = (tree.names(), HashMap::new());
+        for (_, path, id) in names.iter().filter(|_| args.share_identical || source_date.is_some())
+        {
+            hashes.insert(*id, hash_of(&tree.nodes[*id]).with_context(|| format!("{path:?}"))?);
+        }
+        Ok(Self { args, tree, names, hashes, source_date })
+    }
+
+    /// Options in which nothing is left to chance, if the build is to be reproducible.
+    fn settle<'o>(&self, options: FormatOptions<'o>) -> FormatOptions<'o> {
+        if self.source_date.is_none() {
+            return options;
+        }
+        let mut hasher = Sha256::new_with_prefix(options.label);
+        for (_, path, id) in &self.names {
+            let Node { file_type, permissions, owner, modified, target, xattrs, .. } =
+                &self.tree.nodes[*id];
+            let numbers = [
+                *file_type as i64,
+                (*permissions).into(),
+                owner.0.into(),
+                owner.1.into(),
+                modified.seconds,
+            ];
+            numbers.iter().for_each(|number| hasher.update(number.to_le_bytes()));
+            let texts = [path.as_os_str().as_bytes(), target, &self.hashes[id]];
+            texts
+                .into_iter()
+                .chain(xattrs.values().map(Vec::as_slice))
+                .for_each(|it| hasher.update(it));
+        }
+        let hash: Hash = hasher.finalize().into();
+        let [name, secret] = [0, 16].map(|start| std::array::from_fn(|index| hash[start + index]));
+        let uuid = self.args.uuid.unwrap_or(uuid::Builder::from_custom_bytes(name).into_uuid());
+        FormatOptions { uuid: uuid.into_bytes(), secret, ..options }
+    }
+
+    /// More than the tree takes, uncompressed.
+    fn most_bytes(&self) -> u64 {
+        let of_node = |node: &Node| {
+            let items: usize = node.xattrs.values().map(|it| it.len() + 512).sum();
+            node.stored_size() + 8 * (items + node.target.len()) as u64
+        };
+        self.tree.nodes.iter().map(of_node).sum::<u64>()
+            + (self.names.len() as u64 + 1) * BYTES_FOR_A_NAME
+    }
+
+    /// Writes the image for chips like `geometry`, which it must fit if that has a number of blocks.
+    pub fn write(
+        &self,
+        options: FormatOptions<'_>,
+        geometry: Geometry,
+        output: &File,
+    ) -> Result<String> {
+        let options =
+            FormatOptions { now: self.tree.nodes[Tree::ROOT].modified, ..self.settle(options) };
+        let blocks = self.most_bytes() * 3 / 2 / u64::from(geometry.block_size) + 128;
+        let ram = Ram::new(Geometry { blocks: blocks.min(1 << 22) as u32, ..geometry });
+        let root_reserve =
+            options.root_reserve.or(Some((self.most_bytes() / 100).clamp(16 << 10, 1 << 20)));
+        volume::format(
+            &ram,
+            &FormatOptions { bad_per_1024: 0, rescue_reserve: Some(0), root_reserve, ..options },
+        )?;
+        let tuning = Tuning { journal_blocks: Some(u32::MAX), ..Tuning::default() };
+        let volume = volume::mount(&ram, &MountOptions { writable: true, scan: false, tuning })?;
+        self.fill(&volume)?;
+        volume.commit()?;
+        volume.make_read_only()?;
+
+        let (ebm, template) = (volume.store().blocks(), options.template(geometry));
+        let used = ebm.mapped_blocks()?.len();
+        let size = (used as u64 + 1) * u64::from(geometry.block_size);
+        let fits = |blocks: &u32| volume::check_fit(template, *blocks, used).is_ok();
+        let least =
+            (used as u32..=1 << 22).find(fits).context("no chip is large enough for the tree")?;
+        let least_bytes = Geometry { blocks: least, ..geometry }.bytes();
+        ensure!(
+            geometry.blocks == 0 || fits(&geometry.blocks),
+            "the tree does not fit: its image has {size} bytes and needs a partition of {least_bytes}, and there are {}",
+            geometry.bytes()
+        );
+        let (mut output, mut written) = (BufWriter::with_capacity(1 << 20, output), Ok(()));
+        let exported = ebm.export(template, &mut |page| {
+            written = output.write_all(page);
+            written.as_ref().map_or(Err(Error::Device), |_| Ok(()))
+        });
+        written.and_then(|()| output.flush()).context("cannot write it")?;
+        exported?;
+        let (size, least, uuid) =
+            (HumanBytes(size), HumanBytes(least_bytes), Uuid::from_bytes(ebm.superblock().uuid));
+        Ok(format!(
+            "{} names in {size}, for a partition of {least} or more\nUUID {uuid}",
+            self.names.len()
+        ))
+    }
+
+    fn fill(&self, volume: &Volume<&Ram>) -> Result<()> {
+        let bar = byte_progress(
+            "adding",
+            self.tree.nodes.iter().map(|it| it.size).sum(),
+            self.args.quiet,
+        );
+        let mut filler = Filler {
+            volume,
+            bar,
+            inos: [(Tree::ROOT, Ino::ROOT)].into(),
+            originals: HashMap::new(),
+        };
+        filler.describe(Ino::ROOT, &self.tree.nodes[Tree::ROOT])?;
+        for (dir, path, id) in &self.names {
+            let (node, name) =
+                (&self.tree.nodes[*id], path.file_name().unwrap_or_default().as_bytes());
+            let hash = self
+                .hashes
+                .get(id)
+                .filter(|_| self.args.share_identical && node.size >= LEAST_SHARED);
+            let name = Name { dir: filler.inos[dir], name };
+            filler.add(name, *id, node, hash).with_context(|| format!("{path:?}"))?;
+        }
+        // Last, since a new entry sets the times of its directory.
+        let directories =
+            self.names.iter().map(|it| it.2).filter(|id| !self.tree.nodes[*id].entries.is_empty());
+        for id in directories.chain([Tree::ROOT]) {
+            let times = Some(Times::all(self.tree.nodes[id].modified));
+            volume.set_attributes(
+                &filler.inos[&id],
+                &Attributes { times, ..Attributes::default() },
+            )?;
+        }
+        Ok(())
+    }
+}
+
+struct Filler<'a, 'r> {
+    volume: &'a Volume<&'r Ram>,
+    bar: ProgressBar,
+    inos: HashMap<Id, Ino>,
+    /// The first file with each content.
+    originals: HashMap<Hash, Ino>,
+}
+
+impl Filler<'_, '_> {
+    fn add(&mut self, name: Name<'_>, id: Id, node: &Node, hash: Option<&Hash>) -> Result<()> {
+        let Node { file_type, permissions, owner: (uid, gid), device, modified, size, .. } = *node;
+        if let Some(ino) = self.inos.get(&id) {
+            return Ok(self.volume.link(ino, name, modified)?);
+        }
+        let new = NewInode {
+            file_type,
+            permissions,
+            uid,
+            gid,
+            device,
+            target: &node.target,
+            xattrs: &[],
+        };
+        let ino = self.volume.create(name, &new, modified)?.ino;
+        self.inos.insert(id, ino);
+        self.describe(ino, node)?;
+        self.bar.inc(size);
+        match hash.map(|hash| *self.originals.entry(*hash).or_insert(ino)).filter(|it| *it != ino) {
+            Some(source) => self.volume.remap(&Remap {
+                source: &source,
+                range: 0..size,
+                target: &ino,
+                offset: 0,
+                now: None,
+            })?,
+            None if file_type == FileType::Regular => {
+                node.read(|offset, bytes| Ok(self.volume.write(&ino, offset, bytes)?))?;
+                self.volume.change(&ino, &Change { grow: Some(size), ..Change::default() })?;
+            }
+            None => {}
+        }
+        Ok(())
+    }
+
+    fn describe(&self, ino: Ino, node: &Node) -> Result<()> {
+        let (permissions, uid, gid) =
+            (Some(node.permissions), Some(node.owner.0), Some(node.owner.1));
+        self.volume
+            .set_attributes(&ino, &Attributes { permissions, uid, gid, ..Attributes::default() })?;
+        for (name, value) in &node.xattrs {
+            let xattr = Some(XattrChange { name, value: Some(value), expect: Expect::Any });
+            let set =
+                self.volume.set_attributes(&ino, &Attributes { xattr, ..Attributes::default() });
+            set.with_context(|| format!("its attribute \"{}\"", name.escape_ascii()))?;
+        }
+        Ok(())
+    }
+}

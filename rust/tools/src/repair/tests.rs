@@ -1,0 +1,280 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Repair on the simulated chip, where blocks can vanish and the power can fail.
+
+use super::repair;
+use glintfs_core::afs::{FileType, Inode, Name, Time};
+use glintfs_core::check::check;
+use glintfs_core::format::{encode_inode, Key, Kind, Link, Tag};
+use glintfs_core::journal::{Claim, Group, Store};
+use glintfs_core::mtd::Geometry;
+use glintfs_core::space::{Holds, Priority};
+use glintfs_core::units::{Ino, Peb};
+use glintfs_core::volume::{self, FormatOptions, MountOptions};
+use glintfs_core::{Afs, Error};
+use glintfs_model::chip::{Chip, Image};
+use glintfs_model::explore::for_each_cut;
+use glintfs_model::machine::{Bare, Machine};
+use glintfs_model::spec::{Attribute, Call, Data, Kind as What, Reply};
+use glintfs_model::workload::put;
+use std::collections::BTreeMap;
+
+const CHIP: Geometry = Geometry { page_size: 512, block_size: 16 << 10, blocks: 96 };
+
+/// Each path, with the content of a regular file, or `None` if that gives `EIO`.
+type Files = BTreeMap<String, Option<Vec<u8>>>;
+
+fn mount(chip: &Chip, writable: bool) -> glintfs_core::Result<Bare> {
+    volume::mount(chip.clone(), &MountOptions { writable, ..Default::default() })
+}
+
+fn run(machine: &mut Machine<Bare>, calls: &[Call]) {
+    for call in calls {
+        let reply = machine.call(call, 1).unwrap();
+        assert!(reply == Reply::Done || matches!(call, Call::Make(..)), "{call:?}: {reply:?}");
+    }
+}
+
+/// A volume with directories, a clone, an attribute and deleted files, written over `rounds` times.
+fn lived_in(rounds: u32) -> (Chip, Machine<Bare>) {
+    let chip = Chip::new(CHIP);
+    volume::format(&chip, &FormatOptions::default()).unwrap();
+    let mut machine = Machine::new(mount(&chip, true).unwrap());
+    for n in 0..120 {
+        let (dir, path) = (format!("d{}", n / 20), format!("d{}/f{n}", n / 20));
+        run(&mut machine, &[Call::Make(dir, What::Directory)]);
+        run(
+            &mut machine,
+            &put(&path, 0, if n % 2 == 0 { Data::Noise(n, 50 * n) } else { Data::Runs(n, 9000) }),
+        );
+    }
+    let colour = Attribute::Xattr("user.colour".into(), Some(Data::Noise(1, 700)));
+    run(&mut machine, &[Call::Make("clone".into(), What::File), Call::Set("d0/f3".into(), colour)]);
+    run(&mut machine, &[Call::Clone("d5/f118".into(), 0, 5900, "clone".into(), 0)]);
+    for round in 0..rounds {
+        run(&mut machine, &put(&format!("d1/f{}", 20 + round % 20), 0, Data::Noise(round, 9000)));
+    }
+    (0..120)
+        .step_by(7)
+        .for_each(|n| run(&mut machine, &[Call::Unlink(format!("d{}/f{n}", n / 20))]));
+    run(
+        &mut machine,
+        &[
+            Call::Rename("d0/f1".into(), "d2/moved".into(), glintfs_model::spec::How::Replace),
+            Call::Sync,
+        ],
+    );
+    (chip, machine)
+}
+
+fn files(volume: &Bare) -> Files {
+    let (mut files, mut due) = (Files::new(), vec![(String::new(), Ino::ROOT)]);
+    while let Some((path, ino)) = due.pop() {
+        let inode = volume.inode(ino).unwrap();
+        if inode.file_type == FileType::Regular {
+            let mut content = vec![0; inode.size as usize];
+            let sink = &mut |at, bytes: &[u8]| {
+                content[at as usize..][..bytes.len()].copy_from_slice(bytes)
+            };
+            let read = volume.read(&ino, 0..inode.size, sink);
+            assert!(matches!(read, Ok(()) | Err(Error::Unreadable)));
+            files.insert(path, read.ok().map(|()| content));
+            continue;
+        }
+        let visit = &mut |it: glintfs_core::afs::DirEntry<'_>| {
+            due.push((format!("{path}/{}", it.name.escape_ascii()), it.ino));
+            true
+        };
+        volume.list(ino, 0, visit).unwrap();
+    }
+    files
+}
+
+fn problems(chip: &Chip) -> Vec<String> {
+    let mut problems = Vec::new();
+    let checked = mount(chip, false)
+        .and_then(|it| check(&it, &mut |problem| problems.push(problem.to_string())));
+    problems.extend(checked.err().map(|error| error.to_string()));
+    problems
+}
+
+/// Returns the files afterwards, and what the repair said.
+#[track_caller]
+fn repaired(chip: &Chip) -> (Files, String) {
+    let said = repair(chip).unwrap().join("\n");
+    assert_eq!(problems(chip), [""; 0], "after a repair that said: {said}");
+    let mut machine = Machine::new(mount(&chip.fork(), true).unwrap());
+    run(
+        &mut machine,
+        &[put("new", 0, Data::Noise(1, 50_000)), vec![Call::Unlink("new".into())]].concat(),
+    );
+    (files(&machine.tower), said)
+}
+
+fn blocks(volume: &Bare, wanted: impl Fn(Tag, Holds) -> bool) -> Vec<Peb> {
+    let mapped = volume.store().blocks().mapped_blocks().unwrap();
+    mapped
+        .iter()
+        .filter(|(leb, it)| wanted(it.tag, volume.store().block_use(*leb).0))
+        .map(|(_, it)| it.peb)
+        .collect()
+}
+
+fn without_its_index(rounds: u32) -> (Chip, Files) {
+    let (chip, Machine { tower, .. }) = lived_in(rounds);
+    tower.commit().and_then(|()| tower.make_read_only()).unwrap();
+    let before = files(&tower);
+    blocks(&tower, |tag, _| tag == Tag::Index)
+        .into_iter()
+        .for_each(|peb| chip.make_block_unreadable(peb));
+    assert!(!problems(&chip).is_empty());
+    (chip, before)
+}
+
+/// Nothing has come back or has other bytes, and whatever gives `EIO` was named.
+#[track_caller]
+fn assert_no_worse(before: &Files, (after, said): &(Files, String)) -> usize {
+    for (path, content) in after {
+        let is_named = said.contains(&format!("{path}:"));
+        match (before.get(path), content) {
+            (Some(old), Some(_)) => assert!(old == content || is_named, "{path} has other bytes"),
+            (Some(_), None) => assert!(is_named, "{path} is not named in: {said}"),
+            (None, _) => {
+                let is_known = content.is_none() || before.values().any(|old| old == content);
+                assert!(
+                    path.starts_with("/lost+found/") && (is_known || is_named),
+                    "{path} has come back"
+                );
+            }
+        }
+    }
+    before.values().filter(|old| after.values().any(|new| new == *old)).count()
+}
+
+#[test]
+fn a_sound_volume_keeps_all() {
+    let (chip, machine) = lived_in(400);
+    assert_eq!(repaired(&chip), (files(&machine.tower), String::new()));
+}
+
+#[test]
+fn a_young_volume_is_rebuilt_whole_from_its_records() {
+    let (chip, before) = without_its_index(0);
+    let (after, said) = repaired(&chip);
+    assert!(after == before, "{said}");
+    assert_eq!(mount(&chip, false).unwrap().xattr(Ino(6), b"user.colour").unwrap().len(), 700);
+}
+
+#[test]
+fn an_old_one_gets_back_what_has_a_witness_and_nothing_deleted() {
+    let (chip, before) = without_its_index(400);
+    let kept = assert_no_worse(&before, &repaired(&chip));
+    assert!(kept > before.len() / 2, "{kept} of {} files", before.len());
+}
+
+#[test]
+fn any_page_of_the_index_can_be_lost_with_its_twin() {
+    let (chip, Machine { tower, .. }) = lived_in(400);
+    tower.commit().and_then(|()| tower.make_read_only()).unwrap();
+    let (before, index) = (files(&tower), blocks(&tower, |tag, _| tag == Tag::Index));
+    let mut damaged = 0;
+    for page in 1..CHIP.pages_per_block() {
+        let chip = chip.fork();
+        index.iter().for_each(|peb| chip.make_unreadable(*peb, page));
+        damaged += usize::from(!problems(&chip).is_empty());
+        assert!(assert_no_worse(&before, &repaired(&chip)) > before.len() / 2);
+    }
+    assert!(damaged > 10);
+}
+
+#[test]
+fn any_block_can_be_lost() {
+    let (chip, Machine { tower, .. }) = lived_in(400);
+    let before = files(&tower);
+    for peb in blocks(&tower, |tag, holds| tag != Tag::Index && holds == Holds::Data) {
+        let chip = chip.fork();
+        chip.make_block_unreadable(peb);
+        let (after, said) = repaired(&chip);
+        assert!(after.keys().eq(before.keys()));
+        assert_no_worse(&before, &(after, said));
+    }
+}
+
+#[test]
+fn what_follows_a_gap_in_the_journal_still_counts() {
+    let (chip, mut machine) = lived_in(0);
+    machine.tower.commit().unwrap();
+    run(&mut machine, &put("long", 0, Data::Noise(1, 60_000)));
+    run(
+        &mut machine,
+        &[put("later", 0, Data::Noise(2, 10)), vec![Call::Unlink("d0/f2".into()), Call::Sync]]
+            .concat(),
+    );
+    chip.make_block_unreadable(blocks(&machine.tower, |_, holds| holds == Holds::Journal)[2]);
+    assert!(mount(&chip, true).is_err());
+    let (after, said) = repaired(&chip);
+    assert!(said.contains("a part of the journal is lost"));
+    assert!(after["/later"].is_some() && after["/long"].is_none() && !after.contains_key("/d0/f2"));
+}
+
+fn corrupt(volume: &Bare, change: impl FnOnce(&mut dyn Group) -> glintfs_core::Result<()>) {
+    volume.store().update(Claim::small(Priority::Always), change).unwrap();
+    volume.sync().unwrap();
+}
+
+#[test]
+fn what_makes_no_sense_is_mended() {
+    let (chip, Machine { tower, .. }) = lived_in(0);
+    let mut expected = files(&tower);
+    let find = |dir, name: &str| tower.lookup(Name { dir, name: name.as_bytes() }).unwrap();
+    let (d3, d4) = (find(Ino::ROOT, "d3"), find(Ino::ROOT, "d4"));
+    let (file, mut position) = (tower.inode(find(d4, "f80")).unwrap(), 0);
+    let note = &mut |it: glintfs_core::afs::DirEntry<'_>| {
+        position = it.position;
+        it.ino != d3
+    };
+    tower.list(Ino::ROOT, 0, note).unwrap();
+    corrupt(&tower, |group| {
+        let link = |ino, file_type, name| Link { ino, file_type, name }.encode();
+        group.remove(Key::new(Ino::ROOT, Kind::Link, position.into()))?;
+        group.put(Key::new(d3, Kind::Link, 70), &link(d3, FileType::Directory, b"cycle"))?;
+        group
+            .put(Key::new(d4, Kind::Link, 70), &link(Ino(9999), FileType::Regular, b"dangling"))?;
+        group.put(
+            Key::inode(file.ino),
+            &encode_inode(&Inode { links: 9, allocated: 1, birth: Time::default(), ..file }),
+        )
+    });
+    assert!(problems(&chip).len() >= 4);
+    let (after, said) = repaired(&chip);
+    expected = expected
+        .into_iter()
+        .map(|(path, it)| (path.replace("/d3/", &format!("/lost+found/#{d3}/")), it))
+        .collect();
+    assert!(after == expected, "{said}");
+    assert!(said.contains("/d4: \"dangling\" named nothing"), "{said}");
+}
+
+#[test]
+fn a_cut_in_a_repair_makes_nothing_worse() {
+    let (lost_index, _) = without_its_index(0);
+    let (lost_data, machine) = lived_in(0);
+    lost_data.make_unreadable(blocks(&machine.tower, |tag, _| tag == Tag::Journal)[3], 9);
+    for chip in [lost_index, lost_data] {
+        let before = chip.record();
+        let (expected, _) = repaired(&chip);
+        let mut cuts = 0;
+        let again = |image: Image| {
+            cuts += 1;
+            // Every outcome of every step would take minutes.
+            if cuts % 7 == 0 {
+                let chip = Chip::from(image);
+                (cuts % 2 == 0).then(|| chip.turn_unstable());
+                assert!(repaired(&chip).0 == expected);
+            }
+            Ok(())
+        };
+        for_each_cut(before, &chip.take_recording(), again).unwrap();
+        assert!(cuts > 200);
+    }
+}

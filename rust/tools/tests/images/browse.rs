@@ -1,0 +1,84 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `info`, `ls`, `cat`, `extract`, `dump`, and the manual.
+
+use crate::factory::{MAKE, TREE};
+use crate::{Desk, BLOCK};
+use serde_json::Value;
+
+fn factory_image() -> Desk {
+    let desk = Desk::new();
+    desk.sh(&format!("{TREE} {MAKE} --label rootfs --root tree image"));
+    desk
+}
+
+#[test]
+fn paths_are_resolved_within_the_volume() {
+    let desk = factory_image();
+    desk.sh(
+        "glintfs cat image /absolute/../soft dir/hard | cmp - <(cat tree/numbers tree/numbers)",
+    );
+    desk.expect("glintfs cat image /etc/passwd", 1, "no such file");
+    desk.expect("glintfs cat image /dir", 1, "not a regular file");
+    desk.expect("glintfs ls image", 0, "new\\nline \\xff\n");
+    desk.expect("glintfs extract image tree", 1, "not empty");
+}
+
+#[test]
+fn scripts_get_json() {
+    let desk = factory_image();
+    let json = |command: &str| serde_json::from_str::<Value>(&desk.sh(command)).unwrap();
+    let info = json("glintfs info --json image");
+    assert_eq!(
+        (&info["label"], &info["page_size"], &info["blocks"]),
+        (&"rootfs".into(), &512.into(), &Value::Null)
+    );
+    assert_eq!(json("glintfs ls --json image nothing")[0]["xattrs"]["user.note"], "410a42");
+    let map = json("glintfs dump --json image");
+    assert_eq!(map.as_array().unwrap().len(), desk.image().len() / BLOCK);
+    let decoded = desk.sh(&format!(
+        "for n in $(seq 0 {}); do glintfs dump --block $n image; done",
+        desk.image().len() / BLOCK - 1
+    ));
+    assert!(decoded.contains("\"numbers\" is Regular") && decoded.contains("Commit"));
+    desk.expect("glintfs dump --items image", 0, "\"sparse\" is Regular");
+    desk.expect("glintfs dump image", 0, "Wear");
+}
+
+#[test]
+fn dumps_are_read_with_or_without_out_of_band_bytes() {
+    let desk = Desk::formatted();
+    drop(desk.with_file(b"content"));
+    for plain in [desk.image(), factory_image().image()] {
+        desk.set_image(&plain);
+        let listed = desk.sh("glintfs ls -lR image");
+        desk.set_image(&Vec::from_iter(
+            plain.chunks(512).flat_map(|page| [page, &[0x5a; 16]].concat()),
+        ));
+        assert_eq!(desk.sh("glintfs ls -lR image"), listed);
+        desk.expect_unchanged("glintfs fsck -y image", 0, "clean");
+    }
+}
+
+#[test]
+fn a_truncated_factory_image_is_refused() {
+    let desk = factory_image();
+    let whole = desk.image();
+    let blocks = whole.len() / BLOCK;
+    desk.set_image(&whole[..whole.len() - BLOCK]);
+    desk.expect("glintfs ls image", 1, &format!("{} of its {blocks} blocks", blocks - 1));
+    desk.set_image(&whole[..whole.len() - 1]);
+    desk.expect("glintfs ls image", 1, "truncated");
+}
+
+#[test]
+fn every_command_has_a_page_with_examples_and_completions() {
+    let desk = Desk::new();
+    desk.sh("glintfs man pages; glintfs completions bash >completions; bash -n completions");
+    for command in ["mkfs", "fsck", "flash", "info", "ls", "cat", "extract", "dump", "health"] {
+        desk.sh(&format!(
+            "grep -q Examples pages/glintfs-{command}.8; grep -q {command} completions"
+        ));
+    }
+    desk.sh("test -s pages/mkfs.glintfs.8 -a -s pages/glintfs.8");
+}
