@@ -23,7 +23,7 @@ rustflags-y += -Aclippy::incompatible_msrv
 
 sys := rust/module/sys
 
-obj-m := glintfs.o
+obj-$(if $(KBUILD_EXTMOD),m,$(CONFIG_GLINTFS_FS)) += glintfs.o
 glintfs-y := glintfs_module.o glintfs_core.o glintfs_sys.o $(sys)/helpers.o
 targets += $(sys)/bindings_generated.rs
 clean-files := libglintfs_sys.rmeta libglintfs_core.rmeta

@@ -7,7 +7,7 @@ MAKEOVERRIDES :=
 
 RUN := cargo run --quiet --release --package
 
-.PHONY: help setup suites run test kunit lint soak explore mutants fuzz powercut panics faults xfstests pjdfstest fsx stress bench clean
+.PHONY: help setup suites run image deb test kunit lint soak explore mutants fuzz powercut panics faults xfstests pjdfstest fsx stress bench clean
 
 help:
 	@echo 'make run      a shell on a new volume in QEMU; CMD=... runs a command there instead'
@@ -23,6 +23,8 @@ help:
 	@echo 'make faults   crash the kernel with injected faults, and count what is lost'
 	@echo 'make xfstests XFSTESTS=<a built tree>; also make pjdfstest, make fsx, make stress'
 	@echo 'make bench    flash time, CPU time and space, beside UBIFS and JFFS2'
+	@echo 'make image    a system with its root on glintfs, for QEMU'
+	@echo 'make deb      a Debian package of the tools'
 	@echo 'make clean    remove what was built, but for the cached kernels'
 
 setup:
@@ -33,6 +35,12 @@ suites:
 
 run: setup
 	@$(RUN) glintfs-runner
+
+image: setup
+	@$(RUN) glintfs-runner -- image
+
+deb:
+	@rust/tools/deb.sh
 
 test pjdfstest fsx: suites
 kunit lint soak powercut panics faults xfstests stress bench: setup

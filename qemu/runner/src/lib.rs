@@ -24,6 +24,7 @@
 
 mod chip;
 mod guest;
+mod image;
 pub mod kernel_log;
 mod kit;
 mod running;
@@ -31,6 +32,7 @@ mod setting;
 
 pub use chip::{Chip, Counters, Cut, Geometry, Leaves};
 pub use guest::{EXCHANGE, Guest, NANDSIM_2G, NANDSIM_256M, Setup, quote};
+pub use image::build_image;
 pub use kit::{Flavour, Fs, Kit, build_module, repo};
 pub use running::{End, Outcome, Running};
 pub use setting::setting;

@@ -46,6 +46,12 @@ fn run() -> Result<u8> {
     let (cpus, memory) = (setting("CPUS")?.unwrap_or(2), setting("MEM")?.unwrap_or(1024));
 
     let kit = Kit::build(flavour, fs)?;
+    if std::env::args().nth(1).is_some_and(|it| it == "image") {
+        let out = repo().join("build/image");
+        glintfs_runner::build_image(&kit, &out)?;
+        println!("Boot it with {}.", out.join("run").display());
+        return Ok(0);
+    }
     let mut guest = Guest::new(&kit)
         .cpus(cpus)
         .memory_mib(memory)

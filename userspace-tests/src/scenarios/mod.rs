@@ -14,6 +14,7 @@ mod memory;
 pub mod panics;
 pub mod powercut;
 mod rig;
+mod root;
 
 use std::fs;
 use std::path::Path;
@@ -39,6 +40,7 @@ pub fn quick() -> Vec<Scenario> {
         forged::scenarios(),
         memory::scenarios(),
         leaks::scenarios(),
+        root::scenarios(),
         rig::scenarios(),
     ];
     modules.concat()
