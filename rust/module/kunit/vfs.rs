@@ -67,8 +67,8 @@ fn pages_keep_their_spans() -> Outcome {
     let file = mount.open(c"file")?;
     let page = |number| file.inode().data().file.store().find(PageNo(number));
     let span = |number| page(number).map(|it| it.span().map(|span| span.start..span.end));
-    file.write(PAGE - 1, &[1, 2])?;
-    same(span(0), Some(Some(PAGE as u32 - 1..PAGE as u32)))?;
+    file.write(PAGE - 600, &[1; 601])?;
+    same(span(0), Some(Some(PAGE as u32 - 600..PAGE as u32)))?;
     same(span(1), Some(Some(0..1)))?;
     file.write(0, &[3])?;
     same(span(0), Some(Some(0..PAGE as u32)))?;

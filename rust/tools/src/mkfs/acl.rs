@@ -3,6 +3,7 @@
 //! POSIX ACLs, from the text that tar archives have to the bytes that Linux keeps.
 
 use anyhow::{bail, Context, Result};
+use nix::unistd::{Group, User};
 
 const VERSION: u32 = 2;
 const NO_ID: u32 = u32::MAX;
@@ -19,14 +20,14 @@ fn entry(text: &str) -> Result<(u16, u32, u16)> {
         ("other", _) => 0x20,
         _ => bail!("its kind is unknown"),
     };
-    let id = match name {
-        "" => NO_ID,
-        _ => number
-            .first()
-            .unwrap_or(&name)
-            .parse()
-            .context("it has a name for a number; make the archive with --numeric-owner")?,
+    // GNU tar writes names even with --numeric-owner, and looks them up when it unpacks.
+    let id = match number.first().unwrap_or(&name).parse() {
+        _ if name.is_empty() => Some(NO_ID),
+        Ok(id) => Some(id),
+        Err(_) if kind == "user" => User::from_name(name)?.map(|user| user.uid.as_raw()),
+        Err(_) => Group::from_name(name)?.map(|group| group.gid.as_raw()),
     };
+    let id = id.context("this host does not know the name")?;
     let bits = [('r', 4), ('w', 2), ('x', 1)]
         .into_iter()
         .filter(|(letter, _)| permissions.contains(*letter));

@@ -210,7 +210,9 @@ fn what_follows_a_gap_in_the_journal_still_counts() {
         &[put("later", 0, Data::Noise(2, 10)), vec![Call::Unlink("d0/f2".into()), Call::Sync]]
             .concat(),
     );
-    chip.make_block_unreadable(blocks(&machine.tower, |_, holds| holds == Holds::Journal)[2]);
+    // Of one block of data, the echo in the next would be enough.
+    let journal = blocks(&machine.tower, |_, holds| holds == Holds::Journal);
+    journal[1..3].iter().for_each(|peb| chip.make_block_unreadable(*peb));
     assert!(mount(&chip, true).is_err());
     let (after, said) = repaired(&chip);
     assert!(said.contains("a part of the journal is lost"));
