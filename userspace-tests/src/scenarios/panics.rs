@@ -35,18 +35,12 @@ fn every_way_into_a_panic(bench: &Bench) -> Result<()> {
     let lockup = quote(&build_module(bench.kit.flavour, "lockup")?.to_string_lossy());
     let set = |name: &str, value: u32| format!("echo {value} >/proc/sys/kernel/{name}; ");
     let quick = set("watchdog_thresh", 2);
+    let stall = "echo 3 >/sys/module/rcupdate/parameters/rcu_cpu_stall_timeout";
     let ways = [
         ("sysrq triggered crash", format!("modprobe mtdoops mtddev=1; sleep 1; {SYSRQ}")),
         ("softlockup: hung tasks", format!("{quick} insmod {lockup}")),
-        (
-            "Hard LOCKUP",
-            set("soft_watchdog", 0)
-                + &set("hardlockup_panic", 1)
-                + &quick
-                + "insmod "
-                + &lockup
-                + " hard=1",
-        ),
+        // The hard-lockup detector needs performance counters, which QEMU does not emulate.
+        ("RCU Stall", format!("{} {stall}; insmod {lockup} hard=1", set("panic_on_rcu_stall", 1))),
         (
             "hung_task: blocked tasks",
             set("hung_task_timeout_secs", 2)
@@ -59,7 +53,11 @@ fn every_way_into_a_panic(bench: &Bench) -> Result<()> {
     ];
     let chips = [CHIP, "2K,16K,8", "2K,16K,128"].map(|it| Chip::temporary(it.parse()?));
     let chips = chips.into_iter().collect::<Result<Vec<_>>>()?;
-    let guest = chips.iter().fold(bench.guest().cpus(2), |guest, chip| guest.chip(chip));
+    let guest = chips
+        .iter()
+        .fold(bench.guest().cpus(2).timeout(Duration::from_secs(120)), |guest, chip| {
+            guest.chip(chip)
+        });
     let mut prepare = "flash format".to_owned();
     for (seed, (reason, trigger)) in ways.iter().enumerate() {
         let dirty = bench.step(leave_dirty, &[&seed.to_string(), "rw"]);

@@ -24,12 +24,16 @@ use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use glintfs_runner::{Chip, End};
+use glintfs_runner::{Chip, End, quote};
 
 use super::{Bench, Scenario, Step};
 use round::Ending;
 
 const ROUNDS_IN_A_GUEST: u64 = 25;
+/// Touching a file copies it into the guest's memory. Otherwise each round of pressure would have
+/// the next read its programs from the host again.
+const KEEP_IN_MEMORY: &str = "touch -c $GLINTFS_TOOL /usr/bin/sqlite3 /etc/ld.so.cache \
+    /lib/*-linux-gnu/{libc.so.6,libm.so.6,libgcc_s.so.1,libsqlite3.so.0,libreadline.so.8,ld-linux*}";
 
 pub fn scenarios() -> Vec<Scenario> {
     named![a_hundred_cuts]
@@ -58,13 +62,17 @@ fn cuts_with_large_pages(bench: &Bench) -> Result<()> {
 
 fn campaign(bench: &Bench, geometry: &str, rounds: Range<u64>) -> Result<()> {
     let chip = Chip::temporary(geometry.parse()?)?;
-    let guest = bench.guest().chip(&chip).cpus(2).memory_mib(192).timeout(Duration::from_secs(900));
+    let guest = bench.guest().chip(&chip).memory_mib(192).timeout(Duration::from_secs(900));
     let command = |first: u64, end: u64| {
         let start = if first == rounds.start { "format" } else { "recover" };
-        bench.step(round::run_rounds, &[start, &first.to_string(), &end.to_string()])
+        let step = bench.step(round::run_rounds, &[start, &first.to_string(), &end.to_string()]);
+        format!("{KEEP_IN_MEMORY}; touch {}; exec {step}", quote(&bench.program.to_string_lossy()))
     };
     for first in rounds.clone().step_by(ROUNDS_IN_A_GUEST as usize) {
         let end = first + ROUNDS_IN_A_GUEST;
+        // Emulated CPUs wait for each other at great cost when the host is busy.
+        let cpus = if (first / ROUNDS_IN_A_GUEST) % 4 == 1 { 2 } else { 1 };
+        let guest = guest.clone().cpus(cpus);
         let outcome = match Ending::real(end - 1) {
             Ending::Kill => {
                 let running = bench.spawn_until_ready(&guest, &command(first, end))?;

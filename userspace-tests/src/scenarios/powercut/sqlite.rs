@@ -8,15 +8,17 @@ use anyhow::{Context, Result, ensure};
 
 use super::round::Power;
 use crate::scenarios::{note, noted};
-use crate::support::sh;
 
+const SQLITE: &str = "/usr/bin/sqlite3";
 const DATABASE: &str = "database";
 const ROWS: u64 = 40;
 /// The text of the row `n`.
 const BODY: &str = "printf('%.*c', 100 + n * 937 % 5000, char(65 + n % 26))";
 
 fn query(sql: &str) -> Result<String> {
-    sh(&format!("exec sqlite3 -bail {DATABASE} \"{sql}\""))
+    let output = Command::new(SQLITE).args(["-bail", DATABASE, sql]).output()?;
+    ensure!(output.status.success(), "SQLite failed: {output:?}");
+    Ok(String::from_utf8(output.stdout)?.trim_end().into())
 }
 
 pub fn create() -> Result<()> {
@@ -25,7 +27,7 @@ pub fn create() -> Result<()> {
 }
 
 pub fn work(journal_mode: &str, power: &Power) -> Result<()> {
-    let mut sqlite = Command::new("sqlite3");
+    let mut sqlite = Command::new(SQLITE);
     sqlite.args(["-bail", DATABASE]).stdin(Stdio::piped()).stdout(Stdio::piped());
     let mut sqlite = sqlite.spawn()?;
     let mut input = sqlite.stdin.take().context("it is piped")?;
