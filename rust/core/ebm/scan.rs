@@ -83,7 +83,7 @@ pub(super) fn whole_chip<M: Mtd>(flash: &Flash<M>) -> Result<(Table, Map)> {
         table.learn_erases(peb, Some(table.mean));
     }
     if let Some(unfinished) = apply(&mut found, &mut table, &mut map) {
-        table.strays.push(unfinished.peb)?;
+        table.add_unfinished(unfinished.peb)?;
     }
     Ok((table, map))
 }

@@ -89,8 +89,8 @@ impl<M: Mtd> Ebm<M> {
         // back after this mount has shown a state without it.
         let fresh = (0..).map_while(|skip| table.pool.peek(End::Fresh, skip));
         let next = fresh.map(|peb| (peb, table.state(peb))).find(|(_, state)| *state != State::Bad);
-        if let Some((peb, State::Suspect)) = next.filter(|(peb, _)| !table.strays.contains(peb)) {
-            table.strays.insert(0, peb)?;
+        if let Some((peb, State::Suspect)) = next {
+            table.add_stray(peb)?;
         }
         while let Some(&peb) = table.strays.last() {
             if table.state(peb) != State::Bad {

@@ -153,6 +153,12 @@ impl Table {
         Ok(())
     }
 
+    /// An unfinished copy is erased last: until then any other stray may yet read as a later block,
+    /// which would make the copy count.
+    pub(super) fn add_unfinished(&mut self, peb: Peb) -> Result<()> {
+        Ok(self.strays.insert(0, peb)?)
+    }
+
     /// Gives up a block that held a logical one.
     pub(super) fn release(&mut self, peb: Peb) {
         self.set_state(peb, State::Held);

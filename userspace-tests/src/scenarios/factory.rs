@@ -28,7 +28,8 @@ fn written_by_nandwrite(bench: &Bench) -> Result<()> {
         done
         nanddump -qo -f dump /dev/mtd0; glintfs extract dump copy; same copy
         test $(glintfs cat dump docs/.later) = second"#;
-    let guest = bench.guest().nandsim(&format!("{NANDSIM_256M} overridesize=7 badblocks=0,4"));
+    // With block 0 bad, nandwrite 2.1.5 takes every block for bad.
+    let guest = bench.guest().nandsim(&format!("{NANDSIM_256M} overridesize=7 badblocks=1,4"));
     guest.run(&format!("{IMAGE}{script}"))?.expect_success().map(drop)
 }
 
