@@ -209,6 +209,7 @@ fn catch_up<M: Mtd>(flash: &Flash<M>, made: Seq, table: &mut Table, map: &mut Ma
     for end in [End::Fresh, End::Worn] {
         suspect_next(flash, made, end, table)?;
     }
+    // It is erased first, since a checkpoint that came back would call the others erased.
     if let Some(successor) = table.successor.filter(|peb| table.state(*peb) != State::Bad) {
         if suspect(flash, made, successor, table)? {
             table.add_stray(successor)?;
@@ -222,17 +223,19 @@ fn catch_up<M: Mtd>(flash: &Flash<M>, made: Seq, table: &mut Table, map: &mut Ma
 /// it is erased before them. That erase can be cut too, and they can turn to look unused, so the
 /// block after it is not trusted either.
 fn suspect_next<M: Mtd>(flash: &Flash<M>, made: Seq, end: End, table: &mut Table) -> Result<()> {
-    let (mut after_stray, mut harmless) = (false, 0);
+    // Half an erase can hide a frame. Left until it is needed, its block could bring that back
+    // after a writable mount has shown a state without it.
+    let (mut is_due, mut harmless) = (end == End::Fresh, 0);
     for skip in 0.. {
         let Some(peb) = table.pool.peek(end, skip) else { break };
         if table.state(peb) == State::Bad {
             continue;
         }
         let misleading = suspect(flash, made, peb, table)?;
-        if misleading || after_stray {
+        if misleading || is_due {
             table.add_stray(peb)?;
         }
-        (after_stray, harmless) = (misleading, if misleading { 0 } else { harmless + 1 });
+        (is_due, harmless) = (misleading, if misleading { 0 } else { harmless + 1 });
         if harmless == 2 {
             break;
         }

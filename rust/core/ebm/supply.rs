@@ -83,14 +83,7 @@ impl<M: Mtd> Ebm<M> {
         let target =
             table.pool.peek(End::Worn, 0).filter(|peb| table.state(*peb) == State::Suspect);
         if let Some(peb) = target.filter(|_| self.due_to_move(table).is_some()) {
-            table.add_stray(peb)?;
-        }
-        // The next block may hide a frame in the same way. Left until it is needed, that could come
-        // back after this mount has shown a state without it.
-        let fresh = (0..).map_while(|skip| table.pool.peek(End::Fresh, skip));
-        let next = fresh.map(|peb| (peb, table.state(peb))).find(|(_, state)| *state != State::Bad);
-        if let Some((peb, State::Suspect)) = next {
-            table.add_stray(peb)?;
+            table.add_unfinished(peb)?;
         }
         while let Some(&peb) = table.strays.last() {
             if table.state(peb) != State::Bad {

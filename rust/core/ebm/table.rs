@@ -156,7 +156,10 @@ impl Table {
     /// An unfinished copy is erased last: until then any other stray may yet read as a later block,
     /// which would make the copy count.
     pub(super) fn add_unfinished(&mut self, peb: Peb) -> Result<()> {
-        Ok(self.strays.insert(0, peb)?)
+        if !self.strays.contains(&peb) {
+            self.strays.insert(0, peb)?;
+        }
+        Ok(())
     }
 
     /// Gives up a block that held a logical one.

@@ -28,15 +28,15 @@ fn written_by_nandwrite(bench: &Bench) -> Result<()> {
         done
         nanddump -qo -f dump /dev/mtd0; glintfs extract dump copy; same copy
         test $(glintfs cat dump docs/.later) = second"#;
-    // With block 0 bad, nandwrite 2.1.5 takes every block for bad.
-    let guest = bench.guest().nandsim(&format!("{NANDSIM_256M} overridesize=7 badblocks=1,4"));
+    let guest = bench.guest().nandsim(&format!("{NANDSIM_256M} parts=128 badblocks=0,4"));
     guest.run(&format!("{IMAGE}{script}"))?.expect_success().map(drop)
 }
 
 fn written_by_glintfs_flash(bench: &Bench) -> Result<()> {
     let script = r#"for n in 1 2 3; do flash format; done
         glintfs flash image /dev/mtd0 2>said && exit 1; grep -q -- --force said
-        glintfs flash --force image /dev/mtd0; flash mount; same $MNT
+        glintfs flash --force image /dev/mtd0
+        echo "mtd0 $MNT glintfs compress=lz4 0 0" >/etc/fstab; mount $MNT; grep -q lz4 /proc/mounts; same $MNT
         test $(</sys/fs/glintfs/mtd0/erase_least) -ge 4
         glintfs health $MNT | grep -qi erase; flash umount; flash check"#;
     let chip = Chip::temporary("2K,128K,96".parse()?)?;

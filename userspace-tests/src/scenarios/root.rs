@@ -68,7 +68,7 @@ fn boots_writes_and_survives_a_cut(bench: &Bench) -> Result<()> {
     let image = tempfile::tempdir()?;
     build_image(bench.kit, image.path())?;
     let (mut console, _) = Console::boot(image.path())?;
-    console.expect("grep glintfs /proc/mounts", "mtd0 / glintfs rw,relatime,compress=lz4")?;
+    console.expect("grep glintfs /proc/mounts", "mtd0 / glintfs rw,")?;
     console.expect("seq 9999 >/kept; sync; cp -a /usr /lost; wc -l /kept", "9999 /kept")?;
     drop(console);
 
