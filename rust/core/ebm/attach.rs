@@ -93,9 +93,12 @@ fn from_checkpoint<M: Mtd>(flash: &Flash<M>) -> Result<Option<(Table, Map)>> {
         }
         let old_anchor = old_anchor.map(|peb| (peb, table.erases(peb)));
         catch_up(flash, made, &mut table, &mut map)?;
-        // Half an erase can hide an old anchor for a while.
+        // Half an erase can hide an old anchor for a while, or leave the header of an earlier try.
         if let Some((peb, erases)) = old_anchor.filter(|(peb, _)| table.state(*peb).is_unused()) {
-            if flash.stored_erases(peb)? <= Some(erases) {
+            let stored = flash.stored_erases(peb)?;
+            table.set_state(peb, State::Suspect);
+            table.learn_erases(peb, stored);
+            if stored <= Some(erases) {
                 table.add_stray(peb)?;
             }
         }
