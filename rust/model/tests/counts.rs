@@ -81,8 +81,11 @@ fn reading_and_syncing_program_nothing() {
     let before = rig.chip.counts().changes();
     rig.assert_holds("file", b"bytes");
     rig.fs.sync().unwrap();
-    rig.remount();
+    rig.fs.make_read_only().unwrap();
     assert_eq!(rig.chip.counts().changes(), before);
+    // A writable mount erases the next block, and writes its header.
+    rig.cut();
+    assert_eq!(rig.chip.counts().changes(), before + 2);
 }
 
 #[test]
