@@ -3,8 +3,8 @@
 #
 #   glintfs   the file system
 #   kunit     the file system with its KUnit suites
-#   strict    the file system from nothing; any warning is an error
-#   clippy    the same with the KUnit suites, under Clippy
+#   strict    the first of those, from nothing; any warning is an error
+#   clippy    the second, likewise and under Clippy
 #   testnand  the test NAND
 #   lockup    one that locks up a CPU
 #   meter     the counters of the benchmark
@@ -17,7 +17,7 @@ set -euo pipefail
 usage='usage: build-module.sh debug|fast glintfs|kunit|strict|clippy|testnand|lockup|meter'
 kernel=$("$REPO/qemu/build-kernel.sh" "${1:?$usage}")
 variant=${2:?$usage}
-tree=$REPO/build/$(basename "$kernel")/$variant
+tree=$REPO/build/$(basename "$kernel")/${variant/strict/glintfs}
 
 name=glintfs root=$REPO sources=(Kbuild rust/core rust/module) flags=() strict=false
 case $variant in

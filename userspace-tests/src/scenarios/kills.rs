@@ -22,15 +22,19 @@ const RECORD: usize = 100;
 const COLD_FILES: u64 = 48;
 
 pub fn scenarios() -> Vec<Scenario> {
-    named![twenty_kills]
+    named![four_kills]
 }
 
 pub fn long_scenarios() -> Vec<Scenario> {
-    named![two_hundred_kills]
+    named![twenty_kills, two_hundred_kills]
 }
 
 pub fn steps() -> Vec<Step> {
     named![begin, resume, finish]
+}
+
+fn four_kills(bench: &Bench) -> Result<()> {
+    kill_repeatedly(bench, 4)
 }
 
 fn twenty_kills(bench: &Bench) -> Result<()> {

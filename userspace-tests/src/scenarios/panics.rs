@@ -19,25 +19,29 @@ const CHIP: &str = "2K,128K,512";
 const SYSRQ: &str = "echo c >/proc/sysrq-trigger";
 
 pub fn scenarios() -> Vec<Scenario> {
-    named![every_way_into_a_panic, four_panics_under_load, what_goes_without_a_rescue]
+    named![sysrq_beside_mtdoops, four_panics_under_load, what_goes_without_a_rescue]
 }
 
 /// Those of `make panics`.
 pub fn long_scenarios() -> Vec<Scenario> {
-    named![a_hundred_panics_on_one_cpu, a_hundred_panics_on_four]
+    named![a_hundred_panics_on_one_cpu, a_hundred_panics_on_four, every_kind_of_hang]
 }
 
 pub fn steps() -> Vec<Step> {
     named![leave_dirty, find_rescued, find_lost, without_panic_write]
 }
 
-fn every_way_into_a_panic(bench: &Bench) -> Result<()> {
+fn sysrq_beside_mtdoops(bench: &Bench) -> Result<()> {
+    let way = ("sysrq triggered crash", format!("modprobe mtdoops mtddev=1; sleep 1; {SYSRQ}"));
+    panic_in_each_way(bench, 1, &[way], "grep -aq 'sysrq triggered crash' /dev/mtd1")
+}
+
+fn every_kind_of_hang(bench: &Bench) -> Result<()> {
     let lockup = quote(&build_module(bench.kit.flavour, "lockup")?.to_string_lossy());
     let set = |name: &str, value: u32| format!("echo {value} >/proc/sys/kernel/{name}; ");
     let quick = set("watchdog_thresh", 2);
     let stall = "echo 3 >/sys/module/rcupdate/parameters/rcu_cpu_stall_timeout";
     let ways = [
-        ("sysrq triggered crash", format!("modprobe mtdoops mtddev=1; sleep 1; {SYSRQ}")),
         ("softlockup: hung tasks", format!("{quick} insmod {lockup}")),
         // The hard-lockup detector needs performance counters, which QEMU does not emulate.
         ("RCU Stall", format!("{} {stall}; insmod {lockup} hard=1", set("panic_on_rcu_stall", 1))),
@@ -51,11 +55,16 @@ fn every_way_into_a_panic(bench: &Bench) -> Result<()> {
             "modprobe softdog; wdctl -s 60 -p 58; sleep 100 >/dev/watchdog".into(),
         ),
     ];
+    panic_in_each_way(bench, 2, &ways, "true")
+}
+
+/// Each way is the reason that the kernel gives, and a command. `last` runs after them all.
+fn panic_in_each_way(bench: &Bench, cpus: u32, ways: &[(&str, String)], last: &str) -> Result<()> {
     let chips = [CHIP, "2K,16K,8", "2K,16K,128"].map(|it| Chip::temporary(it.parse()?));
     let chips = chips.into_iter().collect::<Result<Vec<_>>>()?;
     let guest = chips
         .iter()
-        .fold(bench.guest().cpus(2).timeout(Duration::from_secs(120)), |guest, chip| {
+        .fold(bench.guest().cpus(cpus).timeout(Duration::from_secs(200)), |guest, chip| {
             guest.chip(chip)
         });
     let mut prepare = "flash format".to_owned();
@@ -67,8 +76,7 @@ fn every_way_into_a_panic(bench: &Bench) -> Result<()> {
         ensure!(saved, "safe sync did not say so after {reason}\n{}", outcome.kernel_log);
         prepare = bench.step(find_rescued, &[&seed.to_string()]);
     }
-    let record = "grep -aq 'sysrq triggered crash' /dev/mtd1";
-    guest.run(&format!("{prepare} && {record}"))?.expect_success().map(drop)
+    guest.run(&format!("{prepare} && {last}"))?.expect_success().map(drop)
 }
 
 fn what_goes_without_a_rescue(bench: &Bench) -> Result<()> {

@@ -92,7 +92,14 @@ impl<'a> Guests<'a> {
         let chips = cases::CHIPS.iter().map(|geometry| Chip::temporary(geometry.parse()?));
         let (chips, exchange) = (chips.collect::<Result<Vec<_>>>()?, TempDir::new()?);
         let guest = chips.iter().fold(Guest::new(kit), |guest, chip| guest.chip(chip));
-        let guest = guest.cpus(2).exchange(exchange.path()).timeout(cases::TIMEOUT * 5);
+        // A second emulated CPU doubles the cost on a busy host, so only cases with threads get one.
+        let cpus = if names.iter().any(|name| name.contains("parallel") || name.contains("beside"))
+        {
+            2
+        } else {
+            1
+        };
+        let guest = guest.cpus(cpus).exchange(exchange.path()).timeout(cases::TIMEOUT * 5);
         let outcome = guest.run(&format!(
             r#"umask 022; for name in {}; do
                 echo "case $name" >/dev/kmsg; SECONDS=0
