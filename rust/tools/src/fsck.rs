@@ -65,7 +65,7 @@ pub struct Args {
     #[arg(short, long)]
     verbose: bool,
 
-    /// Print JSON: the status, the problems and the repairs
+    /// Print JSON: the status, the problems, the repairs and the problems that are left
     #[arg(long, conflicts_with = "verbose")]
     json: bool,
 }
@@ -106,15 +106,15 @@ fn examine(source: &Source<'_>) -> Result<Findings> {
     Ok(found)
 }
 
-/// Returns what was done, and what a check finds afterwards.
-fn mend(source: &Source<'_>) -> Result<(Vec<String>, Findings)> {
+/// Returns what a check finds afterwards.
+fn mend(source: &Source<'_>, tell: &mut dyn FnMut(&str)) -> Result<Findings> {
     if let Some(why) = source.why_fixed {
         bail!("{why}");
     }
     let busy = spinner("repairing");
-    let repairs = repair(source.flash)?;
+    repair(source.flash, &mut |line| busy.suspend(|| tell(line)))?;
     busy.finish_and_clear();
-    Ok((repairs, examine(source)?))
+    examine(source)
 }
 
 /// Returns the exit status.
@@ -128,12 +128,15 @@ pub fn run(args: &Args) -> Result<u8> {
     found.problems.iter().for_each(|problem| tell(problem));
     let (mut repairs, mut after) = (Vec::new(), None);
     if args.repair && !found.problems.is_empty() {
-        match with_source(&args.device, true, mend) {
-            Ok((done, findings)) => (repairs, after) = (done, Some(findings)),
-            Err(error) => repairs.push(format!("cannot repair: {error:#}")),
+        let report = &mut |line: &str| {
+            tell(line);
+            repairs.push(line.to_owned());
+        };
+        match with_source(&args.device, true, |source| mend(source, report)) {
+            Ok(findings) => after = Some(findings),
+            Err(error) => report(&format!("cannot repair: {error:#}")),
         }
     }
-    repairs.iter().for_each(|repair| tell(repair));
     after.iter().flat_map(|it| &it.problems).for_each(|problem| tell(&format!("still: {problem}")));
 
     let last = after.as_ref().unwrap_or(&found);
@@ -147,7 +150,9 @@ pub fn run(args: &Args) -> Result<u8> {
     };
     tell(&format!("{word}; {details}"));
     if args.json {
-        say_json(&json!({"status": word, "problems": found.problems, "repairs": repairs}));
+        say_json(
+            &json!({"status": word, "problems": found.problems, "repairs": repairs, "left": last.problems}),
+        );
     }
     Ok(status)
 }

@@ -81,7 +81,7 @@ fn run(tool: &Tool) -> (&'static str, &Path, anyhow::Result<u8>) {
             manual::print_completions(args, Tool::command()),
         ),
     };
-    (name, path, result.map(|()| 0))
+    (name, path, result.and_then(|()| output::check_said()).map(|()| 0))
 }
 
 fn main() -> ExitCode {

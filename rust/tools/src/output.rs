@@ -4,11 +4,22 @@
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use std::fmt::Arguments;
-use std::io::Write;
+use std::io::{Error, ErrorKind, Write};
+use std::sync::OnceLock;
 
-/// Prints a line. A reader that has gone away changes neither the work nor the exit status.
+static FAILURE: OnceLock<Error> = OnceLock::new();
+
+/// Prints a line. A failure does not stop the work, and is kept for [`check_said`].
 pub fn say(line: Arguments<'_>) {
-    let _ = writeln!(std::io::stdout(), "{line}");
+    if let Err(error) = writeln!(std::io::stdout(), "{line}") {
+        FAILURE.get_or_init(|| error);
+    }
+}
+
+/// Fails if a line could not be printed, unless its reader had gone away.
+pub fn check_said() -> anyhow::Result<()> {
+    let failure = FAILURE.get().filter(|error| error.kind() != ErrorKind::BrokenPipe);
+    failure.map_or(Ok(()), |error| anyhow::bail!("cannot write to standard output: {error}"))
 }
 
 /// A bar on standard error, if that is a terminal. It is wiped when it is dropped.

@@ -7,15 +7,15 @@
 
 use super::cat::{read, PIECE};
 use super::{resolve, with_volume, xattrs, Volume, Walk};
-use crate::output::spinner;
+use crate::output::{printable, spinner};
 use anyhow::{bail, ensure, Context, Result};
 use clap::Parser;
-use glintfs_core::afs::{FileType, Inode, Time, BLOCK};
+use glintfs_core::afs::{FileType, Inode, Time, BLOCK, MAX_NAME};
 use glintfs_core::units::Ino;
 use glintfs_core::{Afs, Error};
 use nix::sys::stat::{makedev, mknod, utimensat, Mode, SFlag, UtimensatFlags};
 use nix::sys::time::TimeSpec;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ffi::OsStr;
 use std::fs::{self, DirBuilder, File, Permissions};
 use std::io::ErrorKind;
@@ -46,8 +46,8 @@ pub struct Args {
     path: PathBuf,
 }
 
-/// Says whether all of it was readable.
-fn copy_content(volume: &Volume<'_>, inode: &Inode, file: &File) -> Result<bool> {
+/// Copies all that is readable, even if it fails.
+fn copy_content(volume: &Volume<'_>, inode: &Inode, file: &File) -> Result<()> {
     let (mut at, mut is_whole) = (0, true);
     file.set_len(inode.size)?;
     while let Some(region) = volume.region(&inode.ino, at)?.filter(|it| it.range.start < inode.size)
@@ -68,26 +68,42 @@ fn copy_content(volume: &Volume<'_>, inode: &Inode, file: &File) -> Result<bool>
         }
         at = region.range.end;
     }
-    Ok(is_whole)
+    ensure!(is_whole, "it has unreadable parts");
+    Ok(())
 }
 
-fn make(volume: &Volume<'_>, inode: &Inode, path: &Path) -> Result<()> {
+/// Gives a file that is not whole a name that none of its `siblings` needs, and says where it is.
+fn set_aside(path: &Path, siblings: &HashSet<PathBuf>) -> Result<String> {
+    let name = path.file_name().unwrap_or_default().as_bytes();
+    let mut suffix = ".damaged".to_owned();
+    for number in 2.. {
+        let name = [&name[..name.len().min(MAX_NAME - suffix.len())], suffix.as_bytes()].concat();
+        let aside = path.with_file_name(OsStr::from_bytes(&name));
+        if !siblings.contains(&aside) && aside.symlink_metadata().is_err() {
+            if fs::rename(path, aside).is_err() {
+                break;
+            }
+            return Ok(format!("kept as {}", printable(&name)));
+        }
+        suffix = format!(".damaged{number}");
+    }
+    fs::remove_file(path)?;
+    Ok("not kept".into())
+}
+
+fn make(
+    volume: &Volume<'_>,
+    inode: &Inode,
+    path: &Path,
+    siblings: &HashSet<PathBuf>,
+) -> Result<()> {
     match inode.file_type {
         FileType::Directory => DirBuilder::new().mode(0o700).create(path)?,
         FileType::Symlink => symlink(OsStr::from_bytes(&volume.read_link(inode.ino)?), path)?,
         FileType::Regular => {
             let file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
-            let copied = copy_content(volume, inode, &file);
-            if !matches!(copied, Ok(true)) {
-                let mut damaged = path.as_os_str().to_owned();
-                damaged.push(".damaged");
-                let kept = fs::hard_link(path, damaged);
-                fs::remove_file(path)?;
-                copied?;
-                bail!(
-                    "it has unreadable parts{}",
-                    if kept.is_ok() { "; see its .damaged" } else { "" }
-                );
+            if let Err(error) = copy_content(volume, inode, &file) {
+                bail!("{error:#}; {}", set_aside(path, siblings)?);
             }
         }
         other => {
@@ -107,9 +123,10 @@ fn describe(volume: &Volume<'_>, inode: &Inode, path: &Path) -> Result<()> {
         }
         owned => owned.map(|()| true)?,
     };
-    // After the owner, whose change drops capabilities.
-    let mut failure = Ok(());
-    for (name, value) in xattrs(volume, inode.ino)? {
+    // After the owner, whose change drops capabilities. An ACL may take away the right to set more.
+    let (mut xattrs, mut failure) = (xattrs(volume, inode.ino)?, Ok(()));
+    xattrs.sort_by_key(|(name, _)| name.starts_with(b"system."));
+    for (name, value) in xattrs {
         let set = xattr::set(path, OsStr::from_bytes(&name), &value);
         failure =
             failure.and(set.with_context(|| format!("cannot set its \"{}\"", name.escape_ascii())));
@@ -143,10 +160,15 @@ pub fn run(args: &Args) -> Result<()> {
         let (mut directories, mut next) = (vec![(Vec::new(), top)], 0);
         let mut first_names: HashMap<Ino, PathBuf> = HashMap::new();
         while let Some((dir_path, dir)) = directories.get(next).cloned() {
-            for (path, inode) in walk.entries(&dir_path, dir.ino) {
+            let entries = walk.entries(&dir_path, dir.ino);
+            let siblings = entries.iter().map(|(path, _)| place(path)).collect();
+            for (path, inode) in entries {
                 if let Some(first) = first_names.get(&inode.ino) {
                     walk.tolerate(&path, fs::hard_link(first, place(&path)).map_err(Into::into));
-                } else if walk.tolerate(&path, make(volume, &inode, &place(&path))).is_none() {
+                } else if walk
+                    .tolerate(&path, make(volume, &inode, &place(&path), &siblings))
+                    .is_none()
+                {
                 } else if inode.file_type == FileType::Directory {
                     directories.push((path, inode));
                 } else {

@@ -11,7 +11,7 @@ use std::fmt::Arguments;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 
-/// Every page starts at a multiple of this, whatever follows it.
+/// Every block starts at a multiple of this, whatever follows its pages.
 const ALIGNMENT: usize = 4;
 const SEARCH_STEP: u64 = 1 << 20;
 /// How many blocks are looked at to tell the size of the out-of-band area.
@@ -24,11 +24,14 @@ pub struct Shape {
     pub geometry: Geometry,
     /// The bytes that follow each page in a dump.
     pub out_of_band: u32,
+    /// A block whose header is blank or zeros stands for a bad one. A factory image has no table of
+    /// those, and lies in whichever blocks were good.
+    pub pads_bad_blocks: bool,
 }
 
 impl Shape {
     pub fn plain(geometry: Geometry) -> Self {
-        Self { geometry, out_of_band: 0 }
+        Self { geometry, out_of_band: 0, pads_bad_blocks: false }
     }
 
     /// The bytes of the file for each block.
@@ -38,7 +41,7 @@ impl Shape {
     }
 }
 
-/// A file seen as a chip with no bad blocks. What lies past its end is erased.
+/// A file seen as a chip. What lies past its end is erased.
 pub struct Image<'a> {
     pub file: &'a File,
     pub shape: Shape,
@@ -63,7 +66,8 @@ impl Mtd for Image<'_> {
     }
 
     fn read(&self, peb: Peb, mut offset: u32, mut bytes: &mut [u8]) -> Result<Quality> {
-        let Shape { geometry: Geometry { page_size, block_size, .. }, out_of_band } = self.shape;
+        let Shape { geometry: Geometry { page_size, block_size, .. }, out_of_band, .. } =
+            self.shape;
         let unbroken = if out_of_band == 0 { block_size } else { page_size };
         while !bytes.is_empty() {
             let (at, len) =
@@ -88,8 +92,11 @@ impl Mtd for Image<'_> {
         self.write(self.at(peb, 0), &vec![ERASED; self.shape.stride() as usize])
     }
 
-    fn is_bad(&self, _: Peb) -> Result<bool> {
-        Ok(false)
+    fn is_bad(&self, peb: Peb) -> Result<bool> {
+        let mut header = [0; BlockHeader::SIZE];
+        Ok(self.shape.pads_bad_blocks
+            && self.file.read_exact_at(&mut header, self.at(peb, 0)).is_ok()
+            && [0, ERASED].iter().any(|byte| header == [*byte; BlockHeader::SIZE]))
     }
 
     fn mark_bad(&self, peb: Peb) -> Result<()> {
@@ -141,11 +148,11 @@ fn shape_at(file: &File, geometry: Geometry, at: u64) -> Option<Shape> {
         file.read_exact_at(&mut bytes, at).is_ok()
             && matches!(BlockHeader::decode(&bytes), Ok(Some(_)))
     };
+    let plain = Shape::plain(geometry);
     let shapes =
-        (0..=geometry.page_size / 4).rev().map(|out_of_band| Shape { geometry, out_of_band });
+        (0..=geometry.page_size / 4).rev().map(|out_of_band| Shape { out_of_band, ..plain });
     let headers =
         |shape: &Shape| (1..=SAMPLE_BLOCKS).filter(|n| has_header(at + n * shape.stride())).count();
-    let plain = Shape::plain(geometry);
     if at.is_multiple_of(plain.stride()) && has_header(at + plain.stride()) {
         return Some(plain);
     }

@@ -62,10 +62,12 @@ pub fn with_file<T>(file: &File, work: impl FnOnce(&Source<'_>) -> Result<T>) ->
     };
     let (length, stride) = (file.metadata()?.len(), shape.stride());
     let held = u32::try_from(length / stride).unwrap_or(u32::MAX);
+    shape.pads_bad_blocks = true;
     if shape.geometry.blocks == 0 {
         shape.geometry.blocks = blocks_behind_a_template(file, shape, held);
     }
     let superblock = volume::probe(&Image { file, shape })?;
+    shape.pads_bad_blocks = superblock.is_template();
     let Geometry { blocks, .. } = superblock.geometry;
     if superblock.is_template() {
         ensure!(

@@ -1,23 +1,33 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! POSIX ACLs, from the text that tar archives have to the bytes that Linux keeps.
+//! POSIX ACLs: from the text that tar archives have to the bytes that Linux keeps, and their part
+//! in a mode.
 
-use anyhow::{bail, Context, Result};
+use anyhow::{bail, ensure, Context, Result};
 use nix::unistd::{Group, User};
+
+pub const ACCESS: &[u8] = b"system.posix_acl_access";
 
 const VERSION: u32 = 2;
 const NO_ID: u32 = u32::MAX;
+// The tags of entries.
+const OWNER: u16 = 0x01;
+const USER: u16 = 0x02;
+const OWN_GROUP: u16 = 0x04;
+const GROUP: u16 = 0x08;
+const MASK: u16 = 0x10;
+const OTHER: u16 = 0x20;
 
 fn entry(text: &str) -> Result<(u16, u32, u16)> {
     let fields: Vec<_> = text.split(':').map(str::trim).collect();
     let [kind, name, permissions, ref number @ ..] = fields[..] else { bail!("it is malformed") };
     let tag = match (kind, name) {
-        ("user", "") => 0x01,
-        ("user", _) => 0x02,
-        ("group", "") => 0x04,
-        ("group", _) => 0x08,
-        ("mask", _) => 0x10,
-        ("other", _) => 0x20,
+        ("user", "") => OWNER,
+        ("user", _) => USER,
+        ("group", "") => OWN_GROUP,
+        ("group", _) => GROUP,
+        ("mask", "") => MASK,
+        ("other", "") => OTHER,
         _ => bail!("its kind is unknown"),
     };
     // GNU tar writes names even with --numeric-owner, and looks them up when it unpacks.
@@ -43,6 +53,13 @@ pub fn from_text(text: &[u8], is_default: bool) -> Result<Option<Vec<u8>>> {
     let mut entries =
         lines.filter(|line| !line.is_empty()).map(parse).collect::<Result<Vec<_>>>()?;
     entries.sort_unstable();
+    let count = |tag| entries.iter().filter(|entry| entry.0 == tag).count();
+    let is_whole = [OWNER, OWN_GROUP, OTHER].map(count) == [1; 3]
+        && count(MASK) == usize::from(entries.len() > 3);
+    ensure!(
+        is_whole || entries.is_empty(),
+        "an ACL needs one entry each for the owner, the group and others, and a mask if it has more"
+    );
     let mut bytes = VERSION.to_le_bytes().to_vec();
     for (tag, id, permissions) in &entries {
         bytes.extend(
@@ -50,4 +67,29 @@ pub fn from_text(text: &[u8], is_default: bool) -> Result<Option<Vec<u8>>> {
         );
     }
     Ok((entries.len() > if is_default { 0 } else { 3 }).then_some(bytes))
+}
+
+/// Where an access ACL has the permissions that a mode shows, each with its shift in the mode.
+fn classes(acl: &[u8]) -> Vec<(usize, u16)> {
+    let find = |tag: u16| {
+        let mut entries = acl.get(4..)?.chunks_exact(8);
+        entries.position(|entry| entry[..2] == tag.to_le_bytes()).map(|index| 4 + 8 * index + 2)
+    };
+    let places = [find(OWNER), find(MASK).or(find(OWN_GROUP)), find(OTHER)];
+    places.into_iter().zip([6, 3, 0]).filter_map(|(at, shift)| Some((at?, shift))).collect()
+}
+
+/// What setting an access ACL makes of a mode.
+pub fn mode_with(acl: &[u8], mode: u16) -> u16 {
+    let replace = |mode: u16, (at, shift): (usize, u16)| {
+        mode & !(7 << shift) | u16::from(acl[at] & 7) << shift
+    };
+    classes(acl).into_iter().fold(mode, replace)
+}
+
+/// Does to an access ACL what `chmod` does.
+pub fn set_mode(acl: &mut [u8], mode: u16) {
+    for (at, shift) in classes(acl) {
+        acl[at] = (mode >> shift & 7) as u8;
+    }
 }

@@ -6,7 +6,8 @@
 //! path type mode owner group major minor start increment count
 //! ```
 
-use super::tree::{Node, Tree};
+use super::acl;
+use super::tree::{Node, Tree, MOST_ID, MOST_MAJOR, MOST_MINOR};
 use anyhow::{bail, ensure, Context, Result};
 use glintfs_core::afs::{Device, FileType};
 use std::ffi::OsStr;
@@ -15,9 +16,6 @@ use std::path::Path;
 
 const FIELDS: [&str; 10] =
     ["path", "type", "mode", "owner", "group", "major", "minor", "start", "increment", "count"];
-/// As Linux keeps device numbers.
-const MOST_MAJOR: u32 = (1 << 12) - 1;
-const MOST_MINOR: u32 = (1 << 20) - 1;
 
 /// The file's text, without a byte-order mark. Paths may be in any encoding that keeps ASCII.
 fn decode(bytes: &[u8]) -> Result<Vec<u8>> {
@@ -71,11 +69,16 @@ fn apply_line(tree: &mut Tree, words: &[&[u8]]) -> Result<()> {
         b"c" => FileType::CharDevice,
         b"b" => FileType::BlockDevice,
         b"p" => FileType::Fifo,
-        other => bail!("the type is \"{}\", and must be f, d, c, b or p", other.escape_ascii()),
+        b"l" => FileType::Symlink,
+        other => bail!("the type is \"{}\", and must be f, d, c, b, p or l", other.escape_ascii()),
     };
     let mut node =
         Node::new(file_type, needed(2, 8, 0o7777)? as u16, tree.nodes[Tree::ROOT].modified);
-    node.owner = (needed(3, 10, u32::MAX - 1)?, needed(4, 10, u32::MAX - 1)?);
+    ensure!(
+        file_type != FileType::Symlink || node.permissions == 0o777,
+        "a link's mode must be 777"
+    );
+    node.owner = (needed(3, 10, MOST_ID)?, needed(4, 10, MOST_ID)?);
     if matches!(file_type, FileType::CharDevice | FileType::BlockDevice) {
         node.device =
             Device { major: needed(5, 10, MOST_MAJOR)?, minor: needed(6, 10, MOST_MINOR)? };
@@ -98,12 +101,16 @@ fn apply_line(tree: &mut Tree, words: &[&[u8]]) -> Result<()> {
 fn put(tree: &mut Tree, path: &Path, node: Node) -> Result<()> {
     ensure!(path.is_absolute(), "a path starts with /");
     let Some(old) = tree.find(path)? else {
-        ensure!(node.file_type != FileType::Regular, "the tree has no such file");
+        let has_content = matches!(node.file_type, FileType::Regular | FileType::Symlink);
+        ensure!(!has_content, "the tree has no such file");
         let id = tree.add(node);
         return tree.link(path, id);
     };
     let old = &mut tree.nodes[old];
     ensure!(old.file_type == node.file_type, "the tree has it with another type");
     (old.permissions, old.owner, old.device) = (node.permissions, node.owner, node.device);
+    if let Some(access) = old.xattrs.get_mut(acl::ACCESS) {
+        acl::set_mode(access, node.permissions);
+    }
     Ok(())
 }

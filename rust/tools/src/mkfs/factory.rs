@@ -6,7 +6,7 @@ use super::args::{source_date, Args};
 use super::tree::{Id, Node, Tree};
 use super::{archive, device_table, directory};
 use crate::flash::Ram;
-use crate::output::byte_progress;
+use crate::output::{byte_progress, spinner};
 use anyhow::{ensure, Context, Result};
 use glintfs_core::afs::{
     Attributes, Change, Expect, FileType, Name, NewInode, Remap, Time, Times, XattrChange,
@@ -18,7 +18,7 @@ use glintfs_core::volume::{self, FormatOptions, MountOptions, Tuning, Volume};
 use glintfs_core::{Afs, Error};
 use indicatif::{HumanBytes, ProgressBar};
 use sha2::{Digest, Sha256};
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fs::{self, File};
 use std::io::{BufWriter, Write};
 use std::os::unix::ffi::OsStrExt;
@@ -37,6 +37,8 @@ pub struct Factory<'a> {
     args: &'a Args,
     tree: Tree,
     names: Vec<(Id, PathBuf, Id)>,
+    /// The first path of each node that has one, the root's too. An archive can leave some without.
+    paths: BTreeMap<Id, PathBuf>,
     /// Of each file's content, if anything needs them.
     hashes: HashMap<Id, Hash>,
     source_date: Option<Time>,
@@ -64,6 +66,7 @@ impl<'a> Factory<'a> {
     pub fn read(args: &'a Args) -> Result<Self> {
         let (root, source_date) =
             (args.root.as_deref().context("there is no --root")?, source_date()?);
+        let _busy = (!args.quiet).then(|| spinner("reading"));
         let mut tree =
             read_tree(root, &args.device).with_context(|| format!("--root {}", root.display()))?;
         for node in &mut tree.nodes {
@@ -77,11 +80,16 @@ impl<'a> Factory<'a> {
             applied.with_context(|| format!("the device table {}", path.display()))?;
         }
         let (names, mut hashes) = (tree.names(), HashMap::new());
-        for (_, path, id) in names.iter().filter(|_| args.share_identical || source_date.is_some())
-        {
+        let paths = names.iter().rev().map(|(_, path, id)| (*id, path.clone()));
+        let paths: BTreeMap<_, _> = paths.chain([(Tree::ROOT, "/".into())]).collect();
+        for (id, path) in paths.iter().filter(|_| args.share_identical || source_date.is_some()) {
             hashes.insert(*id, hash_of(&tree.nodes[*id]).with_context(|| format!("{path:?}"))?);
         }
-        Ok(Self { args, tree, names, hashes, source_date })
+        Ok(Self { args, tree, names, paths, hashes, source_date })
+    }
+
+    fn nodes(&self) -> impl Iterator<Item = &Node> {
+        self.paths.keys().map(|id| &self.tree.nodes[*id])
     }
 
     /// Options in which nothing is left to chance, if the build is to be reproducible.
@@ -89,23 +97,27 @@ impl<'a> Factory<'a> {
         if self.source_date.is_none() {
             return options;
         }
-        let mut hasher = Sha256::new_with_prefix(options.label);
-        for (_, path, id) in &self.names {
-            let Node { file_type, permissions, owner, modified, target, xattrs, .. } =
+        let mut hasher = Sha256::new();
+        let mut add = |bytes: &[u8]| {
+            hasher.update((bytes.len() as u64).to_le_bytes());
+            hasher.update(bytes);
+        };
+        add(options.label);
+        let names = self.names.iter().map(|(_, path, id)| (path.as_path(), id));
+        for (path, id) in names.chain([(Path::new("/"), &Tree::ROOT)]) {
+            let Node { file_type, permissions, owner, modified, device, target, xattrs, .. } =
                 &self.tree.nodes[*id];
-            let numbers = [
-                *file_type as i64,
-                (*permissions).into(),
-                owner.0.into(),
-                owner.1.into(),
-                modified.seconds,
-            ];
-            numbers.iter().for_each(|number| hasher.update(number.to_le_bytes()));
-            let texts = [path.as_os_str().as_bytes(), target, &self.hashes[id]];
-            texts
-                .into_iter()
-                .chain(xattrs.values().map(Vec::as_slice))
-                .for_each(|it| hasher.update(it));
+            let (kind, mode, count) =
+                (*file_type as u32, u32::from(*permissions), xattrs.len() as u32);
+            for number in
+                [kind, mode, owner.0, owner.1, device.major, device.minor, modified.nanos, count]
+            {
+                add(&number.to_le_bytes());
+            }
+            let [path, first] = [path, &self.paths[id]].map(|it| it.as_os_str().as_bytes());
+            let texts = [path, first, target, &self.hashes[id], &modified.seconds.to_le_bytes()];
+            texts.into_iter().for_each(&mut add);
+            xattrs.iter().flat_map(|(name, value)| [name, value]).for_each(|it| add(it));
         }
         let hash: Hash = hasher.finalize().into();
         let [name, secret] = [0, 16].map(|start| std::array::from_fn(|index| hash[start + index]));
@@ -119,8 +131,7 @@ impl<'a> Factory<'a> {
             let items: usize = node.xattrs.values().map(|it| it.len() + 512).sum();
             node.stored_size() + 8 * (items + node.target.len()) as u64
         };
-        self.tree.nodes.iter().map(of_node).sum::<u64>()
-            + (self.names.len() as u64 + 1) * BYTES_FOR_A_NAME
+        self.nodes().map(of_node).sum::<u64>() + (self.names.len() as u64 + 1) * BYTES_FOR_A_NAME
     }
 
     /// Writes the image for chips like `geometry`, which it must fit if that has a number of blocks.
@@ -132,10 +143,14 @@ impl<'a> Factory<'a> {
     ) -> Result<String> {
         let options =
             FormatOptions { now: self.tree.nodes[Tree::ROOT].modified, ..self.settle(options) };
-        let blocks = self.most_bytes() * 3 / 2 / u64::from(geometry.block_size) + 128;
+        let (most_bytes, block_size) = (self.most_bytes(), u64::from(geometry.block_size));
+        // Root's reserve may take half of a volume.
+        let blocks_for_reserve = options.root_reserve.unwrap_or(0).div_ceil(block_size) * 2;
+        ensure!(blocks_for_reserve <= 1 << 22, "root's reserve is over half of the largest volume");
+        let blocks = most_bytes * 3 / 2 / block_size + blocks_for_reserve + 128;
         let ram = Ram::new(Geometry { blocks: blocks.min(1 << 22) as u32, ..geometry });
         let root_reserve =
-            options.root_reserve.or(Some((self.most_bytes() / 100).clamp(16 << 10, 1 << 20)));
+            options.root_reserve.or(Some((most_bytes / 100).clamp(16 << 10, 1 << 20)));
         volume::format(
             &ram,
             &FormatOptions { bad_per_1024: 0, rescue_reserve: Some(0), root_reserve, ..options },
@@ -147,15 +162,19 @@ impl<'a> Factory<'a> {
         volume.make_read_only()?;
 
         let (ebm, template) = (volume.store().blocks(), options.template(geometry));
-        let used = ebm.mapped_blocks()?.len();
-        let size = (used as u64 + 1) * u64::from(geometry.block_size);
-        let fits = |blocks: &u32| volume::check_fit(template, *blocks, used).is_ok();
-        let least =
-            (used as u32..=1 << 22).find(fits).context("no chip is large enough for the tree")?;
+        let mapped = ebm.mapped_blocks()?;
+        let size = (mapped.len() as u64 + 1) * block_size;
+        let used = mapped.iter().map(|(leb, _)| leb.index()).fold(mapped.len(), usize::max);
+        let fits = |blocks: &u32| {
+            u64::from(*blocks) >= blocks_for_reserve
+                && volume::check_fit(template, *blocks, used).is_ok()
+        };
+        let least = (used as u32..=1 << 22).find(fits);
+        let least = least.context("no chip is large enough for the tree")?;
         let least_bytes = Geometry { blocks: least, ..geometry }.bytes();
         ensure!(
             geometry.blocks == 0 || fits(&geometry.blocks),
-            "the tree does not fit: its image has {size} bytes and needs a partition of {least_bytes}, and there are {}",
+            "the tree does not fit: its image has {size} bytes and with the reserves needs a partition of {least_bytes}, and there are {}",
             geometry.bytes()
         );
         let (mut output, mut written) = (BufWriter::with_capacity(1 << 20, output), Ok(()));
@@ -176,7 +195,7 @@ impl<'a> Factory<'a> {
     fn fill(&self, volume: &Volume<&Ram>) -> Result<()> {
         let bar = byte_progress(
             "adding",
-            self.tree.nodes.iter().map(|it| it.size).sum(),
+            self.nodes().map(|it| it.size).fold(0, u64::saturating_add),
             self.args.quiet,
         );
         let mut filler = Filler {
@@ -185,7 +204,14 @@ impl<'a> Factory<'a> {
             inos: [(Tree::ROOT, Ino::ROOT)].into(),
             originals: HashMap::new(),
         };
-        filler.describe(Ino::ROOT, &self.tree.nodes[Tree::ROOT])?;
+        let root = &self.tree.nodes[Tree::ROOT];
+        let (permissions, uid, gid) =
+            (Some(root.permissions), Some(root.owner.0), Some(root.owner.1));
+        volume.set_attributes(
+            &Ino::ROOT,
+            &Attributes { permissions, uid, gid, ..Attributes::default() },
+        )?;
+        filler.set_xattrs(Ino::ROOT, root)?;
         for (dir, path, id) in &self.names {
             let (node, name) =
                 (&self.tree.nodes[*id], path.file_name().unwrap_or_default().as_bytes());
@@ -235,7 +261,7 @@ impl Filler<'_, '_> {
         };
         let ino = self.volume.create(name, &new, modified)?.ino;
         self.inos.insert(id, ino);
-        self.describe(ino, node)?;
+        self.set_xattrs(ino, node)?;
         self.bar.inc(size);
         match hash.map(|hash| *self.originals.entry(*hash).or_insert(ino)).filter(|it| *it != ino) {
             Some(source) => self.volume.remap(&Remap {
@@ -254,11 +280,7 @@ impl Filler<'_, '_> {
         Ok(())
     }
 
-    fn describe(&self, ino: Ino, node: &Node) -> Result<()> {
-        let (permissions, uid, gid) =
-            (Some(node.permissions), Some(node.owner.0), Some(node.owner.1));
-        self.volume
-            .set_attributes(&ino, &Attributes { permissions, uid, gid, ..Attributes::default() })?;
+    fn set_xattrs(&self, ino: Ino, node: &Node) -> Result<()> {
         for (name, value) in &node.xattrs {
             let xattr = Some(XattrChange { name, value: Some(value), expect: Expect::Any });
             let set =

@@ -4,6 +4,7 @@
 //!
 //! - `args`: the command line.
 //! - `tree`: what is to be put in, from a `directory` or an `archive`, and a `device_table`.
+//! - `pax`, `acl`: what an archive has beyond its plain headers.
 //! - `factory`: making an image of that.
 
 mod acl;
@@ -12,6 +13,7 @@ mod args;
 mod device_table;
 mod directory;
 mod factory;
+mod pax;
 mod tree;
 
 pub use args::Args;

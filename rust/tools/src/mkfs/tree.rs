@@ -17,6 +17,11 @@ use std::rc::Rc;
 /// Content is read in pieces that end at multiples of this, as compressed units do.
 const PIECE: u64 = 128 << 10;
 
+/// As Linux keeps owners and device numbers.
+pub const MOST_ID: u32 = u32::MAX - 1;
+pub const MOST_MAJOR: u32 = (1 << 12) - 1;
+pub const MOST_MINOR: u32 = (1 << 20) - 1;
+
 /// The place of a node in its tree. Hard links are names with one id.
 pub type Id = usize;
 

@@ -12,10 +12,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 impl Repair<'_> {
-    pub(super) fn lose(&mut self, object: Ino, range: Range<u64>) {
-        self.items.place(&Extent { ino: object, range, payload: Payload::Lost, stamp: 0 });
-    }
-
     pub(super) fn mend_content(&mut self) -> Result<()> {
         let inodes = self.items.inodes();
         let mut taken: BTreeSet<_> = inodes.iter().map(|inode| inode.ino).collect();
@@ -23,10 +19,8 @@ impl Repair<'_> {
             inodes.into_iter().filter(|it| it.file_type == FileType::Regular).collect();
         for file in &mut files {
             if file.content != file.ino && !taken.insert(file.content) {
-                self.last_ino.0 += 1;
-                file.content = self.last_ino;
+                self.lose_content(file);
                 taken.insert(file.content);
-                (file.size > 0).then(|| self.lose(file.content, 0..file.size));
             }
         }
         let contents: BTreeSet<_> = files.iter().map(|file| file.content).collect();

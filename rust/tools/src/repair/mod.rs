@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Repair: all the items are gathered in memory, made to agree, and stored as a new index with one
-//! commit. Nothing that the old state needs is touched before that is durable.
+//! commit. Nothing that the old state or another repair needs is touched before that is durable.
 //!
 //! - `items`: the items in a map.
 //! - `records`: the journal, as far back as its blocks are still there.
@@ -19,10 +19,11 @@ mod tests;
 
 use crate::output::printable;
 use anyhow::{bail, Context, Result};
+use glintfs_core::afs::Inode;
 use glintfs_core::ebm::{self, Blocks, Ebm};
 use glintfs_core::error::Refusal;
 use glintfs_core::ffs::Positions;
-use glintfs_core::format::{Entry, Extent, Key};
+use glintfs_core::format::{Entry, Extent, Key, Payload};
 use glintfs_core::index::Remains;
 use glintfs_core::journal::{Inheritance, Journal};
 use glintfs_core::units::{Ino, Leb};
@@ -30,6 +31,11 @@ use glintfs_core::{volume, Error, Mtd};
 use items::Items;
 use records::Records;
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+fn lost(object: Ino, range: Range<u64>) -> Extent {
+    Extent { ino: object, range, payload: Payload::Lost, stamp: 0 }
+}
 
 /// A repair under way.
 struct Repair<'a> {
@@ -46,6 +52,23 @@ struct Repair<'a> {
 impl Repair<'_> {
     fn note(&mut self, ino: Ino, what: impl Into<String>) {
         self.notes.entry(ino).or_default().insert(what.into());
+    }
+
+    fn lose(&mut self, object: Ino, range: Range<u64>) {
+        self.items.place(&lost(object, range));
+    }
+
+    fn unused_number(&mut self) -> Ino {
+        self.last_ino.0 += 1;
+        self.last_ino
+    }
+
+    /// Gives a file a new content object, in which all its bytes are lost.
+    fn lose_content(&mut self, file: &mut Inode) {
+        file.content = self.unused_number();
+        if file.size > 0 {
+            self.lose(file.content, 0..file.size);
+        }
     }
 
     fn is_lost(&self, key: Key) -> bool {
@@ -80,32 +103,66 @@ impl Repair<'_> {
     }
 }
 
-/// Repairs the volume on `flash`, and says what that changed.
-pub fn repair(flash: &dyn Mtd) -> Result<Vec<String>> {
+/// How an attempt ended.
+#[derive(PartialEq)]
+enum Outcome {
+    Done,
+    NoRoom,
+}
+
+/// Repairs the volume on `flash`. It tells each change before it writes any, since no later check
+/// can tell what a repair that was cut short has changed.
+pub fn repair(flash: &dyn Mtd, tell: &mut dyn FnMut(&str)) -> Result<()> {
+    let mut told = BTreeSet::new();
+    let tell = &mut |line: &str| {
+        if told.insert(line.to_owned()) {
+            tell(line);
+        }
+    };
+    for keeps_records in [true, false] {
+        if attempt(flash, keeps_records, tell)? == Outcome::Done {
+            return Ok(());
+        }
+    }
+    bail!("there is no room for a new index; glintfs extract can save what is readable")
+}
+
+/// Without `keeps_records`, the new index may take blocks that the lost items were restored from.
+fn attempt(flash: &dyn Mtd, keeps_records: bool, tell: &mut dyn FnMut(&str)) -> Result<Outcome> {
     let ebm = volume::attach(flash, ebm::Limits::default())?;
     let superblock = *ebm.superblock();
     if superblock.features.read_only != 0 {
         bail!(Error::from(Refusal::WriteFeatures(superblock.features.read_only)));
     }
-    let mut said = Vec::new();
     if ebm.survey_reserve()? > 0 {
-        said.push("what safe sync saved at the last panic is dropped".to_owned());
+        tell("what safe sync saved at the last panic is dropped");
         ebm.void_reserve();
     }
     let journal = &Journal::for_repair(ebm)?;
     let records = Records::read(journal)?;
     if records.has_gap_since_commit {
-        said.push("a part of the journal is lost, and with it the changes that it held".into());
+        tell("a part of the journal is lost, and with it the changes that it held");
     }
 
     let (items, gaps, notes) = Default::default();
     let (positions, last_ino) = (Positions::new(superblock.secret), records.commit.totals.last_ino);
     let mut repair = Repair { journal, positions, items, gaps, last_ino, notes };
-    let needed = repair.gather(&records)?;
+    let mut needed = repair.gather(&records)?;
+    match (repair.gaps.is_empty(), keeps_records) {
+        (true, _) => {}
+        (false, true) => needed.extend(&records.blocks),
+        (false, false) => {
+            tell("old records must make room for the new index; do not cut the power")
+        }
+    }
     repair.restore(&records)?;
     repair.mend_inodes();
     repair.mend_content()?;
     let paths = repair.mend_names()?;
+    for (ino, notes) in &repair.notes {
+        let path = paths.get(ino).map_or_else(|| format!("inode {ino}"), |path| printable(path));
+        notes.iter().for_each(|note| tell(&format!("{path}: {note}")));
+    }
 
     let old = Inheritance {
         end: records.end.as_ref().map(|(label, body)| (*label, &body[..])),
@@ -114,15 +171,9 @@ pub fn repair(flash: &dyn Mtd) -> Result<Vec<String>> {
         tally: records.tally(),
         is_needed: &|leb| needed.contains(&leb),
     };
-    match journal.rebuild(&mut repair.items.iter(), &old) {
-        Err(Error::NoSpace) => {
-            bail!("there is no room for a new index; glintfs extract can save the files")
-        }
-        rebuilt => rebuilt.context("cannot write the new index")?,
+    let rebuilt = journal.rebuild(&mut repair.items.iter(), &old);
+    match rebuilt {
+        Err(Error::NoSpace) => Ok(Outcome::NoRoom),
+        rebuilt => rebuilt.map(|()| Outcome::Done).context("cannot write the new index"),
     }
-    for (ino, notes) in &repair.notes {
-        let path = paths.get(ino).map_or_else(|| format!("inode {ino}"), |path| printable(path));
-        said.extend(notes.iter().map(|note| format!("{path}: {note}")));
-    }
-    Ok(said)
 }

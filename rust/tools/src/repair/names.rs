@@ -126,8 +126,7 @@ impl Repair<'_> {
         {
             return Ok(link.ino);
         }
-        self.last_ino.0 += 1;
-        let dir = stand_in(self.last_ino, FileType::Directory);
+        let dir = stand_in(self.unused_number(), FileType::Directory);
         self.add_entry(Ino::ROOT, &self.unused_name(Ino::ROOT, LOST_AND_FOUND), &dir, reached)
             .map(|()| dir.ino)
     }

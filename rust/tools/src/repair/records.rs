@@ -7,7 +7,7 @@
 
 use anyhow::{Context, Result};
 use glintfs_core::ebm::Ebm;
-use glintfs_core::format::frame::{Label, SETTLED};
+use glintfs_core::format::frame::{Label, COMMIT, SETTLED};
 use glintfs_core::format::{CommitRecord, Entry, Extent, Kind, Reader, Tag, Tally};
 use glintfs_core::journal::Journal;
 use glintfs_core::units::Leb;
@@ -27,7 +27,10 @@ pub struct Records {
     after_commit: usize,
     pub last_commit_number: u64,
     pub has_gap_since_commit: bool,
+    /// The blocks that hold that commit and all that followed it.
     pub blocks_since_commit: BTreeSet<Leb>,
+    /// Those of the journal and the cold ones.
+    pub blocks: Vec<Leb>,
     /// The last settled frame.
     pub end: Option<(Label, Vec<u8>)>,
     /// What the cold blocks list.
@@ -82,17 +85,15 @@ fn commit_in(bytes: &[u8]) -> Option<CommitRecord> {
 
 impl Records {
     pub fn read(journal: &Journal<Ebm<&dyn Mtd>>) -> Result<Self> {
-        let (mut frames, mut moved, mut indexed) =
-            (Vec::<Frame>::new(), Vec::new(), None::<CommitRecord>);
-        let mut journal_blocks = Vec::new();
+        let (mut frames, mut moved, mut in_index) = (Vec::<Frame>::new(), Vec::new(), Vec::new());
+        let (mut blocks, mut journal_blocks) = (Vec::new(), Vec::new());
         for &(leb, mapping) in journal.blocks().mapped_blocks()?.iter() {
             let found = frames_of(journal, leb)?;
             let own: Vec<u8> =
                 found.iter().filter(|it| !it.1).flat_map(|it| it.0.body.clone()).collect();
+            blocks.extend((mapping.tag != Tag::Index).then_some(leb));
             match mapping.tag {
-                Tag::Index => {
-                    indexed = indexed.into_iter().chain(commit_in(&own)).max_by_key(|it| it.number)
-                }
+                Tag::Index => in_index.extend(commit_in(&own).map(|record| (leb, record))),
                 Tag::Cold => moved.extend(entries(&own).filter_map(|entry| match entry {
                     Entry::Put(key, value) if key.kind == Kind::Data => Extent::decode(key, value),
                     _ => None,
@@ -125,6 +126,7 @@ impl Records {
             .enumerate()
             .rev()
             .find_map(|(index, it)| Some((index, commit_in(&it.bytes)?)));
+        let indexed = in_index.iter().map(|it| it.1).max_by_key(|it| it.number);
         let is_whole = logged.is_some_and(|(index, _)| groups[index].is_recent);
         let first_recent = groups.partition_point(|group| !group.is_recent);
         let (after_commit, commit) = match (logged, indexed) {
@@ -140,8 +142,7 @@ impl Records {
         };
 
         // The frame's own block may be the one before that of its echo.
-        let commit_frame =
-            frames.iter().rposition(|it| it.label.has(glintfs_core::format::frame::COMMIT));
+        let commit_frame = frames.iter().rposition(|it| it.label.has(COMMIT));
         let first_block = commit_frame
             .and_then(|at| journal_blocks.iter().position(|leb| *leb == frames[at].leb));
         Ok(Self {
@@ -153,7 +154,9 @@ impl Records {
             blocks_since_commit: journal_blocks
                 .split_off(first_block.unwrap_or(0).saturating_sub(1))
                 .into_iter()
+                .chain(in_index.iter().filter(|it| it.1 == commit && !is_whole).map(|it| it.0))
                 .collect(),
+            blocks,
             end: frames.pop().map(|frame| (frame.label, frame.body)),
             moved,
         })

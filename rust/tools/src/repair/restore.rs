@@ -4,14 +4,14 @@
 //!
 //! An old record does not show that its file still exists. So an inode comes back only with a
 //! *witness*: a record in the last run, a name that survives, a block whose live bytes add up only
-//! with its extents, or a witnessed inode that it is a directory above.
+//! with its extents, or a witnessed inode that has no other place than in this directory.
 
 use super::items::{Items, WHOLE};
 use super::records::Records;
-use super::Repair;
+use super::{lost, Repair};
 use anyhow::Result;
 use glintfs_core::afs::{FileType, Inode, BLOCK};
-use glintfs_core::format::{Entry, Extent, Key, Kind, Payload};
+use glintfs_core::format::{Entry, Extent, Key, Kind, Link, Share};
 use glintfs_core::journal::live_bytes_of;
 use glintfs_core::units::{Ino, Leb};
 use std::collections::{BTreeMap, BTreeSet};
@@ -23,8 +23,25 @@ struct Recorded {
     recent: Items,
 }
 
-fn lost(object: Ino, range: Range<u64>) -> Extent {
-    Extent { ino: object, range, payload: Payload::Lost, stamp: 0 }
+fn names_needed(inode: &Inode) -> u32 {
+    match inode.file_type {
+        FileType::Directory => inode.links.min(1),
+        _ => inode.links,
+    }
+}
+
+/// Whether a name can still be this inode's. A directory knows its parent.
+fn may_name(key: Key, inode: &Inode) -> bool {
+    inode.file_type != FileType::Directory || inode.parent == key.object
+}
+
+/// The objects that are known to be frozen. An inode that has one for its content is out of date.
+fn frozen_objects(items: &Items) -> impl Iterator<Item = Ino> + '_ {
+    items.iter().filter_map(|(key, value)| match key.kind {
+        Kind::Count => Some(key.object),
+        Kind::Share | Kind::Release => Some(Share::decode(key, value)?.object),
+        _ => None,
+    })
 }
 
 /// The objects with extents in a block whose live bytes, as the commit has them, are just those.
@@ -54,12 +71,13 @@ impl Repair<'_> {
         records.all().for_each(|entry| recorded.all.apply(&entry));
         records.recent().for_each(|entry| recorded.recent.apply(&entry));
 
-        let alive = self.witnessed(&recorded, records)?;
+        let frozen = frozen_objects(&self.items).chain(frozen_objects(&recorded.all)).collect();
+        let alive = self.witnessed(&recorded, records, &frozen)?;
         for (key, value) in recorded.all.iter() {
             let is_wanted = alive.contains(&key.object) || key == Key::SETTINGS;
             if is_wanted && !matches!(key.kind, Kind::Data | Kind::Link) && self.is_missing(key) {
                 self.items.put(key, value);
-                if key.kind == Kind::Inode && recorded.recent.get(key).is_none() {
+                if key != Key::SETTINGS && recorded.recent.get(key).is_none() {
                     self.note(
                         key.object,
                         "restored from old records, which may lack its last changes",
@@ -68,22 +86,37 @@ impl Repair<'_> {
             }
         }
         self.restore_names(&recorded);
+        for mut inode in self.items.inodes() {
+            let is_lost = self.is_lost(Key::inode(inode.ino));
+            if inode.file_type == FileType::Regular && is_lost && frozen.contains(&inode.content) {
+                self.lose_content(&mut inode);
+                self.items.save(&Inode { allocated: inode.size, shares_end: 0, ..inode });
+                self.items.remove_all(inode.ino, Kind::Share);
+            } else if inode.file_type == FileType::Directory
+                && !self.lost_windows(inode.ino, Kind::Link, WHOLE).is_empty()
+            {
+                self.note(
+                    inode.ino,
+                    "its entries are rebuilt from records, and some may be missing",
+                );
+            }
+        }
         let files = self.items.inodes().into_iter().filter(|it| it.file_type == FileType::Regular);
-        let mut frozen = BTreeSet::new();
+        let mut shown = BTreeSet::new();
         for file in files {
             let shares = self.items.shares(file.ino);
-            frozen
+            shown
                 .extend(shares.iter().map(|share| (share.object, share.offset, share.shown().end)));
             self.restore_file(&file, &recorded, records)?;
         }
-        for (object, start, end) in frozen {
+        for (object, start, end) in shown {
             for window in self.lost_windows(object, Kind::Data, start..end) {
                 self.restore_extents(object, &window, &recorded, records)?;
                 // A share is whole blocks, so the end of a file leaves a part of one unwritten.
                 let is_end = |hole: &Range<u64>| hole.end == end && hole.end - hole.start < BLOCK;
                 let holes =
                     self.items.holes(object, &window).into_iter().filter(|hole| !is_end(hole));
-                holes.for_each(|hole| self.items.place(&lost(object, hole)));
+                holes.for_each(|hole| self.lose(object, hole));
             }
         }
         Ok(())
@@ -93,8 +126,14 @@ impl Repair<'_> {
         self.is_lost(key) && self.items.get(key).is_none()
     }
 
-    fn witnessed(&self, recorded: &Recorded, records: &Records) -> Result<BTreeSet<Ino>> {
-        let adding_up = objects_that_add_up(&recorded.all, records)?;
+    fn witnessed(
+        &self,
+        recorded: &Recorded,
+        records: &Records,
+        frozen: &BTreeSet<Ino>,
+    ) -> Result<BTreeSet<Ino>> {
+        // What is live of a frozen object shows only that some clone exists.
+        let adding_up = &objects_that_add_up(&recorded.all, records)? - frozen;
         let is_booked = |inode: &Inode| adding_up.contains(&inode.content);
         let booked = recorded.all.inodes().into_iter().filter(is_booked);
         let inodes = self.items.inodes().into_iter().chain(recorded.recent.inodes()).chain(booked);
@@ -102,34 +141,38 @@ impl Repair<'_> {
         let mut due: Vec<_> =
             inodes.map(|inode| inode.ino).chain(named).chain([Ino::ROOT]).collect();
 
-        let mut parents: BTreeMap<Ino, Vec<Ino>> = BTreeMap::new();
-        for (key, link) in
-            recorded.all.links().filter(|(key, _)| self.is_missing(*key)).chain(self.items.links())
-        {
-            parents.entry(link.ino).or_default().push(key.object);
+        // For each inode, the keys of its names: those that are sure, and those in old records.
+        let (mut sure, mut old) = (BTreeMap::<_, Vec<_>>::new(), BTreeMap::<_, Vec<_>>::new());
+        let is_missing = |(key, _): &(Key, Link<'_>)| self.is_missing(*key);
+        for (key, link) in self.items.links().chain(recorded.recent.links().filter(is_missing)) {
+            sure.entry(link.ino).or_default().push(key);
+        }
+        for (key, link) in recorded.all.links().filter(is_missing) {
+            old.entry(link.ino).or_default().push(key);
         }
         let mut alive = BTreeSet::new();
         while let Some(ino) = due.pop() {
-            if alive.insert(ino) {
-                due.extend(parents.remove(&ino).unwrap_or_default());
+            // An orphan has live bytes too.
+            if self.items.get(Key::orphan(ino)).is_some() || !alive.insert(ino) {
+                continue;
             }
+            let mut names = sure.remove(&ino).unwrap_or_default();
+            let inode = self.items.inode(ino).or_else(|| recorded.all.inode(ino));
+            if let Some(inode) = inode.filter(|it| names.len() < names_needed(it) as usize) {
+                names.extend(
+                    old.remove(&ino).into_iter().flatten().filter(|key| may_name(*key, &inode)),
+                );
+            }
+            due.extend(names.iter().map(|key| key.object));
         }
         Ok(alive)
     }
 
     /// Gives inodes back the names that they lack, the surest first.
     fn restore_names(&mut self, recorded: &Recorded) {
-        let wanted = |inode: Inode| {
-            (
-                inode.ino,
-                if inode.file_type == FileType::Directory {
-                    inode.links.min(1)
-                } else {
-                    inode.links
-                },
-            )
-        };
-        let mut lacking: BTreeMap<Ino, u32> = self.items.inodes().into_iter().map(wanted).collect();
+        let inodes = self.items.inodes();
+        let mut lacking: BTreeMap<_, _> =
+            inodes.iter().map(|it| (it.ino, names_needed(it))).collect();
         let mut take = |ino| {
             lacking
                 .get_mut(&ino)
@@ -137,7 +180,9 @@ impl Repair<'_> {
         };
         self.items.links().for_each(|(_, link)| _ = take(link.ino));
         for (key, link) in recorded.recent.links().chain(recorded.all.links()) {
-            if self.is_missing(key) && self.items.inode(key.object).is_some() && take(link.ino) {
+            let fits = self.items.inode(key.object).is_some()
+                && self.items.inode(link.ino).is_some_and(|inode| may_name(key, &inode));
+            if self.is_missing(key) && fits && take(link.ino) {
                 self.items.put(key, &link.encode());
             }
         }
@@ -189,7 +234,7 @@ impl Repair<'_> {
                 self.items
                     .holes(object, &part)
                     .into_iter()
-                    .for_each(|hole| self.items.place(&lost(object, hole)));
+                    .for_each(|hole| self.lose(object, hole));
             }
         }
         Ok(())

@@ -12,10 +12,10 @@ use glintfs_core::space::{Holds, Priority};
 use glintfs_core::units::{Ino, Peb};
 use glintfs_core::volume::{self, FormatOptions, MountOptions};
 use glintfs_core::{Afs, Error};
-use glintfs_model::chip::{Chip, Image};
+use glintfs_model::chip::{Chip, Image, Tear};
 use glintfs_model::explore::for_each_cut;
 use glintfs_model::machine::{Bare, Machine};
-use glintfs_model::spec::{Attribute, Call, Data, Kind as What, Reply};
+use glintfs_model::spec::{Attribute, Call, Data, How, Kind as What, Reply};
 use glintfs_model::workload::put;
 use std::collections::BTreeMap;
 
@@ -57,13 +57,7 @@ fn lived_in(rounds: u32) -> (Chip, Machine<Bare>) {
     (0..120)
         .step_by(7)
         .for_each(|n| run(&mut machine, &[Call::Unlink(format!("d{}/f{n}", n / 20))]));
-    run(
-        &mut machine,
-        &[
-            Call::Rename("d0/f1".into(), "d2/moved".into(), glintfs_model::spec::How::Replace),
-            Call::Sync,
-        ],
-    );
+    run(&mut machine, &[Call::Rename("d0/f1".into(), "d2/moved".into(), How::Replace), Call::Sync]);
     (chip, machine)
 }
 
@@ -101,7 +95,8 @@ fn problems(chip: &Chip) -> Vec<String> {
 /// Returns the files afterwards, and what the repair said.
 #[track_caller]
 fn repaired(chip: &Chip) -> (Files, String) {
-    let said = repair(chip).unwrap().join("\n");
+    let mut said = String::new();
+    repair(chip, &mut |line| said += &format!("{line}\n")).unwrap();
     assert_eq!(problems(chip), [""; 0], "after a repair that said: {said}");
     let mut machine = Machine::new(mount(&chip.fork(), true).unwrap());
     run(
@@ -122,13 +117,36 @@ fn blocks(volume: &Bare, wanted: impl Fn(Tag, Holds) -> bool) -> Vec<Peb> {
 
 fn without_its_index(rounds: u32) -> (Chip, Files) {
     let (chip, Machine { tower, .. }) = lived_in(rounds);
-    tower.commit().and_then(|()| tower.make_read_only()).unwrap();
     let before = files(&tower);
-    blocks(&tower, |tag, _| tag == Tag::Index)
-        .into_iter()
-        .for_each(|peb| chip.make_block_unreadable(peb));
-    assert!(!problems(&chip).is_empty());
+    tower.commit().and_then(|()| tower.make_read_only()).unwrap();
+    lose_index(&chip, &tower);
     (chip, before)
+}
+
+fn lose_index(chip: &Chip, volume: &Bare) {
+    let index = blocks(volume, |tag, _| tag == Tag::Index);
+    index.into_iter().for_each(|peb| chip.make_block_unreadable(peb));
+    assert!(!problems(chip).is_empty());
+}
+
+/// An unmounted volume that has the records of the `old` and the `recent` calls, and not of those
+/// that came `between` them.
+fn forgetful(old: &[Call], between: &[Call], recent: &[Call]) -> (Chip, Bare) {
+    let (chip, mut machine) = lived_in(0);
+    let junk = [put("junk", 0, Data::Noise(7, 50_000)), vec![Call::Unlink("junk".into())]].concat();
+    run(&mut machine, &[old, &junk, between, &junk].concat());
+    machine.tower.commit().unwrap();
+    run(&mut machine, recent);
+    machine.tower.commit().and_then(|()| machine.tower.make_read_only()).unwrap();
+    (chip, machine.tower)
+}
+
+fn rename(from: &str, to: &str) -> Call {
+    Call::Rename(from.into(), to.into(), How::Replace)
+}
+
+fn clone(from: &str, len: u32, to: &str) -> Vec<Call> {
+    vec![Call::Make(to.into(), What::File), Call::Clone(from.into(), 0, len.into(), to.into(), 0)]
 }
 
 /// Nothing has come back or has other bytes, and whatever gives `EIO` was named.
@@ -170,6 +188,59 @@ fn an_old_one_gets_back_what_has_a_witness_and_nothing_deleted() {
     let (chip, before) = without_its_index(400);
     let kept = assert_no_worse(&before, &repaired(&chip));
     assert!(kept > before.len() / 2, "{kept} of {} files", before.len());
+}
+
+#[test]
+fn a_file_that_moved_out_does_not_bring_its_directory_back() {
+    let content = Data::Noise(1, 20_000);
+    let (chip, volume) = forgetful(
+        &[vec![Call::Make("gone".into(), What::Directory)], put("gone/a", 0, content)].concat(),
+        &[rename("gone/a", "b"), Call::Rmdir("gone".into())],
+        &[rename("b", "c")],
+    );
+    lose_index(&chip, &volume);
+    let (after, said) = repaired(&chip);
+    assert!(after["/c"] == Some(content.bytes()));
+    let gone = mount(&chip, false).unwrap().lookup(Name { dir: Ino::ROOT, name: b"gone" });
+    assert_eq!(gone, Err(Error::NotFound));
+    assert!(said.contains("/: its entries are rebuilt"), "{said}");
+}
+
+#[test]
+fn a_clone_does_not_bring_its_source_back_or_lose_its_bytes_to_it() {
+    let content = Data::Noise(1, 60_000);
+    for is_deleted in [true, false] {
+        let (mut between, mut recent) = (clone("source", 60_000, "a"), clone("a", 60_000, "b"));
+        match is_deleted {
+            true => between.push(Call::Unlink("source".into())),
+            false => recent.push(rename("source", "moved")),
+        }
+        let (chip, volume) = forgetful(&put("source", 0, content), &between, &recent);
+        lose_index(&chip, &volume);
+        let (after, said) = repaired(&chip);
+        assert!(!after.contains_key("/source") && after["/b"] == Some(content.bytes()), "{said}");
+        assert_eq!(after.contains_key("/moved"), !is_deleted);
+    }
+}
+
+#[test]
+fn a_file_that_was_deleted_while_open_stays_deleted() {
+    let content = Data::Noise(1, 60_000);
+    let calls = [Call::Open("#1".into(), "held".into()), Call::Unlink("held".into())];
+    let (chip, volume) = forgetful(&put("held", 0, content), &calls, &[]);
+    let (index, mut cases) = (blocks(&volume, |tag, _| tag == Tag::Index), 0);
+    for page in 1..CHIP.pages_per_block() {
+        let chip = chip.fork();
+        index.iter().for_each(|peb| chip.make_unreadable(*peb, page));
+        let has_orphans = |volume: Bare| {
+            volume.store().view(|items| items.scan(Key::ORPHANS, &mut |_, _| Ok(true))).is_ok()
+        };
+        if mount(&chip, false).is_ok_and(has_orphans) {
+            cases += 1;
+            assert!(!repaired(&chip).0.values().any(|it| *it == Some(content.bytes())));
+        }
+    }
+    assert!(cases > 10);
 }
 
 #[test]
@@ -278,5 +349,28 @@ fn a_cut_in_a_repair_makes_nothing_worse() {
         };
         for_each_cut(before, &chip.take_recording(), again).unwrap();
         assert!(cuts > 200);
+    }
+}
+
+#[test]
+fn a_cut_in_a_repair_leaves_the_records_that_it_restored_from() {
+    // The blocks that these fill have nothing live, and only the last commit has freed them.
+    let (chip, mut machine) = lived_in(0);
+    let make = |n| Call::Make(format!("{n:0200}"), What::File);
+    run(&mut machine, &Vec::from_iter((0..200).map(make)));
+    let before = files(&machine.tower);
+    machine.tower.commit().unwrap();
+    lose_index(&chip, &machine.tower);
+    let (expected, all_said) = repaired(&chip.fork());
+    assert!(expected == before, "{all_said}");
+    for changes in (0..).step_by(23) {
+        let (chip, mut said) = (chip.fork(), String::new());
+        chip.cut_power_after(changes, Tear::ALL[1]);
+        if repair(&chip, &mut |line| said += &format!("{line}\n")).is_ok() {
+            break;
+        }
+        assert_eq!(said, all_said);
+        chip.restore_power();
+        assert!(repaired(&chip).0 == expected, "after {changes} changes");
     }
 }

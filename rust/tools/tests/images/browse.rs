@@ -61,6 +61,47 @@ fn dumps_are_read_with_or_without_out_of_band_bytes() {
 }
 
 #[test]
+fn a_dump_of_a_new_chip_may_have_padding_for_its_bad_blocks() {
+    let desk = factory_image();
+    let (image, listed) = (desk.image(), desk.sh("glintfs ls -lR image"));
+    let (start, rest) = image.split_at(2 * BLOCK);
+    // An older volume is left in the rest of the partition.
+    let older = Desk::formatted().image();
+    for tail in [&[0xff; 3 * BLOCK][..], &older[image.len() + 2 * BLOCK..]] {
+        desk.set_image(&[&[0xff; BLOCK], start, &[0; BLOCK], rest, tail].concat());
+        assert_eq!(desk.sh("glintfs ls -lR image"), listed);
+        desk.expect("glintfs fsck image", 0, "clean");
+    }
+}
+
+#[test]
+fn output_that_cannot_be_written_is_a_failure() {
+    Desk::formatted().sh(
+        "glintfs info --json image >/dev/full 2>said && exit 1; grep -q 'standard output' said",
+    );
+}
+
+#[test]
+fn a_damaged_file_is_kept_whatever_its_name() {
+    let (desk, long) = (Desk::new(), "n".repeat(255));
+    desk.sh(&format!(
+        "mkdir tree; seq 900 >tree/a; ln tree/a tree/{long}; echo sound >tree/a.damaged
+        ln -s ../outside tree/a.damaged2; {MAKE} --compression none --root tree image"
+    ));
+    let mut image = desk.image();
+    let find = |needle: &[u8]| image.windows(needle.len()).position(|it| it == needle);
+    let at = find(b"\n500\n").or_else(|| find(b"\n510\n")).unwrap();
+    image[at] ^= 1;
+    desk.set_image(&image);
+    desk.expect("glintfs extract image copy", 1, "a: it has unreadable parts; kept as a.damaged3");
+    let names = format!("a.damaged\na.damaged2\na.damaged3\n{}.damaged\n", &long[..247]);
+    assert_eq!(
+        desk.sh("test ! -e outside; cat copy/a.damaged; ls copy"),
+        format!("sound\n{names}")
+    );
+}
+
+#[test]
 fn a_truncated_factory_image_is_refused() {
     let desk = factory_image();
     let whole = desk.image();

@@ -8,18 +8,20 @@ use std::fs;
 pub const MAKE: &str = "glintfs mkfs --page-size 512 --block-size 16k";
 
 /// One of each kind of thing that needs no privilege. The attribute has a line break.
-pub const TREE: &str = r"
+pub const TREE: &str = r#"
     mkdir -p tree/dir/deeper tree/empty; cd tree
     seq 40000 >numbers; cp numbers dir/copy; ln numbers dir/hard; : >nothing; mkfifo pipe
     ln -s ../numbers dir/soft; ln -s /dir/deeper absolute; echo odd >$'new\nline \xff'
     echo end | dd of=sparse bs=1M seek=50 status=none; truncate -s 60M sparse
     echo deep >dir/deeper/$(printf 'n%.0s' {1..255}); chmod 4751 numbers; chmod 700 empty
+    long=$(printf 'l%.0s' {1..120})$'\nend'; echo long >"$long"; ln "$long" dir; ln -s "$long" far
+    setfattr -n 'user.a=b%3D' -v $'\n12 path=bad\n' dir/copy
     setfattr -n user.note -v 0x410a42 nothing; setfacl -m u:1234:r nothing; setfacl -dm g:10:rx dir
     touch -hd @1000000000.123456789 dir/soft dir nothing; cd ..
     describe() {
-        (cd $1; find . -printf '%p %y %m %n %U %G %T@ %l\n' | sort; getfattr -Rhd -m - -e hex dir nothing)
+        (cd $1; find . -printf '%p %y %m %n %U %G %T@ %l\n' | sort; getfattr -hd -m - -e hex dir dir/copy nothing)
     }
-";
+"#;
 
 #[test]
 fn a_directory_and_its_archive_give_the_same_tree_back() {
@@ -31,7 +33,9 @@ fn a_directory_and_its_archive_give_the_same_tree_back() {
         glintfs extract second unpacked
         diff -r --no-dereference -x pipe tree unpacked; diff <(describe tree) <(describe unpacked)
         tar --format=gnu --sparse -C tree -cf gnu.tar .; {MAKE} --root gnu.tar third
-        glintfs cat third sparse | cmp - tree/sparse"
+        glintfs cat third sparse | cmp - tree/sparse
+        tar --format=pax --sparse -C tree -cf pax.tar .; {MAKE} --root pax.tar fourth
+        glintfs cat fourth sparse | cmp - tree/sparse"
     ));
 }
 
@@ -45,6 +49,60 @@ fn the_same_input_gives_the_same_bytes_in_any_order() {
         echo more >>b/7; {MAKE} -f --root b second
         test \"$(glintfs info first | grep uuid)\" != \"$(glintfs info second | grep uuid)\""
     ));
+}
+
+#[test]
+fn the_order_of_an_archive_and_what_it_replaces_leave_no_trace() {
+    Desk::new().sh(&format!(
+        "export SOURCE_DATE_EPOCH=1700000000; mkdir -p tree/dir; truncate -s 9M tree/dir/file
+        tar -C tree -cf tar dir/file; echo small >tree/dir/file; tar -C tree -rf tar dir/file .
+        {MAKE} --root tree first; {MAKE} --root tar second; cmp first second"
+    ));
+}
+
+#[test]
+fn every_difference_in_a_tree_gives_another_uuid() {
+    let uuids = Desk::new().sh(&format!(
+        "export SOURCE_DATE_EPOCH=5; mkdir tree; touch tree/a tree/b; echo '/c c 600 0 0 1 1' >table
+        for change in : 'ln -f tree/a tree/b' 'chmod 711 tree' 'sed -i s/1$/2/ table' \\
+            'setfattr -n user.a tree/a' 'setfattr -x user.a tree/a; setfattr -n user.b tree/a'
+        do eval \"$change\"; {MAKE} -f --root tree -D table image | grep UUID; done | sort -u"
+    ));
+    assert_eq!(uuids.lines().count(), 6);
+}
+
+#[test]
+fn a_global_header_holds_for_the_entries_after_it() {
+    let listed = Desk::new().sh(&format!(
+        "touch -d @5 file; tar --format=pax --pax-option=uid=7,gid=8 -c file | {MAKE} -q --root - image
+        glintfs ls -l image | tr -s ' ' | cut -d' ' -f3-"
+    ));
+    assert_eq!(listed, "7 8 0 5 file\n");
+}
+
+#[test]
+fn a_mode_and_an_acl_agree() {
+    let desk = Desk::new();
+    desk.sh(&format!(
+        "mkdir tree; touch tree/file; chmod 644 tree/file; setfacl -m u:9:rw tree/file
+        acl() {{ glintfs ls --json $1 file | grep -e mode -e posix_acl; }}
+        {MAKE} --root tree plain; tar --acls --mode=644 -C tree -c . | {MAKE} --root - unpacked
+        diff <(acl plain) <(acl unpacked)
+        echo '/file f 640 0 0' >table; {MAKE} --root tree -D table changed
+        chmod 640 tree/file; {MAKE} -f --root tree plain; diff <(acl plain) <(acl changed)"
+    ));
+}
+
+#[test]
+fn root_gets_the_reserve_that_was_asked_for() {
+    let desk = Desk::new();
+    desk.sh("mkdir tree; seq 9999 >tree/file");
+    desk.expect(
+        &format!("{MAKE} --root tree --root-reserve 64M image"),
+        0,
+        "partition of 128.00 MiB",
+    );
+    desk.expect("glintfs dump --items image", 0, "root_reserve: 67108864,");
 }
 
 #[test]
@@ -64,6 +122,7 @@ const TABLE: &str = "\
 /dev/mtd c 640 0 6 90 0 1 2 2
 /run/fifo p 660 7 7
 /su f 4755 0 3 - - - - -
+/sv l 777 4 4
 ";
 
 #[test]
@@ -74,7 +133,7 @@ fn a_device_table_means_the_same_however_it_was_saved() {
     };
     let spaced =
         format!("# name type\n\n{}", TABLE.replace(' ', " \t").replace('\n', " # why\r\n"));
-    desk.sh("mkdir tree; echo x >tree/su; touch -d @5 tree tree/su");
+    desk.sh("mkdir tree; echo x >tree/su; ln -s su tree/sv; touch -hd @5 tree tree/s?");
     for table in [
         TABLE.into(),
         format!("\u{feff}{spaced}").into_bytes(),
@@ -93,6 +152,7 @@ fn a_device_table_means_the_same_however_it_was_saved() {
             "d0755 2 0 0 0 0 run",
             "p0660 1 7 7 0 5 run/fifo",
             "-4755 1 0 3 2 5 su",
+            "l0777 1 4 4 2 5 sv -> su",
         ];
         assert_eq!(Vec::from_iter(listed.lines()), expected);
     }
@@ -104,7 +164,10 @@ fn bad_input_is_named_and_leaves_nothing() {
     desk.sh(
         "mkdir tree out; head -c 900000 /dev/urandom >tree/big; tar -C tree -cf whole.tar .
         head -c 50000 whole.tar >cut.tar; gzip -k whole.tar; tar -Pcf up.tar --transform s,^,../, tree/big
-        echo '/dev/a c 999 0 0 1 1' >mode; echo -e '\n/none f 644 0 0' >absent; echo '/big/a p 644 0 0' >through",
+        echo '/dev/a c 999 0 0 1 1' >mode; echo -e '\n/none f 644 0 0' >absent; echo '/big/a p 644 0 0' >through
+        cat whole.tar whole.tar >two.tar; (head -c 1024 /dev/zero; seq 999) >disk
+        pax() { tar --format=pax --pax-option=$2 -C tree -cf $1 big; }
+        pax owner.tar uid:=4294967295; pax acl.tar SCHILY.acl.access:=user:5:rwx",
     );
     for (options, cause) in [
         ("--root nowhere", "No such file"),
@@ -113,6 +176,12 @@ fn bad_input_is_named_and_leaves_nothing() {
         ("--root cut.tar", "of its 900000 bytes"),
         ("--root whole.tar.gz", "zcat"),
         ("--root tree/big", "no tar archive"),
+        ("--root disk", "no tar archive"),
+        ("--root two.tar", "data follows"),
+        ("--root owner.tar", "over 4294967294"),
+        ("--root acl.tar", "an ACL needs"),
+        ("--root tree --size 8MiB --root-reserve 5MiB", "needs a partition of 10485760"),
+        ("--root tree --root-reserve 16777215T", "over half"),
         ("--root up.tar", "must not have"),
         ("--root tree -D mode", "line 1: the mode is \"999\""),
         ("--root tree -D absent", "line 2: \"/none\": the tree has no such file"),
