@@ -12,7 +12,7 @@ packages=(
 	# The lints.
 	rust-web-clippy rustfmt-web shellcheck
 	# The guest, and the programs that the tests run in it.
-	qemu-system-x86 busybox-static mtd-utils xfsprogs sqlite3 attr acl fio stress-ng libacl1-dev
+	qemu-system-x86 busybox-static mtd-utils xfsprogs e2fsprogs sqlite3 attr acl fio stress-ng libacl1-dev
 )
 command -v cargo >/dev/null || packages+=(cargo-web)
 

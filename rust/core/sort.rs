@@ -17,15 +17,15 @@ pub(crate) fn sort_by_key<T, K: Ord>(items: &mut [T], key: impl Fn(&T) -> K) {
 }
 
 fn sift_down<T, K: Ord>(heap: &mut [T], mut parent: usize, key: &impl Fn(&T) -> K) {
-    loop {
-        let children = 2 * parent + 1..heap.len().min(2 * parent + 3);
-        match children.max_by_key(|&child| key(&heap[child])) {
-            Some(child) if key(&heap[child]) > key(&heap[parent]) => {
-                heap.swap(parent, child);
-                parent = child;
-            }
-            _ => return,
+    while parent < heap.len() / 2 {
+        let left = 2 * parent + 1;
+        let is_right = heap.get(left + 1).is_some_and(|right| key(right) > key(&heap[left]));
+        let child = left + usize::from(is_right);
+        if key(&heap[child]) <= key(&heap[parent]) {
+            return;
         }
+        heap.swap(parent, child);
+        parent = child;
     }
 }
 

@@ -222,10 +222,19 @@ pub struct Region {
     pub range: Range<u64>,
     /// It is reserved and was never written.
     pub unwritten: bool,
+    /// It was written, and is only in memory so far.
+    pub delayed: bool,
     /// Another range, of this file or another, shows the same stored bytes.
     pub shared: bool,
     /// Where its first byte is stored, as a byte offset into the logical blocks; 0 if nowhere.
     pub location: u64,
+}
+
+impl Region {
+    /// Written bytes that have no place on flash yet.
+    pub fn delayed(range: Range<u64>) -> Self {
+        Self { range, unwritten: false, delayed: true, shared: false, location: 0 }
+    }
 }
 
 /// The volume's space, in bytes.

@@ -194,11 +194,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Afs for Cache<A, S> {
     }
 
     fn region(&self, file: &Self::File, from: u64) -> Result<Option<Region>> {
-        let mut pending = file.gate.lock();
-        if file.budgets.load(Acquire) > 0 || file.limit.lock().is_some() {
-            self.flush_all(file, &mut pending)?;
-        }
-        self.lower.region(&file.ino, from)
+        self.first_region(file, from)
     }
 
     fn take_budget(&self, bytes: u32, reserved: Option<(Ino, Range<u64>)>) -> Result<()> {

@@ -11,6 +11,7 @@
 //! - `store`: what the controller needs from the page store.
 //! - `write`: writes, truncations and stores through mappings.
 //! - `flush`: the way down.
+//! - `regions`: where a file has data.
 //! - `loans`: one cached copy of what clones share.
 //! - `registry`, `register`: what safe sync needs to know, and keeping that true.
 //! - `decorator`: the [`Afs`] built from those.
@@ -21,6 +22,7 @@
 mod decorator;
 mod flush;
 mod loans;
+mod regions;
 mod register;
 mod registry;
 mod store;

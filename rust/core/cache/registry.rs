@@ -19,6 +19,7 @@ use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 /// How many writes can replace dirty bytes at once.
 const SHADOWS: usize = 4;
 /// The records that are kept for small rewrites, which are atomic only if nothing flushes them.
+/// Half as many are enough for one.
 pub const KEPT_RECORDS: usize = 16;
 /// A change may need a record for its page, and one for its file.
 pub const RECORDS_FOR_A_CHANGE: usize = 2;
@@ -194,7 +195,7 @@ impl Registry {
     }
 
     fn kept(&self) -> usize {
-        KEPT_RECORDS.min(self.capacity() / 4)
+        (self.capacity() / 4).clamp(KEPT_RECORDS / 2, KEPT_RECORDS).min(self.capacity() / 2)
     }
 
     /// Whether new changes are registered.

@@ -15,11 +15,12 @@ use crate::units::Ino;
 const SMALL_XATTR: u64 = 1024;
 
 pub(super) fn load(items: &dyn Items, ino: Ino) -> Result<Inode> {
-    let malformed = Error::Corrupt("a malformed inode", Place::Inode(ino));
-    let key = Key::inode(ino);
-    let found =
-        items.find(key..=key, |_, value| decode_inode(ino, value).ok_or(malformed).map(Some));
-    found?.ok_or(Error::NotFound)
+    let (key, mut found) = (Key::inode(ino), None);
+    items.scan(key..=key, &mut |_, value| {
+        found = decode_inode(ino, value);
+        found.as_ref().map(|_| false).ok_or(Error::Corrupt("a malformed inode", Place::Inode(ino)))
+    })?;
+    found.ok_or(Error::NotFound)
 }
 
 /// A stored inode, or what a frozen object has for one.

@@ -37,7 +37,13 @@ pub(super) fn first(
 /// A region of the one block at `start`.
 fn of_block(items: &dyn Items, object: Ino, start: u64, block_bytes: u32) -> Result<Region> {
     let block = start..start + BLOCK;
-    let mut region = Region { range: block.clone(), unwritten: true, shared: false, location: 0 };
+    let mut region = Region {
+        range: block.clone(),
+        unwritten: true,
+        delayed: false,
+        shared: false,
+        location: 0,
+    };
     items.extents(object, &block, &mut |extent| {
         region.unwritten = extent.payload == Payload::Reserved;
         if let Some(at) = extent.within(&block).and_then(|part| part.address()) {
@@ -54,7 +60,7 @@ fn of_share(items: &dyn Items, share: &Share, block_bytes: u32) -> Result<Region
     let (start, len) = (share.range.start, share.bytes().min(count.range.end - share.offset));
     let location = of_block(items, share.object, share.offset, block_bytes)?.location;
     let range = whole_blocks(&(start..start + len));
-    Ok(Region { range, unwritten: false, shared: count.shares > 1, location })
+    Ok(Region { range, unwritten: false, delayed: false, shared: count.shares > 1, location })
 }
 
 fn of_extents(items: &dyn Items, ino: Ino, start: u64, block_bytes: u32) -> Result<Region> {

@@ -97,12 +97,7 @@ impl RescuedFile<'_> {
     /// All of it counts as written, which is never wrong.
     pub(super) fn region(&self, from: u64) -> Option<Region> {
         let range = content::whole_blocks(&(from..self.inode().size));
-        (!range.is_empty()).then_some(Region {
-            range,
-            unwritten: false,
-            shared: false,
-            location: 0,
-        })
+        (!range.is_empty()).then_some(Region::delayed(range))
     }
 
     /// Copies the first of `runs` into `buffer`, joining those that touch, and says how many.

@@ -29,6 +29,14 @@ impl Seed {
         self.with_bytes(&[stamp])
     }
 
+    /// Both of those at the price of one.
+    pub fn with_stamped(self, first: u64, second: u64, stamp: u8) -> Seed {
+        let mut bytes = [stamp; 17];
+        bytes[..8].copy_from_slice(&first.to_le_bytes());
+        bytes[8..16].copy_from_slice(&second.to_le_bytes());
+        self.with_bytes(&bytes)
+    }
+
     /// The checksum of `bytes`, as stored.
     pub fn sum(self, bytes: &[u8]) -> [u8; 4] {
         (!crc32c(self.0, bytes)).to_le_bytes()
@@ -56,6 +64,7 @@ impl<const N: usize> Default for Bytes<N> {
 
 impl<const N: usize> Bytes<N> {
     /// Adds bytes as they are.
+    #[inline]
     pub fn raw(&mut self, bytes: &[u8]) -> &mut Self {
         debug_assert!(bytes.len() <= N - self.len);
         let len = bytes.len().min(N - self.len);
@@ -149,6 +158,10 @@ impl<'a> Reader<'a> {
 
     /// An integer written by [`Bytes::var`].
     pub fn var<T: TryFrom<u64>>(&mut self) -> Option<T> {
+        if let [byte @ ..0x80, rest @ ..] = self.0 {
+            self.0 = rest;
+            return u64::from(*byte).try_into().ok();
+        }
         let mut value = 0;
         for shift in (0..64).step_by(7) {
             let byte = self.byte()?;

@@ -118,6 +118,7 @@ impl<'a> Entry<'a> {
     pub const MAX_USES: usize = 16;
 
     /// Its bytes.
+    #[inline]
     pub fn encode(&self) -> Bytes<{ Entry::MAX_SIZE }> {
         let mut bytes = Bytes::default();
         match self {

@@ -73,7 +73,7 @@ impl<'a> Frame<'a> {
         page[footer..end - 8].copy_from_slice(&fields);
         let frame_sum = seed.sum(&page[start..end - 8]);
         page[end - 8..end - 4].copy_from_slice(&frame_sum);
-        let page_sum = seed.sum(&page[..end - 4]);
+        let page_sum = seed.with_bytes(without_padding(&page[..start])).sum(&page[start..end - 4]);
         page[end - 4..].copy_from_slice(&page_sum);
     }
 
@@ -95,8 +95,22 @@ impl<'a> Frame<'a> {
 
     /// The frame of a page, if the whole page is as it was written.
     pub fn decode_whole(page: &'a [u8], seed: Seed) -> Option<Self> {
-        Self::decode(page, seed).filter(|_| seed.open(page).is_some())
+        Self::decode(page, seed).filter(|found| {
+            let (before, frame) = page.split_at(page.len() - FOOTER - found.body.len());
+            seed.with_bytes(without_padding(before)).open(frame).is_some()
+        })
     }
+}
+
+/// What a page's checksum takes of the bytes before its frame. After a small sync most of them are
+/// zeros, which are quicker to count than to sum.
+pub fn without_padding(bytes: &[u8]) -> &[u8] {
+    const STEP: usize = 32;
+    let zeros = bytes.rchunks_exact(STEP).take_while(|chunk| {
+        let words = chunk.chunks_exact(8).flat_map(<[u8; 8]>::try_from);
+        words.fold(0, |all, word| all | u64::from_ne_bytes(word)) == 0
+    });
+    &bytes[..bytes.len() - STEP * zeros.count()]
 }
 
 /// The header that goes before `body` to make an echo.
@@ -113,4 +127,22 @@ pub fn decode_echo(page: &[u8], seed: Seed) -> Option<(Label, &[u8])> {
     let label = Label::decode(reader.u64()?);
     let body = rest.get(..usize::from(reader.u16()?))?;
     seed.with_bytes(body).open(header).map(|_| (label, body))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flipped_bit_anywhere_in_a_page_shows() {
+        let (mut page, label) = ([0; 512], Label { number: 7, flags: SETTLED });
+        page[..70].fill(1);
+        Frame { label, previous: None, body: b"entries" }.encode(&mut page, Seed::PLAIN);
+        assert!(Frame::decode_whole(&page, Seed::PLAIN).is_some());
+        for at in 0..page.len() {
+            let mut damaged = page;
+            damaged[at] ^= 1;
+            assert_eq!(Frame::decode_whole(&damaged, Seed::PLAIN), None, "byte {at}");
+        }
+    }
 }

@@ -15,15 +15,38 @@ pub const PIECE: usize = 256;
 /// The most bytes in a volume's label.
 pub const MAX_LABEL: usize = 64;
 
-/// Beside the mask of repeated times: the inode has a part in a clone, and two more fields.
+/// The bits of an inode's *shape*. Bits 1 to 3 say that a time repeats the one before.
+/// It has one link and no flags, and both are left out.
+const PLAIN: u8 = 0x01;
+/// It has a part in a clone, and two more fields.
 const CLONED: u8 = 0x10;
+/// Its owner and group are 0, and left out.
+const ROOTS: u8 = 0x20;
+/// Its extents and shares have as many bytes as its size, and that count is left out.
+const DENSE: u8 = 0x40;
 
 /// An inode's item.
 pub fn encode_inode(inode: &Inode) -> Bytes<128> {
+    let times = [inode.birth, inode.times.access, inode.times.modify, inode.times.change];
+    let repeats = |i: usize| i > 0 && times[i] == times[i - 1];
+    let bit_if = |is_so: bool, bit: u8| if is_so { bit } else { 0 };
+    let shape = (1..4).fold(0, |shape, i| shape | bit_if(repeats(i), 1 << i))
+        | bit_if(inode.links == 1 && inode.flags == 0, PLAIN)
+        | bit_if(inode.content != inode.ino || inode.shares_end > 0, CLONED)
+        | bit_if(inode.uid == 0 && inode.gid == 0, ROOTS)
+        | bit_if(inode.allocated == inode.size, DENSE);
+
     let mut bytes = Bytes::default();
-    bytes.raw(&((inode.file_type as u16) << 12 | inode.permissions & 0o7777).to_le_bytes());
-    bytes.var(inode.links).var(inode.uid).var(inode.gid).var(inode.flags);
+    let [low, high] = ((inode.file_type as u16) << 12 | inode.permissions & 0o7777).to_le_bytes();
+    bytes.byte(low).byte(high).byte(shape);
+    if shape & PLAIN == 0 {
+        bytes.var(inode.links).var(inode.flags);
+    }
+    if shape & ROOTS == 0 {
+        bytes.var(inode.uid).var(inode.gid);
+    }
     match inode.file_type {
+        FileType::Regular if shape & DENSE != 0 => bytes.var(inode.size),
         FileType::Regular => bytes.var(inode.size).var(inode.allocated),
         FileType::Symlink => bytes.var(inode.size),
         FileType::Directory => bytes.var(inode.parent.0),
@@ -32,18 +55,12 @@ pub fn encode_inode(inode: &Inode) -> Bytes<128> {
         }
         FileType::Fifo | FileType::Socket => &mut bytes,
     };
-    // Times are often equal, so a mask says which repeat the one before.
-    let times = [inode.birth, inode.times.access, inode.times.modify, inode.times.change];
-    let repeats = |i: usize| i > 0 && times[i] == times[i - 1];
-    let is_cloned = inode.content != inode.ino || inode.shares_end > 0;
-    let mask: u8 = (0..4).map(|i| u8::from(repeats(i)) << i).sum();
-    bytes.byte(mask | if is_cloned { CLONED } else { 0 });
     let mut seconds = 0i64;
     for time in (0..4).filter(|i| !repeats(*i)).map(|i| times[i]) {
         bytes.signed(time.seconds.wrapping_sub(seconds)).raw(&time.nanos.to_le_bytes());
         seconds = time.seconds;
     }
-    if is_cloned {
+    if shape & CLONED != 0 {
         bytes.var(inode.content.0 - inode.ino.0).var(inode.shares_end);
     }
     bytes
@@ -52,15 +69,20 @@ pub fn encode_inode(inode: &Inode) -> Bytes<128> {
 /// The inode in an item.
 pub fn decode_inode(ino: Ino, value: &[u8]) -> Option<Inode> {
     let mut reader = Reader(value);
-    let mode = reader.u16()?;
+    let (mode, shape) = (reader.u16()?, reader.byte()?);
+    let (links, flags) = match shape & PLAIN {
+        0 => (reader.var_up_to(afs::MAX_LINKS.into())? as u32, reader.var()?),
+        _ => (1, 0),
+    };
+    let (uid, gid) = if shape & ROOTS == 0 { (reader.var()?, reader.var()?) } else { (0, 0) };
     let mut inode = Inode {
         ino,
         file_type: FileType::from_code((mode >> 12) as u8)?,
         permissions: mode & 0o7777,
-        links: reader.var_up_to(afs::MAX_LINKS.into())? as u32,
-        uid: reader.var()?,
-        gid: reader.var()?,
-        flags: reader.var()?,
+        links,
+        uid,
+        gid,
+        flags,
         size: 0,
         allocated: 0,
         content: ino,
@@ -73,7 +95,8 @@ pub fn decode_inode(ino: Ino, value: &[u8]) -> Option<Inode> {
     match inode.file_type {
         FileType::Regular => {
             inode.size = reader.var_up_to(afs::MAX_SIZE)?;
-            inode.allocated = reader.var_up_to(afs::MAX_SIZE)?;
+            inode.allocated =
+                if shape & DENSE == 0 { reader.var_up_to(afs::MAX_SIZE)? } else { inode.size };
         }
         FileType::Symlink => inode.size = reader.var_up_to(afs::MAX_TARGET as u64)?,
         FileType::Directory => inode.parent = Ino(reader.var()?),
@@ -82,17 +105,16 @@ pub fn decode_inode(ino: Ino, value: &[u8]) -> Option<Inode> {
         }
         FileType::Fifo | FileType::Socket => {}
     }
-    let repeats = reader.byte()?;
     let mut time = Time::default();
     let Times { access, modify, change } = &mut inode.times;
     for (i, field) in [&mut inode.birth, access, modify, change].into_iter().enumerate() {
-        if repeats >> i & 1 == 0 {
+        if i == 0 || shape >> i & 1 == 0 {
             time.seconds = time.seconds.wrapping_add(reader.signed()?);
             time.nanos = reader.u32().filter(|nanos| *nanos < 1_000_000_000)?;
         }
         *field = time;
     }
-    if repeats & CLONED != 0 && inode.file_type == FileType::Regular {
+    if shape & CLONED != 0 && inode.file_type == FileType::Regular {
         inode.content = Ino(ino.0 + reader.var_up_to(Ino::LAST.0.checked_sub(ino.0)?)?);
         inode.shares_end = reader.var_up_to(inode.size.next_multiple_of(afs::BLOCK))?;
     }

@@ -5,13 +5,14 @@
 use super::Node;
 use crate::format::NodeAddress;
 use crate::platform::{Shared, Vec};
-use crate::units::{Address, Leb};
+use crate::units::Leb;
 
 /// The most nodes to keep even when memory is plentiful.
 const CAPACITY: usize = 4096;
 
 struct Slot {
-    at: Address,
+    /// The block and the offset as one number, which is quick to compare.
+    at: u64,
     node: Shared<Node>,
     used: bool,
 }
@@ -40,7 +41,7 @@ impl NodeCache {
     pub fn insert(&mut self, at: NodeAddress, node: &Shared<Node>) {
         self.shrink((self.count() + 1).saturating_sub(CAPACITY));
         if let Err(index) = self.find(at) {
-            let slot = Slot { at: at.copies()[0], node: node.clone(), used: false };
+            let slot = Slot { at: number(at.lebs[0], at.offset), node: node.clone(), used: false };
             let _ = self.slots.insert(index, slot);
         }
     }
@@ -54,8 +55,8 @@ impl NodeCache {
 
     /// Drops the nodes of a block, before its addresses get a new meaning.
     pub fn forget_block(&mut self, leb: Leb) {
-        let first = self.slots.partition_point(|slot| slot.at.leb < leb);
-        while self.slots.get(first).is_some_and(|slot| slot.at.leb == leb) {
+        let first = self.slots.partition_point(|slot| slot.at < number(leb, 0));
+        while self.slots.get(first).is_some_and(|slot| slot.at <= number(leb, u32::MAX)) {
             self.slots.remove(first);
         }
     }
@@ -76,6 +77,10 @@ impl NodeCache {
     }
 
     fn find(&self, at: NodeAddress) -> Result<usize, usize> {
-        self.slots.binary_search_by_key(&at.copies()[0], |slot| slot.at)
+        self.slots.binary_search_by_key(&number(at.lebs[0], at.offset), |slot| slot.at)
     }
+}
+
+fn number(leb: Leb, offset: u32) -> u64 {
+    u64::from(leb.0) << 32 | u64::from(offset)
 }

@@ -50,13 +50,9 @@ impl<'a> Edit<'a> {
             return Err(Error::TooBig);
         }
         self.change(&key, 0, Purpose::Grow, |leaf| {
-            let found = leaf.keys.binary_search(&key);
+            let found = leaf.find(&key);
             match found {
-                Ok(index) if leaf.value(index).len() == value.len() => leaf.overwrite(index, value),
-                Ok(index) => {
-                    leaf.remove(index);
-                    leaf.insert_item(index, key, value)?;
-                }
+                Ok(index) => leaf.overwrite(index, value)?,
                 Err(index) => leaf.insert_item(index, key, value)?,
             }
             Ok(found.is_err())
@@ -66,7 +62,7 @@ impl<'a> Edit<'a> {
     /// Removes an item, and says whether it was there.
     pub fn remove(&mut self, key: Key) -> Result<bool> {
         let removed = self.change(&key, 0, Purpose::Shrink, |leaf| {
-            Ok(leaf.keys.binary_search(&key).map(|index| leaf.remove(index)).is_ok())
+            Ok(leaf.find(&key).map(|index| leaf.remove(index)).is_ok())
         })?;
         while let Child::Dirty(root) = &self.tree.root {
             let [only_child] = &root.children[..] else { break };
@@ -104,12 +100,15 @@ impl<'a> Edit<'a> {
             let index = node.child_for(key);
             let parent_level = Some(node.level());
             let child = books.own(&mut node.children[index], parent_level)?;
-            match purpose {
-                Purpose::Grow if books.is_full(child) => books.split(node, index)?,
-                Purpose::Shrink if books.is_thin(child) => books.merge(node, index)?,
-                _ => {}
-            }
-            let index = node.child_for(key);
+            let index = match purpose {
+                Purpose::Grow if books.is_full(child) => {
+                    books.split(node, index).map(|()| node.child_for(key))?
+                }
+                Purpose::Shrink if books.is_thin(child) => {
+                    books.merge(node, index).map(|()| node.child_for(key))?
+                }
+                _ => index,
+            };
             node = books.own(&mut node.children[index], parent_level)?;
         }
         let before = node.weight();

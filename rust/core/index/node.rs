@@ -7,6 +7,7 @@ use crate::error::Result;
 use crate::format::node::{decode_item, item_header, MAX_LEVEL, OVERHEAD};
 use crate::format::{Key, NodeAddress, Reader, Seed};
 use crate::platform::Vec;
+use core::cmp::Ordering;
 use core::ops::Range;
 
 /// Bytes for the length of a value.
@@ -54,7 +55,28 @@ impl Node {
 
     /// The child of a branch that holds `key`.
     pub(super) fn child_for(&self, key: &Key) -> usize {
-        self.keys.partition_point(|bound| bound <= key).saturating_sub(1)
+        self.find(key).unwrap_or_else(|above| above.saturating_sub(1))
+    }
+
+    /// Where a key is, or else where it would go.
+    pub(super) fn find(&self, key: &Key) -> core::result::Result<usize, usize> {
+        // Most steps are decided by the object alone, which the library's search cannot use.
+        let (mut low, mut rest) = (0usize, &self.keys[..]);
+        while let Some((below, [middle, above @ ..])) = rest.split_at_checked(rest.len() / 2) {
+            let order = match middle.object == key.object {
+                true => (middle.kind, middle.offset).cmp(&(key.kind, key.offset)),
+                false if middle.object < key.object => Ordering::Less,
+                false => Ordering::Greater,
+            };
+            match order {
+                Ordering::Less => {
+                    (low, rest) = (low.wrapping_add(below.len()).wrapping_add(1), above)
+                }
+                Ordering::Equal => return Ok(low + below.len()),
+                Ordering::Greater => rest = below,
+            }
+        }
+        Err(low)
     }
 
     fn start(&self, index: usize) -> usize {
@@ -77,11 +99,13 @@ impl Node {
     pub(super) fn insert_item(&mut self, index: usize, key: Key, value: &[u8]) -> Result<()> {
         let (start, old_len) = (self.start(index), self.values.len());
         self.values.extend_from_slice(value)?;
-        self.values.copy_within(start..old_len, start + value.len());
-        self.values[start..start + value.len()].copy_from_slice(value);
+        if start < old_len {
+            self.values.copy_within(start..old_len, start + value.len());
+            self.values[start..start + value.len()].copy_from_slice(value);
+        }
         self.keys.insert(index, key)?;
         self.ends.insert(index, start as u16)?;
-        self.ends[index..].iter_mut().for_each(|end| *end += value.len() as u16);
+        self.ends[index..].iter_mut().for_each(|end| *end = end.wrapping_add(value.len() as u16));
         self.weight += item_weight(&key, value);
         Ok(())
     }
@@ -94,10 +118,19 @@ impl Node {
         Ok(())
     }
 
-    /// Gives an item a value as long as its old one.
-    pub(super) fn overwrite(&mut self, index: usize, value: &[u8]) {
-        let start = self.start(index);
+    /// Gives an item another value. If it fails, the node must be dropped.
+    pub(super) fn overwrite(&mut self, index: usize, value: &[u8]) -> Result<()> {
+        let (start, old, all) = (self.start(index), self.value(index).len(), self.values.len());
+        if value.len() != old {
+            self.values.resize(all.max(all - old + value.len()), 0)?;
+            self.values.copy_within(start + old..all, start + value.len());
+            self.values.truncate(all - old + value.len());
+            let shift = (value.len() as u16).wrapping_sub(old as u16);
+            self.ends[index..].iter_mut().for_each(|end| *end = end.wrapping_add(shift));
+            self.weight = self.weight - old + value.len();
+        }
         self.values[start..start + value.len()].copy_from_slice(value);
+        Ok(())
     }
 
     /// Takes out an item or a child.
@@ -112,7 +145,7 @@ impl Node {
         self.values.copy_within(start + len.., start);
         self.values.truncate(self.values.len() - len);
         self.ends.remove(index);
-        self.ends[index..].iter_mut().for_each(|end| *end -= len as u16);
+        self.ends[index..].iter_mut().for_each(|end| *end = end.wrapping_sub(len as u16));
     }
 
     /// Lowers a branch's first key to `bound`, below which the branch holds nothing.
@@ -138,7 +171,9 @@ impl Node {
             self.values.extend_from_slice(&other.values[bytes])?;
             self.ends.reserve(part.len() + 1)?;
             self.ends.extend_from_slice(&other.ends[part.clone()])?;
-            self.ends[first..].iter_mut().for_each(|end| *end = end.wrapping_add(shift));
+            if shift != 0 {
+                self.ends[first..].iter_mut().for_each(|end| *end = end.wrapping_add(shift));
+            }
         }
         self.weight += match part.len() == other.keys.len() {
             true => other.weight - OVERHEAD,

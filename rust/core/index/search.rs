@@ -22,7 +22,7 @@ impl Tree {
         let (mut from, last) = keys.into_inner();
         loop {
             let (leaf, next_leaf) = self.leaf_for(nodes, &from)?;
-            for index in leaf.keys.partition_point(|key| *key < from)..leaf.keys.len() {
+            for index in leaf.find(&from).unwrap_or_else(|above| above)..leaf.keys.len() {
                 let key = leaf.keys[index];
                 // A key past the leaf's bound is out of place, and no search for it would get here.
                 if next_leaf.is_some_and(|bound| key >= bound) {
@@ -45,7 +45,9 @@ impl Tree {
         let mut bound = None;
         while node.level() > 0 {
             let index = node.child_for(key);
-            bound = bound.into_iter().chain(node.keys.get(index + 1).copied()).min();
+            if let Some(next) = node.keys.get(index + 1) {
+                bound = Some(bound.map_or(*next, |bound: Key| bound.min(*next)));
+            }
             node = node.children[index].get(nodes, Some(node.level()))?;
         }
         Ok((node, bound))

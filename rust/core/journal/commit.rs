@@ -146,7 +146,7 @@ impl<B: Blocks> Writer<B> {
 
     /// Says whether that left nothing live in the block.
     fn evacuate(&mut self, victim: Leb) -> Result<bool> {
-        let mut draft = Draft::new(&self.media, &self.tree, self.totals, self.node_size);
+        let mut draft = Draft::new(&self.media, self.tree.clone(), self.totals, self.node_size);
         let affordable = self.affordable_dirty_bytes();
         let walked = self.tree.walk(&*self.media, &mut |node| {
             let room = draft.edit.tree.dirty_bytes() + self.path_bytes() <= affordable;

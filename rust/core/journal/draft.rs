@@ -38,8 +38,8 @@ pub(super) struct Draft<'a, B> {
 }
 
 impl<'a, B: Blocks> Draft<'a, B> {
-    pub(super) fn new(media: &'a Media<B>, tree: &Tree, totals: Totals, node_size: u32) -> Self {
-        let edit = Edit::new(tree.clone(), media, node_size);
+    pub(super) fn new(media: &'a Media<B>, tree: Tree, totals: Totals, node_size: u32) -> Self {
+        let edit = Edit::new(tree, media, node_size);
         Self { media, edit, totals, deltas: Vec::new() }
     }
 

@@ -7,7 +7,7 @@ use super::draft::Draft;
 use super::logs::Logs;
 use super::pack::Packer;
 use super::writer::Writer;
-use super::{Claim, Compress, Group, Items};
+use super::{Compress, Group, Items};
 use crate::ebm::Blocks;
 use crate::error::{Error, Result};
 use crate::format::{Entry, Extent, Key, Payload};
@@ -27,12 +27,11 @@ pub(super) struct OpenGroup<'a, B> {
 }
 
 impl<B: Blocks> Writer<B> {
+    /// Runs a user's group, for which there is room.
     pub(super) fn update<T>(
         &mut self,
-        claim: &Claim,
         change: impl FnOnce(&mut dyn Group) -> Result<T>,
     ) -> Result<T> {
-        self.make_room(claim)?;
         self.last_update = monotonic_ms();
         let result = self.group(|group| change(group))?;
         if self.logs.hot().unsettled_blocks > MOST_UNSETTLED_BLOCKS {
@@ -52,7 +51,7 @@ impl<B: Blocks> Writer<B> {
         }
         let logged_before = logs.hot().entry_bytes;
         logs.hot().set_in_group(true);
-        let draft = Draft::new(media, tree, *totals, *node_size);
+        let draft = Draft::new(media, tree.clone(), *totals, *node_size);
         let mut group = OpenGroup { draft, logs, packer, user_bytes: 0 };
         let result = change(&mut group);
 

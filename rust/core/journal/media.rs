@@ -57,7 +57,7 @@ impl<B: Blocks> Media<B> {
 
     /// The seed of the chunk or unit that starts at a place in a file.
     pub(super) fn data_seed(&self, ino: Ino, offset: u64, stamp: u8) -> Seed {
-        self.seed.with(ino.0, offset).stamped(stamp)
+        self.seed.with_stamped(ino.0, offset, stamp)
     }
 
     /// Makes `tree` the one that new readers see.

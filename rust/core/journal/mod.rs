@@ -52,11 +52,14 @@ use crate::error::{Error, Result};
 use crate::format::rescue::Tail;
 use crate::format::Tally;
 use crate::lock_order;
-use crate::platform::{Algorithm, Mutex, Shared};
+use crate::platform::{yield_now, Algorithm, Mutex, Shared};
 use crate::space::{Budget, Priority};
 use crate::steady::Damaged;
 use media::Media;
 use writer::Writer;
+
+/// A writer collects at most this many blocks ahead of need, and lets others in after each.
+const MOST_PAUSES: u32 = 64;
 
 /// Limits that are normally derived from the chip.
 #[derive(Clone, Copy, Debug, Default)]
@@ -256,8 +259,24 @@ impl<B: Blocks> Store for Journal<B> {
         change: impl FnOnce(&mut dyn Group) -> Result<T>,
     ) -> Result<T> {
         let cost = room::claim_cost(&claim, self.media.layout());
-        self.promise(cost, claim.priority)?;
-        let result = self.when_writable(|writer| writer.update(&claim, change));
+        self.promise(cost, claim.priority).or_else(|error| match error {
+            Error::NoSpace => {
+                self.when_writable(Writer::sharpen_room)?;
+                self.promise(cost, claim.priority)
+            }
+            error => Err(error),
+        })?;
+        let (mut change, mut pauses) = (Some(change), 0..MOST_PAUSES);
+        let result = loop {
+            let done = self.when_writable(|writer| {
+                let runs = writer.make_room(&claim)? || pauses.next().is_none();
+                change.take_if(|_| runs).map(|change| writer.update(change)).transpose()
+            });
+            match done.transpose() {
+                Some(result) => break result,
+                None => yield_now(),
+            }
+        };
         self.status.lock().budget.give_back(cost);
         result
     }

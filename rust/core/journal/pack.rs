@@ -34,20 +34,26 @@ pub(super) struct Packer {
 /// Whether some bytes are much more common than others in a sample. In compressed, encrypted and
 /// random data none is.
 fn may_shrink(bytes: &[u8]) -> bool {
-    const STRIPS: usize = 16;
-    const STRIP: usize = 32;
+    const STRIP: usize = 16;
     if bytes.len() < LEAST_UNIT {
         return false;
     }
-    let strips = bytes.chunks((bytes.len() / STRIPS).max(STRIP)).take(STRIPS);
-    let (mut seen, mut samples, mut equal_pairs) = ([0u16; 256], 0u32, 0u32);
-    for &byte in strips.flat_map(|strip| strip.iter().take(STRIP)) {
-        equal_pairs += u32::from(seen[usize::from(byte)]);
-        seen[usize::from(byte)] += 1;
-        samples += 1;
+    let strips = if bytes.len() > 8 << 10 { 16 } else { LEAST_UNIT / STRIP };
+    let (mut seen, mut equal_pairs) = ([0u8; 256], 0usize);
+    for strip in bytes
+        .chunks_exact(bytes.len() / strips)
+        .filter_map(<[u8]>::first_chunk::<STRIP>)
+        .take(strips)
+    {
+        for byte in strip {
+            let count = &mut seen[usize::from(*byte)];
+            equal_pairs = equal_pairs.wrapping_add(usize::from(*count));
+            *count = count.wrapping_add(1);
+        }
     }
+    let samples = strips * STRIP;
     let by_chance = samples * (samples - 1) / 2 / 256;
-    equal_pairs > by_chance * 3 / 2
+    equal_pairs > by_chance * 7 / 4
 }
 
 impl Packer {

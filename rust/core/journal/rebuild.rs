@@ -112,7 +112,7 @@ impl<B: Blocks> Writer<B> {
     }
 
     fn build(&mut self, items: &mut dyn Iterator<Item = (Key, &[u8])>) -> Result<()> {
-        let mut draft = Draft::new(&self.media, &self.tree, self.totals, self.node_size);
+        let mut draft = Draft::new(&self.media, self.tree.clone(), self.totals, self.node_size);
         for (key, value) in items {
             draft.apply(&Entry::Put(key, value))?;
         }

@@ -138,17 +138,45 @@ impl<B: Blocks> Writer<B> {
             }
         }
         self.logs.hot().entry_bytes = stream.0.len() as u64;
+        let mut rest = stream;
+        match self.replay_groups(record, &mut rest, true) {
+            Err(Error::Unreadable) => {
+                // The group that failed took the tree with it. The ledger has those before it.
+                self.condition = Condition::Lost;
+                let mut whole = Reader(&stream.0[..stream.0.len() - rest.0.len()]);
+                self.replay_groups(record, &mut whole, false)
+            }
+            replayed => replayed,
+        }
+    }
+
+    /// Changes the commit's tree in place, since no reader has it yet. After an error `stream` is
+    /// at the group that failed.
+    fn replay_groups(
+        &mut self,
+        record: &CommitRecord,
+        stream: &mut Reader<'_>,
+        books: bool,
+    ) -> Result<()> {
+        let (mut tree, mut totals) = (Tree::stored(record.root), record.totals);
         while !stream.is_empty() {
             yield_now();
-            let (entries, counts) = next_group(&mut stream)?;
-            match if counts { self.replay_group(entries) } else { Ok(()) } {
-                Err(Error::Unreadable) => {
-                    self.condition = Condition::Lost;
-                    break;
+            let mut rest = *stream;
+            let (mut entries, counts) = next_group(&mut rest)?;
+            let mut draft = Draft::new(&self.media, tree, totals, self.node_size);
+            while let Some(entry) = Entry::decode(&mut entries).filter(|_| counts) {
+                match entry {
+                    Entry::Tally(tally) => self.tally = tally,
+                    entry => draft.apply(&entry).map(drop)?,
                 }
-                replayed => replayed?,
             }
+            (tree, totals) = match books {
+                true => draft.finish(&mut self.logs.ledger),
+                false => (draft.edit.tree, draft.totals),
+            };
+            *stream = rest;
         }
+        (self.tree, self.totals) = (tree, totals);
         Ok(())
     }
 
@@ -165,18 +193,6 @@ impl<B: Blocks> Writer<B> {
             }
         }
         Ok(Leb(end))
-    }
-
-    fn replay_group(&mut self, mut entries: Reader<'_>) -> Result<()> {
-        let mut draft = Draft::new(&self.media, &self.tree, self.totals, self.node_size);
-        while let Some(entry) = Entry::decode(&mut entries) {
-            match entry {
-                Entry::Tally(tally) => self.tally = tally,
-                entry => draft.apply(&entry).map(drop)?,
-            }
-        }
-        (self.tree, self.totals) = draft.finish(&mut self.logs.ledger);
-        Ok(())
     }
 
     /// Says what each block holds that is not part of the committed index.

@@ -39,6 +39,14 @@ const ROUNDING: u32 = 2 + 4 + 2 + 1 + 1;
 /// commit in the middle of a block.
 const MOST_AHEAD: u32 = 8;
 
+#[derive(PartialEq, Eq)]
+enum Reclaimed {
+    Enough,
+    /// Enough for now, and there is more to do ahead of need.
+    Paused,
+    TooLittle,
+}
+
 /// What the budget holds for `bytes` of content, in the worst case.
 pub(super) fn content_cost(bytes: u64) -> u64 {
     bytes + bytes / 16 + 256
@@ -105,6 +113,14 @@ impl<B: Blocks> Writer<B> {
         let reserved = reserved_cost(self.totals.reserved, self.media.layout());
         let used = self.logs.ledger.data_cost() + index + reserved;
         (total, total as i64 - used as i64)
+    }
+
+    /// Dirty nodes count as the most that they can take, so a commit of many gives some room back.
+    pub(super) fn sharpen_room(&mut self) -> Result<()> {
+        if self.tree.dirty_bytes() > self.step_bytes() {
+            self.commit_if_possible()?;
+        }
+        Ok(())
     }
 
     fn geometry(&self) -> Geometry {
@@ -202,7 +218,8 @@ impl<B: Blocks> Writer<B> {
         self.free_blocks() <= self.kept_free(0) + self.index_allowance()
     }
 
-    pub(super) fn make_room(&mut self, claim: &Claim) -> Result<()> {
+    /// Makes room for a group, unless it has collected a block and should first let others write.
+    pub(super) fn make_room(&mut self, claim: &Claim) -> Result<bool> {
         if self.commit_is_due(1) {
             self.commit_if_possible()?;
         }
@@ -212,8 +229,13 @@ impl<B: Blocks> Writer<B> {
             u32::try_from(bytes.div_ceil(self.block_bytes())).map_err(|_| Error::NoSpace)?;
         let untouched = self.index_bytes().saturating_sub(self.step_bytes());
         let touched = claim.places.saturating_mul(self.path_bytes()).min(untouched);
-        if self.reclaim_until(for_group, claim.items + touched)? {
-            return Ok(());
+        // Those who write much collect ahead, so that a small sync seldom has to.
+        let ahead = (self.geometry().blocks / 128).min(MOST_AHEAD);
+        let ahead = if claim.content < pages { ahead / 2 } else { ahead };
+        match self.reclaim_until(for_group, claim.items + touched, ahead)? {
+            Reclaimed::Enough => return Ok(true),
+            Reclaimed::Paused => return Ok(false),
+            Reclaimed::TooLittle => {}
         }
         if claim.priority != Priority::Always {
             return Err(Error::NoSpace);
@@ -221,7 +243,7 @@ impl<B: Blocks> Writer<B> {
         // What frees space may use the blocks that are kept for collection.
         let commit = self.commit_blocks(self.tree.dirty_bytes() + self.step_bytes());
         if self.free_blocks() >= for_group.saturating_add(commit) {
-            return Ok(());
+            return Ok(true);
         }
         let blocks = self.media.blocks();
         let worn_out = blocks.wear().bad > blocks.superblock().bad_reserve;
@@ -230,22 +252,21 @@ impl<B: Blocks> Writer<B> {
 
     /// Says whether there is a block to spare, for work that can do without.
     pub(super) fn make_room_for_a_block(&mut self) -> Result<bool> {
-        match self.reclaim_until(1, 0) {
+        match self.reclaim_until(1, 0, 0) {
             Err(Error::NoMemory) => Ok(false),
-            reclaimed => reclaimed,
+            reclaimed => reclaimed.map(|it| it != Reclaimed::TooLittle),
         }
     }
 
-    /// Reclaims until `blocks` are free besides those that are kept, and says whether they are.
-    fn reclaim_until(&mut self, blocks: u32, items: u64) -> Result<bool> {
-        let mut fruitless_commits = 0;
+    /// Reclaims until `blocks` are free besides those that are kept, and `ahead` more if that is cheap.
+    fn reclaim_until(&mut self, blocks: u32, items: u64, ahead: u32) -> Result<Reclaimed> {
+        let (mut fruitless_commits, mut has_collected) = (0, false);
         for _ in 0..2 * self.geometry().blocks + 64 {
             let (free, kept) = (self.free_blocks(), self.kept_free(items));
-            let ahead = (self.geometry().blocks / 128).min(MOST_AHEAD);
             let enough = free >= kept.saturating_add(blocks);
             let emptied = self.logs.ledger.emptied();
             if enough && free - kept - blocks + emptied.min(ahead / 2) >= ahead {
-                return Ok(true);
+                return Ok(Reclaimed::Enough);
             }
             // Freeing takes a sync, so several blocks wait for one.
             if emptied > 0 && (!enough || emptied > ahead / 2) {
@@ -256,7 +277,10 @@ impl<B: Blocks> Writer<B> {
             let victim = self.victim(!desperate).filter(|_| self.can_collect());
             let cheap = |leb| u64::from(self.logs.ledger.gain(leb)) >= self.block_bytes() / 16;
             if enough && !victim.is_some_and(cheap) {
-                return Ok(true);
+                return Ok(Reclaimed::Enough);
+            }
+            if enough && has_collected {
+                return Ok(Reclaimed::Paused);
             }
             // Power cuts in the middle of collection leave blocks that only a commit frees.
             let commit_first = (desperate && !self.has_committed)
@@ -270,12 +294,13 @@ impl<B: Blocks> Writer<B> {
                 fruitless_commits += u32::from(self.index_blocks() >= index_before && !compacting);
             } else if let Some(victim) = victim {
                 self.collect(victim)?;
-                fruitless_commits = 0;
+                (fruitless_commits, has_collected) = (0, true);
             } else {
                 break;
             }
         }
-        Ok(self.free_blocks() >= self.kept_free(items).saturating_add(blocks))
+        let enough = self.free_blocks() >= self.kept_free(items).saturating_add(blocks);
+        Ok(if enough { Reclaimed::Enough } else { Reclaimed::TooLittle })
     }
 
     /// Garbage in the journal and dirty nodes take space that collection could use, and so make it

@@ -184,9 +184,8 @@ impl<B: Blocks> Writer<B> {
         if !self.writable {
             return Ok(());
         }
-        let sealed = self.seal();
+        self.seal()?;
         self.writable = false;
-        sealed?;
         self.media.blocks().stop_writing().map_err(|error| self.logs.fail(error))
     }
 

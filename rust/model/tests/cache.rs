@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The Cache beside other threads, where it has to get on and not only to be right.
+//! What the explorer does not see of the Cache: its regions, and that it gets on beside other threads.
 
 mod common;
 
@@ -59,4 +59,25 @@ fn stat_does_not_wait_for_a_flush() {
         drop(obstacle);
         assert_eq!(least, Ok(Some(2 * PAGE as u64)));
     });
+}
+
+#[test]
+fn regions_show_what_is_held_back_and_flush_nothing() {
+    let rig = Rig::new(geometry(2048, 128, 128));
+    let ino = rig.put("file", &[1; 10 * PAGE]);
+    let files = Files::<_, PAGE>::new(rig.fs, 0).unwrap();
+    let (cache, file) = (files.cache(), files.get(ino).unwrap());
+    cache.write(&file, 2 * PAGE as u64 + 5, &[2; PAGE]).unwrap();
+    cache.resize(&file, 5 * PAGE as u64 + 1).unwrap();
+    cache.write(&file, 8 * PAGE as u64, &[3]).unwrap();
+    let regions = |from| {
+        let next = |from| cache.region(&file, from).unwrap();
+        let all = std::iter::successors(next(from), |last| next(last.range.end));
+        Vec::from_iter(all.map(|it| (it.range.start >> 12..it.range.end >> 12, it.delayed)))
+    };
+    assert_eq!(regions(0), [(0..2, false), (2..4, true), (4..6, false), (8..9, true)]);
+    assert_eq!(regions(3 * PAGE as u64 + 1)[0], (3..4, true));
+    assert_eq!(regions(6 * PAGE as u64), [(8..9, true)]);
+    cache.flush(&file).unwrap();
+    assert_eq!(regions(0), [(0..6, false), (8..9, false)]);
 }

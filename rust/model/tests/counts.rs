@@ -206,3 +206,16 @@ fn skewed_overwrites_move_less() {
     };
     assert!(overwrites(page) <= 41_000);
 }
+
+#[test]
+fn a_look_up_among_100_000_names_reads_a_few_pages() {
+    let mut rig = Rig::new(CHIP);
+    (0..100_000).for_each(|n| _ = rig.create(&format!("{n:06}")));
+    for file in ["000000", "054321", "099999"] {
+        rig.remount();
+        rig.fs.shrink(usize::MAX);
+        let before = rig.chip.counts().pages_read;
+        rig.fs.lookup(name(file)).unwrap();
+        assert!(rig.chip.counts().pages_read - before <= 16);
+    }
+}

@@ -175,7 +175,7 @@ fn a_hundred_rounds_of_fill_and_delete_lose_no_capacity() {
             first[round] = count;
         }
         // Inode numbers grow, and a larger one takes a byte more in each name.
-        assert!(count * 100 >= first[round % 3] * 94, "round {round}: {count} after {first:?}");
+        assert!(count * 100 >= first[round % 3] * 95, "round {round}: {count} after {first:?}");
         let mut files: Vec<_> = (0..count).collect();
         files.sort_by_key(|index| index * 7919 % count);
         files.iter().for_each(|index| rig.remove(&format!("f{index}")));

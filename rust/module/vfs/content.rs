@@ -31,8 +31,11 @@ pub(super) fn map_extents(inode: &Inode, range: Range<u64>, extents: &mut Extent
     while let Some(mut this) = next.filter(|it| it.range.start < range.end) {
         loop {
             next = region_from(inode, this.range.end)?;
-            let is_alike =
-                |it: &Region| it.unwritten == this.unwritten && !it.shared && !this.shared;
+            let is_alike = |it: &Region| {
+                (it.unwritten, it.delayed) == (this.unwritten, this.delayed)
+                    && !it.shared
+                    && !this.shared
+            };
             let joins = |it: &&Region| it.range.start == this.range.end && is_alike(it);
             match next.as_ref().filter(joins) {
                 Some(joined) if this.range.end < range.end => this.range.end = joined.range.end,
@@ -41,6 +44,7 @@ pub(super) fn map_extents(inode: &Inode, range: Range<u64>, extents: &mut Extent
         }
         let kind = match this {
             Region { unwritten: true, .. } => ExtentKind::Reserved,
+            Region { delayed: true, .. } => ExtentKind::Delayed,
             Region { shared: true, .. } => ExtentKind::Shared(this.location),
             _ => ExtentKind::Own(this.location),
         };

@@ -38,8 +38,11 @@ fn statx_attributes(path: &str) -> Result<StatxAttributes> {
 }
 
 fn immutable(volume: &Volume) -> Result<()> {
-    fs::write("file", "content")?;
+    let mut early = write_synced("file", b"content")?;
     set_flags("file", IFlags::IMMUTABLE)?;
+    fails_with(early.set_len(0), Errno::PERM);
+    fails_with(early.write_all(b"more"), Errno::PERM);
+    drop(early);
     for _ in ["as set", "as stored"] {
         fails_with(open("file"), Errno::PERM);
         fails_with(fs::remove_file("file"), Errno::PERM);
@@ -158,6 +161,7 @@ fn shutdown(volume: &Volume) -> Result<()> {
     let content = noise(1, 200 * KIB);
     for command in ["shutdown", "shutdown -f"] {
         let mut file = write_synced(command, &content)?;
+        fs::write("unsynced", command)?;
         sh(&format!("xfs_io -x -c '{command}' ."))?;
         let before = volume.changes()?;
         ensure!(file.write_all(b"more").is_err(), "a write after {command} succeeded");
@@ -168,5 +172,5 @@ fn shutdown(volume: &Volume) -> Result<()> {
         volume.mount()?;
         holds(command, &content)?;
     }
-    Ok(())
+    holds("unsynced", b"shutdown -f")
 }

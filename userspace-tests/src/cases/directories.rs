@@ -103,6 +103,8 @@ fn positions_outlast_a_remount(volume: &Volume) -> Result<()> {
     create_many(300)?;
     let entries = open_dir(".")?.collect::<Result<Vec<_>, _>>()?;
     assert_eq!(entries.len(), 302);
+    // What `getdents` of a 32-bit caller needs.
+    assert!(entries.iter().all(|it| i32::try_from(it.offset()).is_ok() && it.ino() < 1 << 32));
     volume.cycle()?;
     let mut dir = open_dir(".")?;
     for pair in entries.windows(2).rev().step_by(7) {

@@ -178,14 +178,16 @@ fn splice_and_sendfile(volume: &Volume) -> Result<()> {
     holds("spliced", &content)
 }
 
-fn direct_io(_: &Volume) -> Result<()> {
+fn direct_io(volume: &Volume) -> Result<()> {
     let mut content = noise(1, 16 * PAGE);
     let mut memory = vec![0; content.len() + PAGE];
     let start = memory.as_ptr().align_offset(PAGE);
     let aligned = &mut memory[start..][..content.len()];
     aligned.copy_from_slice(&content);
     let mut direct = open_with("file", OFlags::CREATE | OFlags::DIRECT)?;
+    let before = volume.count("programs")?;
     direct.write_all_at(aligned, 0)?;
+    ensure!(volume.count("programs")? - before >= 30, "the direct write stayed in memory");
     holds("file", &content)?;
 
     open("file")?.write_all_at(b"buffered", 5000)?;

@@ -67,6 +67,9 @@ fn seek_hole_and_data(volume: &Volume) -> Result<()> {
 
 fn fiemap(_: &Volume) -> Result<()> {
     striped()?;
+    // Unlike xfs_io, it does not ask for a sync first.
+    let unsynced = sh("filefrag -v file")?;
+    assert!(unsynced.contains("delalloc"), "{unsynced}");
     // A line is like `1: [2048..4095]: 100..2147`, in sectors. Neighbours are joined here.
     let mut mapped: Vec<(u64, u64)> = Vec::new();
     for line in sh("xfs_io -c fiemap file")?.lines().skip(1).filter(|it| !it.ends_with("hole")) {

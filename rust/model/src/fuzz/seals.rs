@@ -125,7 +125,9 @@ impl Log {
                 entries.extend(found.body);
                 let first = end - frame::FOOTER - found.body.len();
                 outer.push(Seal::new(Part::Frame, &self.places[first..end - 4], seed));
-                outer.push(Seal::new(Part::Page, &self.places[start..end], seed));
+                let data = start..start + frame::without_padding(&self.bytes[start..first]).len();
+                let summed = [&self.places[data], &self.places[first..end]].concat();
+                outer.push(Seal::new(Part::Page, &summed, seed));
             }
         }
         match tag {

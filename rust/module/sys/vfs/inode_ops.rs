@@ -43,6 +43,8 @@ pub struct AttributeChange<'a> {
 pub enum ExtentKind {
     /// Nothing yet.
     Reserved,
+    /// Data that has no location yet.
+    Delayed,
     /// Data at this location.
     Own(u64),
     /// Data that another stretch shows too.
@@ -61,6 +63,7 @@ impl Extents {
     pub fn add(&mut self, range: Range<u64>, kind: ExtentKind, last: bool) -> Result<bool> {
         let (kind, location) = match kind {
             ExtentKind::Reserved => (c::FIEMAP_EXTENT_UNWRITTEN, 0),
+            ExtentKind::Delayed => (c::FIEMAP_EXTENT_DELALLOC, 0),
             ExtentKind::Own(at) => (c::FIEMAP_EXTENT_ENCODED, at),
             ExtentKind::Shared(at) => (c::FIEMAP_EXTENT_ENCODED | c::FIEMAP_EXTENT_SHARED, at),
         };
@@ -177,6 +180,10 @@ callbacks! {
             to_result(c::setattr_prepare(idmap, dentry, attr))?;
             let (inode, attr) = (dentry::inode::<T>(dentry), &mut *attr);
             let size = (attr.ia_valid & c::ATTR_SIZE != 0).then(|| attr.ia_size.unsigned_abs());
+            // It may have become so since it was opened, and `ftruncate` does not look again.
+            if size.is_some() && inode.is_immutable() {
+                return Err(crate::errno::EPERM);
+            }
             // truncate(2) leaves the times to the file system. `notify_change` has read the clock.
             if size.is_some_and(|size| size != inode.size()) {
                 attr.ia_valid |= c::ATTR_MTIME | c::ATTR_CTIME;

@@ -145,6 +145,8 @@ unsafe fn prepare<T: FileSystem>(sb: *mut c::super_block) -> Result<u32> {
         (*sb).s_export_op = export::table::<T>();
         (*sb).s_xattr = xattr_ops::handlers::<T>();
         (*sb).s_flags |= c::SB_POSIXACL | c::SB_NOSEC;
+        // That HMAC covers the inode's number, which is not known yet when its labels are made.
+        (*sb).s_iflags |= c::SB_I_EVM_HMAC_UNSUPPORTED;
         (*sb).s_magic = T::MAGIC as usize;
         (*sb).s_blocksize = c::PAGE_SIZE;
         (*sb).s_blocksize_bits = c::PAGE_SIZE.ilog2() as u8;
