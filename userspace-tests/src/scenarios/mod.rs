@@ -9,6 +9,7 @@ mod factory;
 mod faults;
 mod forged;
 mod kills;
+mod labels;
 mod leaks;
 mod memory;
 pub mod panics;
@@ -39,6 +40,7 @@ pub fn quick() -> Vec<Scenario> {
         faults::scenarios(),
         forged::scenarios(),
         memory::scenarios(),
+        labels::scenarios(),
         leaks::scenarios(),
         root::scenarios(),
         rig::scenarios(),
@@ -67,6 +69,7 @@ pub fn run_step(name: &str, args: &[&str]) -> Result<()> {
         kills::steps(),
         panics::steps(),
         powercut::steps(),
+        labels::steps(),
         leaks::steps(),
         faults::steps(),
         forged::steps(),

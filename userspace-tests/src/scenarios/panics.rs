@@ -24,7 +24,7 @@ pub fn scenarios() -> Vec<Scenario> {
 
 /// Those of `make panics`.
 pub fn long_scenarios() -> Vec<Scenario> {
-    named![a_hundred_panics_on_one_cpu, a_hundred_panics_on_four, every_kind_of_hang]
+    named![a_hundred_panics_on_one_cpu, a_hundred_panics_on_four, every_kind_of_hang, beside_pstore]
 }
 
 pub fn steps() -> Vec<Step> {
@@ -36,6 +36,14 @@ fn sysrq_beside_mtdoops(bench: &Bench) -> Result<()> {
     panic_in_each_way(bench, 1, &[way], "grep -aq 'sysrq triggered crash' /dev/mtd1")
 }
 
+fn beside_pstore(bench: &Bench) -> Result<()> {
+    let load = "modprobe pstore_blk blkdev=1 kmsg_size=16 && modprobe mtdpstore";
+    let way = ("sysrq triggered crash", format!("{load}; {SYSRQ}"));
+    let find =
+        "mount -t pstore pstore /sys/fs/pstore && grep -q 'safe sync saved' /sys/fs/pstore/*";
+    panic_in_each_way(bench, 1, &[way], &format!("{load} && {find}"))
+}
+
 fn every_kind_of_hang(bench: &Bench) -> Result<()> {
     let lockup = quote(&build_module(bench.kit.flavour, "lockup")?.to_string_lossy());
     let set = |name: &str, value: u32| format!("echo {value} >/proc/sys/kernel/{name}; ");
@@ -43,7 +51,7 @@ fn every_kind_of_hang(bench: &Bench) -> Result<()> {
     let stall = "echo 3 >/sys/module/rcupdate/parameters/rcu_cpu_stall_timeout";
     let ways = [
         ("softlockup: hung tasks", format!("{quick} insmod {lockup}")),
-        // The hard-lockup detector needs performance counters, which QEMU does not emulate.
+        ("Hard LOCKUP", format!("{quick} {} insmod {lockup} hard=1", set("hardlockup_panic", 1))),
         ("RCU Stall", format!("{} {stall}; insmod {lockup} hard=1", set("panic_on_rcu_stall", 1))),
         (
             "hung_task: blocked tasks",

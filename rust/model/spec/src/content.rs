@@ -46,9 +46,9 @@ impl Content {
     }
 
     pub(super) fn change(&mut self, change: Change, clock: Clock) {
-        let is_write = matches!(change, Change::Write(..));
+        let is_store = matches!(change, Change::Store(..));
         let step = self.step(change, clock);
-        if is_write && !self.rewrite.is_empty() && step.after.len() <= SMALL_REWRITE {
+        if !is_store && !self.rewrite.is_empty() && step.after.len() <= SMALL_REWRITE {
             self.rewrite.push(step);
         } else {
             self.expose();
@@ -65,6 +65,10 @@ impl Content {
     pub(super) fn begin_rewrite(&mut self, clock: Clock) {
         let step = self.step(Change::Truncate(0), clock);
         self.rewrite.push(step);
+    }
+
+    pub(super) fn is_in_rewrite(&self) -> bool {
+        !self.rewrite.is_empty()
     }
 
     /// At the last close, a rewrite becomes one atomic step.

@@ -38,6 +38,10 @@ type Pairing = (Id, (Id, Path));
 /// Bytes in a page of a mapping.
 pub const PAGE: usize = 4096;
 
+/// The extended attribute that a new inode takes from its directory, as a default ACL or a
+/// security module would have it.
+pub const LABEL: &str = "security.label";
+
 /// A broken promise, in words.
 pub type Violation = Box<dyn std::error::Error + Send + Sync>;
 
@@ -180,6 +184,11 @@ impl Spec {
         self.contents.values_mut().for_each(Content::expose);
     }
 
+    /// Whether a file is in the middle of a rewrite that is atomic so far.
+    pub fn is_in_rewrite(&self, path: &str) -> bool {
+        self.file(path).is_ok_and(|id| self.contents[&id].is_in_rewrite())
+    }
+
     /// Whether a crash now may leave `seen`.
     pub fn allows(&self, seen: &Snapshot) -> Result<(), Violation> {
         seen.check_links()?;
@@ -229,10 +238,11 @@ impl Spec {
         &self.trees[self.trees.len() - 1].1
     }
 
-    /// Deleting always works, and `ENOSPC` never waits for a sync.
+    /// Deleting and replacing always work, and `ENOSPC` never waits for a sync.
     fn needs_space(&self, call: &Call) -> bool {
         match call {
             Call::Truncate(path, size) => self.size(path).is_some_and(|old| *size > old),
+            Call::Rename(_, to, How::Replace) => self.find(to).is_err(),
             Call::Make(..) | Call::OpenUnnamed(..) | Call::Link(..) | Call::Rename(..) => true,
             Call::Set(..) | Call::Write(..) | Call::Store(..) | Call::Allocate(..) => true,
             Call::Clone(..) => true,

@@ -7,7 +7,8 @@
 //! - A write is done for some prefix of its bytes. Once a byte is left out, no later write reaches
 //!   past that offset, and the file does not grow past it.
 //! - A truncation drops what lies past its size. It may or may not make the file longer.
-//! - A store is done whole or not at all, and only if the earlier stores to its page were.
+//! - A store is done whole or not at all, and only if the earlier stores to its page were, and all
+//!   that earlier writes put in that page or below.
 //!
 //! So each byte has seen the writes up to some point, and a higher byte has never seen more than a
 //! lower one. [`explains`] walks up the file and gives up as few writes as it must.
@@ -84,7 +85,10 @@ impl Replay<'_> {
         });
         let with_stores = |stored| {
             let mut done = 0;
-            (0..=reach).rev().find(|&reach| {
+            if self.least_size(stored, start) > start + seen.len() {
+                return None;
+            }
+            (stored..=reach).rev().find(|&reach| {
                 let window = self.window(start, seen.len(), reach, stored);
                 if window[done..] == seen[done..] {
                     return true;
@@ -95,6 +99,26 @@ impl Replay<'_> {
             })
         };
         stores.chain([0]).filter_map(with_stores).max()
+    }
+
+    /// How far the file reaches if the first `count` changes have written all theirs to a page.
+    fn least_size(&self, count: usize, start: usize) -> usize {
+        let end = start + self.page;
+        let sizes = (1..).zip(&self.changes[..count]).map(|(done, change)| match change {
+            Change::Write(at, bytes) if *at < end => {
+                self.after_cuts(end.min(at + bytes.len()), done)
+            }
+            _ => 0,
+        });
+        sizes.max().unwrap_or(0)
+    }
+
+    /// What the truncations from the change `from` on leave of a size.
+    fn after_cuts(&self, size: usize, from: usize) -> usize {
+        self.changes[from..].iter().fold(size, |size, change| match change {
+            Change::Truncate(cut) => size.min(*cut),
+            _ => size,
+        })
     }
 
     /// Some bytes after every truncation, the writes among the first `reach` changes, and the
@@ -115,18 +139,12 @@ impl Replay<'_> {
 
     /// Whether the file can have `size`, if its last byte has `reach`.
     fn explains_size(&self, size: usize, reach: usize) -> bool {
-        let after_cuts = |size: usize, from: usize| {
-            self.changes[from..].iter().fold(size, |size, change| match change {
-                Change::Truncate(cut) => size.min(*cut),
-                _ => size,
-            })
-        };
-        let (least, mut whole) = (after_cuts(self.base.len(), 0), self.base.len());
+        let (least, mut whole) = (self.after_cuts(self.base.len(), 0), self.base.len());
         let mut grows_to_it = (1..).zip(&self.changes[..reach]).map(|(done, change)| {
             whole = change.size_after(whole);
             let ends_inside = matches!(change, Change::Write(at, bytes)
                 if (at + 1..=at + bytes.len()).contains(&size));
-            after_cuts(if ends_inside { size } else { whole }, done) == size
+            self.after_cuts(if ends_inside { size } else { whole }, done) == size
         });
         size == least || (size > least && grows_to_it.any(|grows| grows))
     }

@@ -92,7 +92,11 @@ impl Tree {
     pub(super) fn add(&mut self, dir: Id, kind: Kind, now: Clock) -> Id {
         let id = self.0.keys().last().map_or(ROOT, |last| last + 1);
         let has_flags = matches!(kind, Kind::File | Kind::Directory);
-        self.0.insert(id, Node::new(kind, has_flags && self.0[&dir].attributes.no_dump, now));
+        let (parent, is_whiteout) = (&self.0[&dir].attributes, kind == Kind::WHITEOUT);
+        let mut node = Node::new(kind, has_flags && parent.no_dump, now);
+        let label = parent.xattrs.get(crate::LABEL).filter(|_| !is_whiteout);
+        node.attributes.xattrs.extend(label.map(|value| (crate::LABEL.into(), value.clone())));
+        self.0.insert(id, node);
         id
     }
 

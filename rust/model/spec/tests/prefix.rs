@@ -45,6 +45,9 @@ impl Replay {
             Change::Store(at, bytes) => {
                 let mut skipped = self.clone();
                 skipped.stale.insert(at / PAGE);
+                if self.lost / PAGE <= at / PAGE {
+                    return vec![skipped];
+                }
                 done.bytes[*at..][..bytes.len()].copy_from_slice(bytes);
                 vec![skipped, done]
             }
@@ -54,7 +57,7 @@ impl Replay {
 
 fn all_outcomes(base: &[u8], changes: &[Change]) -> BTreeSet<Vec<u8>> {
     let mut start =
-        Replay { bytes: [0; LONGEST], size: base.len(), lost: LONGEST, stale: BTreeSet::new() };
+        Replay { bytes: [0; LONGEST], size: base.len(), lost: usize::MAX, stale: BTreeSet::new() };
     start.bytes[..base.len()].copy_from_slice(base);
     let (mut replays, mut outcomes) = (BTreeSet::from([start]), BTreeSet::from([base.to_vec()]));
     for change in changes {

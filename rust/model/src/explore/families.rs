@@ -28,11 +28,10 @@ pub fn sequences(contract: Contract, age: Age, breadth: Breadth, depth: u32) -> 
         after(&mut spec, &[put("a", 0, data), put("b", 0, data), directory].concat());
     }
     // Bare FFS has nothing to write back.
-    let pauses = pauses().into_iter().filter(|pause| {
+    let applies = |pause: &Vec<Call>| {
         contract == Contract::Cached || !matches!(pause[..], [Call::WriteBack(_), ..])
-    });
-    let (pauses, mut cases) = (Vec::from_iter(pauses), Vec::new());
-    let mut prefixes = vec![(Vec::new(), spec)];
+    };
+    let (mut cases, mut prefixes) = (Vec::new(), vec![(Vec::new(), spec)]);
     for turn in 0..depth {
         let moves = alphabet(breadth, turn);
         for (prefix, spec) in std::mem::take(&mut prefixes) {
@@ -41,12 +40,14 @@ pub fn sequences(contract: Contract, age: Age, breadth: Breadth, depth: u32) -> 
                 let (start, cut_from) = (Start(age, cases.len() as u64 % STARTS), prefix.len());
                 let events = calls.into_iter().map(Event::Call).collect();
                 cases.push(Case { contract, start, events, cut_from, recoveries: 0 });
-                for pause in pauses.iter().filter(|_| turn + 1 < depth) {
+                let mut spec = spec.clone();
+                if turn + 1 == depth || !after(&mut spec, next) {
+                    continue;
+                }
+                for pause in pauses(&spec).into_iter().filter(applies) {
                     let mut spec = spec.clone();
-                    if after(&mut spec, next)
-                        && pause.iter().all(|call| spec.start(call) == Reply::Done)
-                    {
-                        prefixes.push(([&prefix[..], next, pause].concat(), spec));
+                    if pause.iter().all(|call| spec.start(call) == Reply::Done) {
+                        prefixes.push(([&prefix[..], next, &pause].concat(), spec));
                     }
                 }
             }
@@ -94,8 +95,8 @@ pub fn random(seed: u64, moves: u32) -> Case {
     Case { contract, start: Start(age, random.below(STARTS)), events, cut_from: 0, recoveries: 0 }
 }
 
-/// The same history on the Cache with safe sync on, so that it is searched for panics instead of
-/// cuts. Two in three of its crashes become panics.
+/// The same history on the Cache with safe sync on, so that it is searched for panics too.
+/// Two in three of its crashes become panics.
 pub fn with_panics(mut case: Case) -> Case {
     for event in &mut case.events {
         match *event {

@@ -3,7 +3,7 @@
 //! Runs one history, and cuts the power at every step of it.
 //!
 //! The history runs once, and the chip records what each event does. Each cut is made in a copy.
-//! On a volume with safe sync, the kernel panics at every instant instead, and must lose nothing.
+//! On a volume with safe sync, the kernel also panics at every instant, and must lose nothing.
 
 use super::instants::Instants;
 use super::recovery::{
@@ -137,13 +137,16 @@ impl<'a, T: Tower> History<'a, T> {
             return Err(format!("it lacked space with {available} bytes available").into());
         }
         self.tally.add(Count::NoSpace, lacked_space.into());
-        let mut rescued = self.rescued();
+        let (mut rescued, was_throttled) = (self.rescued(), self.may_be_throttled(call));
+        if was_throttled {
+            self.spec.expose_all();
+        }
         self.spec.follow(call, &reply)?;
         if let Some(spec) = &mut rescued {
             spec.follow(call, &reply)?;
             spec.expose_all();
         }
-        if flushed || self.armed.is_some() {
+        if flushed && available < ample_for(call) {
             self.spec.expose_all();
         }
         self.cut_since(before, rescued)?;
@@ -157,6 +160,20 @@ impl<'a, T: Tower> History<'a, T> {
         Ok(())
     }
 
+    /// Whether safe sync may flush files to make room for a call. It keeps room for a small
+    /// rewrite, as far as half its reserve goes.
+    fn may_be_throttled(&self, call: &Call) -> bool {
+        let Some(tower) = &self.armed else { return false };
+        let kept = (tower.cache().registry().capacity() / 2 * PAGE) as u64;
+        match call {
+            Call::Write(path, offset, data) if self.spec.is_in_rewrite(path) => {
+                self.spec.size(path).max(Some(offset + data.bytes().len() as u64)) > Some(kept)
+            }
+            Call::Write(..) | Call::Store(..) | Call::Truncate(..) | Call::Rewrite(..) => true,
+            _ => false,
+        }
+    }
+
     /// What a panic must leave, if safe sync is on: all that has happened so far.
     fn rescued(&self) -> Option<Spec> {
         let mut spec = self.armed.as_ref().map(|_| self.spec.clone())?;
@@ -165,12 +182,14 @@ impl<'a, T: Tower> History<'a, T> {
         Some(spec)
     }
 
-    /// Judges a cut now; or a panic, also with a cut in each of its steps or with one that fails.
+    /// Judges a cut now; and a panic, also with a cut in each of its steps or with one that fails.
     fn stop_now(&mut self) -> Result<(), Violation> {
         let (image, spec) = (self.chip.snapshot(), self.spec.clone());
-        let Some((tower, rescued)) = self.armed.clone().zip(self.rescued()) else {
-            return self.judge(image, &spec, Count::Cuts);
-        };
+        self.judge(image.clone(), &spec, Count::Cuts)?;
+        let Some((tower, rescued)) = self.armed.clone().zip(self.rescued()) else { return Ok(()) };
+        // A cut may come just after the rescue, which shows an open rewrite as it is.
+        let mut spec = spec;
+        spec.expose_all();
         let (steps, _) = rehearse_panic(&tower, None);
         self.judge(image.clone().after(&steps), &rescued, Count::Panics)?;
         // The steps between the first and the last two differ only in how much is dropped.
@@ -276,13 +295,12 @@ impl<'a, T: Tower> History<'a, T> {
         if self.cutting {
             self.tally.add_steps(&steps);
             let (image, spec) = (before.clone(), self.spec.clone());
-            match rescued {
-                Some(spec) => {
-                    std::mem::take(&mut self.instants).for_each_panic(image, &steps, |image| {
-                        self.judge(image, &spec, Count::Panics)
-                    })?
-                }
-                None => for_each_cut(image, &steps, |image| self.judge(image, &spec, Count::Cuts))?,
+            for_each_cut(image.clone(), &steps, |image| self.judge(image, &spec, Count::Cuts))?;
+            if let Some(spec) = rescued {
+                let instants = std::mem::take(&mut self.instants);
+                instants.for_each_panic(image, &steps, |image| {
+                    self.judge(image, &spec, Count::Panics)
+                })?;
             }
         }
         if !steps.is_empty() {
@@ -296,19 +314,27 @@ impl<'a, T: Tower> History<'a, T> {
         if let Some((_, seen)) = self.last_seen.as_ref().filter(|last| last.0 == fingerprint) {
             return spec.allows(seen);
         }
-        let is_new = self.tally.add_state(fingerprint, count);
-        let recovery = recover(self.case.start, image.clone())?;
-        spec.allows(&recovery.seen)?;
-        if is_new && fingerprint.checked_rem(self.case.recoveries) == Some(0) {
-            self.disturb_recovery(image, &recovery.steps, spec)?;
+        let disturbs = fingerprint.checked_rem(self.case.recoveries) == Some(0)
+            && self.tally.add_disturbed(fingerprint);
+        let (seen, steps) = match self.tally.add_state(fingerprint, count) || disturbs {
+            true => recover(self.case.start, image.clone()).map(|it| (it.seen, it.steps))?,
+            false => (self.look_again(image.clone())?, Vec::new()),
+        };
+        spec.allows(&seen)?;
+        if disturbs {
+            self.disturb_recovery(image, &steps, spec)?;
         }
-        self.last_seen = Some((fingerprint, recovery.seen));
+        self.last_seen = Some((fingerprint, seen));
         Ok(())
+    }
+
+    /// What a state shows whose recovery was checked before, for another history.
+    fn look_again(&self, image: Image) -> Result<Snapshot, Violation> {
+        observe(&self.case.start.mount(&image.into(), false)?)
     }
 
     fn disturb_recovery(&self, image: Image, steps: &[Step], spec: &Spec) -> Result<(), Violation> {
         let (start, judge) = (self.case.start, |image| self.cut_again(image, spec));
-        self.tally.add(Count::Recoveries, 1);
         for_each_flash_failure(start, &image, judge)?;
         if (image.fingerprint() >> 32).is_multiple_of(STARVED_RECOVERIES) {
             for_each_allocation_failure(start, &image, judge)?;
@@ -323,8 +349,10 @@ impl<'a, T: Tower> History<'a, T> {
     }
 
     fn cut_again(&self, image: Image, spec: &Spec) -> Result<(), Violation> {
-        self.tally.add_state(image.fingerprint(), Count::RecoveryCuts);
-        spec.allows(&recover(self.case.start, image)?.seen)
+        spec.allows(&match self.tally.add_state(image.fingerprint(), Count::RecoveryCuts) {
+            true => recover(self.case.start, image)?.seen,
+            false => self.look_again(image)?,
+        })
     }
 }
 

@@ -48,6 +48,7 @@ counts! {
 pub struct Tally {
     counts: [AtomicU64; Count::ALL.len()],
     states: Mutex<HashSet<u64>>,
+    disturbed: Mutex<HashSet<u64>>,
 }
 
 impl Tally {
@@ -69,6 +70,14 @@ impl Tally {
     pub(super) fn add_state(&self, fingerprint: u64, count: Count) -> bool {
         let is_new = self.states().insert(fingerprint);
         self.add(count, is_new.into());
+        is_new
+    }
+
+    /// Says whether the recovery from this state has not been disturbed before.
+    pub(super) fn add_disturbed(&self, fingerprint: u64) -> bool {
+        let mut disturbed = self.disturbed.lock().unwrap_or_else(PoisonError::into_inner);
+        let is_new = disturbed.insert(fingerprint);
+        self.add(Count::Recoveries, is_new.into());
         is_new
     }
 

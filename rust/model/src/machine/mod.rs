@@ -14,10 +14,12 @@ pub use observe::observe;
 pub use panic::rehearse_panic;
 pub use tower::{Bare, Cached, File, Tower};
 
-use crate::spec::{Attribute, Call, Clock, Errno, Fallocate, How, Kind, Path, Reply, Violation};
+use crate::spec::{
+    Attribute, Call, Clock, Errno, Fallocate, How, Kind, Path, Reply, Violation, LABEL,
+};
 use glintfs_core::afs::{
     flags, Afs, Allocate, Allocation, Attributes, Device, Expect, FileType, Name, NewInode, Remap,
-    Rename, RenameMode, Time, Times, XattrChange,
+    Rename, RenameMode, Time, Times, Xattr, XattrChange,
 };
 use glintfs_core::units::Ino;
 use glintfs_core::{Error, Result};
@@ -62,7 +64,10 @@ impl<T: Tower> Machine<T> {
     fn make(&mut self, call: &Call, now: Time) -> Result<Reply> {
         let (tower, afs) = (&self.tower, self.tower.top());
         match call {
-            Call::Make(path, kind) => _ = afs.create(self.name(path)?, &new_inode(kind), now)?,
+            Call::Make(path, kind) => {
+                let name = self.name(path)?;
+                self.labelled(name.dir, kind, |new| afs.create(name, new, now))?;
+            }
             Call::Open(handle, path) => _ = self.handles.insert(handle.clone(), self.find(path)?),
             Call::Rewrite(handle, path) => {
                 let ino = self.find(path)?;
@@ -70,7 +75,9 @@ impl<T: Tower> Machine<T> {
                 self.handles.insert(handle.clone(), ino);
             }
             Call::OpenUnnamed(handle, dir) => {
-                let inode = afs.create_unnamed(self.find(dir)?, &new_inode(&Kind::File), now)?;
+                let dir = self.find(dir)?;
+                let inode =
+                    self.labelled(dir, &Kind::File, |new| afs.create_unnamed(dir, new, now))?;
                 self.handles.insert(handle.clone(), inode.ino);
             }
             Call::Close(handle) => {
@@ -120,6 +127,22 @@ impl<T: Tower> Machine<T> {
             Call::Sync => tower.write_back_all().and_then(|()| afs.sync())?,
         }
         Ok(Reply::Done)
+    }
+
+    /// Shows `make` a new inode, with its directory's label if that has one.
+    fn labelled<R>(
+        &self,
+        dir: Ino,
+        kind: &Kind,
+        make: impl FnOnce(&NewInode<'_>) -> Result<R>,
+    ) -> Result<R> {
+        let name = LABEL.as_bytes();
+        let value = match self.tower.top().xattr(dir, name) {
+            Err(Error::NoAttribute) => None,
+            value => Some(value?),
+        };
+        let label = value.as_deref().map(|value| Xattr { name, value });
+        make(&NewInode { xattrs: label.as_slice(), ..new_inode(kind) })
     }
 
     fn rename(&self, from: &str, to: &str, how: How, now: Time) -> Result<()> {

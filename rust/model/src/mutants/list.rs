@@ -37,6 +37,17 @@ mutants! {
     the_tail_not_cleared by Explorer {
         "cache/write.rs", clear_past_end: "page.zero(end..S::PAGE_SIZE)" => "";
     }
+    the_tail_left_on_flash by Explorer {
+        "ffs/content.rs", change_content: "cut..u64::MAX" => "cut.next_multiple_of(BLOCK)..u64::MAX";
+    }
+    the_size_written_with_the_inode by Explorer {
+        "cache/flush.rs", write_back_inode: "self.flush_times(file)" =>
+            "let grow = Some(file.store.size());
+             self.lower.change(&file.ino, &Change { grow, budgeted: true, ..Change::default() })";
+    }
+    a_rewrite_flushed_by_the_throttle by Explorer {
+        "cache/register.rs", ticket: "is_rewrite()" => "false";
+    }
     a_pending_truncation_not_seen_by_reads by Explorer {
         "cache/mod.rs", fill: "file.limit.lock().unwrap_or(u64::MAX)" => "u64::MAX";
     }
@@ -79,6 +90,9 @@ mutants! {
     }
     no_witness_after_a_cut by Explorer {
         "journal/writer.rs", stabilise: "self.logs.write(Head::Hot, Log::witness)?" => "";
+    }
+    a_copy_pointed_at_before_it_is_durable by Explorer {
+        "journal/collect.rs", move_extents: "self.logs.write(Head::Cold, Log::sync)?" => "";
     }
     a_block_erased_before_its_copy_is_durable by Explorer {
         "journal/writer.rs", free_emptied: "self.confirm()?" => "";

@@ -104,6 +104,15 @@ fn a_truncation_and_a_flush() {
 }
 
 #[test]
+fn a_writer_and_write_inode() {
+    let append = Call::Write("a".into(), 41_000, Data::Noise(3, 5000));
+    let mut scene =
+        dirty_file(vec![[truncator(), calls([append])].concat(), vec![Act::WriteInodes; 2]]);
+    scene.prologue.push(Act::Call(Call::Sync));
+    exhaust(scene);
+}
+
+#[test]
 fn stores_and_a_flush() {
     exhaust(dirty_file(vec![mapper(), flusher()]));
 }

@@ -21,6 +21,8 @@ pub enum Act {
     Read(&'static str),
     /// One batch of a background flush, which then reaches flash.
     Flush(&'static str),
+    /// What Linux's `write_inode` does, likewise.
+    WriteInodes,
     Reclaim,
     /// Takes the borrowed pages out of all mappings.
     Unmap,
@@ -109,6 +111,10 @@ impl Stage {
             Act::Read(path) => self.read(path),
             Act::Flush(path) => {
                 self.call(&Call::WriteBack(path.to_string()), false);
+                tower.volume().sync().unwrap();
+            }
+            Act::WriteInodes => {
+                tower.write_back_inodes().unwrap();
                 tower.volume().sync().unwrap();
             }
             Act::Reclaim => {

@@ -145,6 +145,8 @@ pub fn run_rounds(args: &[&str]) -> Result<()> {
         holds("ballast", &noise(0, BALLAST))?;
     }
     let Some(last) = (first..end).next_back().map(Round) else {
+        let commits = sqlite::commits()?;
+        ensure!(commits >= 10, "only {commits} commits of SQLite came before a cut");
         return volume.unmount_and_check();
     };
 

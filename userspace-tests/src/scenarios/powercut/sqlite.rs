@@ -55,6 +55,11 @@ pub fn work(journal_mode: &str, power: &Power) -> Result<()> {
     Ok(())
 }
 
+/// How many commits there have been.
+pub fn commits() -> Result<u64> {
+    noted(DATABASE)
+}
+
 pub fn judge() -> Result<()> {
     let rows = format!("count(*), ifnull(max(n), 0), total(body != {BODY})");
     let found =

@@ -4,7 +4,7 @@
 
 use super::{clone, flush_partly, publish, put, replace, rewrite, scatter};
 use crate::Data::{Noise, Runs};
-use crate::{Attribute, Call, Fallocate, How, Kind};
+use crate::{Attribute, Call, Fallocate, How, Kind, Spec, LABEL};
 use serde::Deserialize;
 
 /// How many moves there are to choose from.
@@ -54,6 +54,11 @@ pub fn alphabet(breadth: Breadth, turn: u32) -> Vec<Vec<Call>> {
             clone("a", "b", Runs(seed + 13, 9000)),
             [clone("b", "a", Noise(seed + 14, 4200)), vec![Call::Unlink(b())]].concat(),
             vec![Call::Allocate(a(), Fallocate::Collapse, 0, 4096)],
+            vec![
+                Call::Allocate(a(), Fallocate::Reserve, 2000, 3000),
+                Call::Allocate(a(), Fallocate::Insert, 0, 4096),
+                Call::Allocate(a(), Fallocate::Unshare, 4096, 100),
+            ],
             vec![Call::Unlink(a())],
             vec![Call::Open("#a".into(), a()), Call::Unlink(a())],
             vec![Call::Write("#a".into(), 0, Noise(seed + 6, 100)), Call::Close("#a".into())],
@@ -66,7 +71,13 @@ pub fn alphabet(breadth: Breadth, turn: u32) -> Vec<Vec<Call>> {
                 Call::Rename(a(), "d/a".into(), How::NoReplace),
             ],
             vec![Call::Rmdir("d".into())],
-            vec![Call::Make("c".into(), Kind::Symlink("a".into()))],
+            vec![
+                Call::Set(
+                    String::new(),
+                    Attribute::Xattr(LABEL.into(), Some(Noise(seed + 15, 20))),
+                ),
+                Call::Make("c".into(), Kind::Symlink("a".into())),
+            ],
             vec![Call::Set(a(), Attribute::Permissions(0o600 + turn as u16))],
             vec![Call::Set(a(), Attribute::Xattr("user.x".into(), Some(Noise(seed + 8, 600))))],
         ]);
@@ -75,6 +86,7 @@ pub fn alphabet(breadth: Breadth, turn: u32) -> Vec<Vec<Call>> {
 }
 
 /// What can come between two moves: nothing, a partial write-back, or a sync.
-pub fn pauses() -> [Vec<Call>; 3] {
-    [vec![], flush_partly("a"), vec![Call::Fsync("a".into())]]
+pub fn pauses(spec: &Spec) -> [Vec<Call>; 3] {
+    let sync = spec.size("a").map_or(Call::Sync, |_| Call::Fsync("a".into()));
+    [vec![], flush_partly("a"), vec![sync]]
 }
