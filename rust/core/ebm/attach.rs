@@ -214,7 +214,7 @@ fn catch_up<M: Mtd>(flash: &Flash<M>, made: Seq, table: &mut Table, map: &mut Ma
     }
     // It is erased first, since a checkpoint that came back would call the others erased.
     if let Some(successor) = table.successor.filter(|peb| table.state(*peb) != State::Bad) {
-        if suspect(flash, made, successor, table)? {
+        if suspect(flash, made, successor, table)? == Looks::Misleading {
             table.add_stray(successor)?;
         }
     }
@@ -224,21 +224,26 @@ fn catch_up<M: Mtd>(flash: &Flash<M>, made: Seq, table: &mut Table, map: &mut Ma
 /// A power cut may have hit the first page of whichever block was to be written next, and left it
 /// looking erased. If unusable blocks come before that one, they are all that shows which it is, so
 /// it is erased before them. That erase can be cut too, and they can turn to look unused, so the
-/// block after it is not trusted either.
+/// block after it is not trusted either. No other block that looks unused is erased now, since a
+/// later mount would not know to distrust it.
 fn suspect_next<M: Mtd>(flash: &Flash<M>, made: Seq, end: End, table: &mut Table) -> Result<()> {
-    // Half an erase can hide a frame. Left until it is needed, its block could bring that back
-    // after a writable mount has shown a state without it.
-    let (mut is_due, mut harmless) = (end == End::Fresh, 0);
+    let (mut is_found, mut follows_unusable, mut harmless) = (false, false, 0);
     for skip in 0.. {
         let Some(peb) = table.pool.peek(end, skip) else { break };
         if table.state(peb) == State::Bad {
             continue;
         }
-        let misleading = suspect(flash, made, peb, table)?;
-        if misleading || is_due {
+        let looks = suspect(flash, made, peb, table)?;
+        // Half an erase can hide a frame. Left until it is needed, its block could bring that back
+        // after a writable mount has shown a state without it.
+        let is_due = !is_found && (follows_unusable || end == End::Fresh);
+        if looks == Looks::Misleading || is_due {
             table.add_stray(peb)?;
         }
-        (is_due, harmless) = (misleading, if misleading { 0 } else { harmless + 1 });
+        follows_unusable = looks == Looks::Misleading;
+        is_found |= !follows_unusable;
+        let may_have_turned = looks == Looks::Wiped && skip < LOOK_AHEAD;
+        harmless = if follows_unusable || may_have_turned { 0 } else { harmless + 1 };
         if harmless == 2 {
             break;
         }
@@ -246,14 +251,25 @@ fn suspect_next<M: Mtd>(flash: &Flash<M>, made: Seq, end: End, table: &mut Table
     Ok(())
 }
 
-/// Marks an unused block to be erased, and says whether a later mount might take it for something.
-fn suspect<M: Mtd>(flash: &Flash<M>, made: Seq, peb: Peb, table: &mut Table) -> Result<bool> {
+#[derive(PartialEq, Eq)]
+enum Looks {
+    Unused,
+    /// Unused, and with no block header.
+    Wiped,
+    /// A later mount might take it for something.
+    Misleading,
+}
+
+/// Marks an unused block to be erased.
+fn suspect<M: Mtd>(flash: &Flash<M>, made: Seq, peb: Peb, table: &mut Table) -> Result<Looks> {
+    let stored = flash.stored_erases(peb)?;
     table.set_state(peb, State::Suspect);
-    table.learn_erases(peb, flash.stored_erases(peb)?);
+    table.learn_erases(peb, stored);
     Ok(match flash.map_header(peb)? {
-        Found::Blank => false,
-        Found::Header(header) => header.placed > made,
-        Found::Garbage => true,
+        Found::Garbage => Looks::Misleading,
+        Found::Header(header) if header.placed > made => Looks::Misleading,
+        _ if stored.is_none() => Looks::Wiped,
+        _ => Looks::Unused,
     })
 }
 
