@@ -8,6 +8,10 @@ use glintfs_model::spec::Violation;
 use std::process::ExitCode;
 use std::time::Instant;
 
+/// With the C library's allocator, a fifth of the explorer's time goes there.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 const USAGE: &str = "usage: glintfs-model explore [quick | BOUNDS] | replay CASE | mutants [NAME]";
 
 fn main() -> ExitCode {
