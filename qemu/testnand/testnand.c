@@ -17,6 +17,7 @@
 #include <linux/module.h>
 #include <linux/mtd/mtd.h>
 #include <linux/pci.h>
+#include <linux/slab.h>
 #include <linux/vmalloc.h>
 
 #define TESTNAND_MAGIC	"testnand"
@@ -55,8 +56,16 @@ struct chip {
 	u8 *block_states;
 	u8 *page_states;
 	u8 *pages;
-	/* If there is one, a cut strikes this copy, and the guest lives on. */
+	/* If there is one, a cut strikes this copy of the states, and the guest lives on. */
 	struct chip *stand_in;
+	/* What was programmed over since that cut, the latest first. */
+	struct old_page *old_pages;
+};
+
+struct old_page {
+	struct old_page *next;
+	u64 at;
+	u8 data[];
 };
 
 static atomic_t cut_after, fail_after;
@@ -113,9 +122,9 @@ static bool is_due(atomic_t *countdown)
 	return atomic_dec_if_positive(countdown) == 0;
 }
 
-static size_t file_size(struct chip *chip)
+static bool was_cut(struct chip *stand_in)
 {
-	return chip->header->pages_at + chip->mtd.size;
+	return stand_in && stand_in->header->magic[0];
 }
 
 /* The chip that a cut now leaves torn. */
@@ -123,7 +132,7 @@ static struct chip *victim(struct chip *chip)
 {
 	if (!chip->stand_in)
 		return chip;
-	memcpy(chip->stand_in->header, chip->header, file_size(chip));
+	memcpy(chip->stand_in->header, chip->header, chip->header->pages_at);
 	return chip->stand_in;
 }
 
@@ -161,6 +170,22 @@ static bool touches_bad_block(struct chip *chip, u64 at)
 		    "testnand: bad block touched at %#llx\n", at);
 }
 
+/* The stand-in has no pages of its own. */
+static void keep_for_stand_in(struct chip *chip, u64 at)
+{
+	struct old_page *old;
+
+	if (!was_cut(chip->stand_in) || *page_state(chip->stand_in, at) == PAGE_ERASED)
+		return;
+	old = kmalloc(struct_size(old, data, chip->mtd.writesize), GFP_NOIO | __GFP_HIGH);
+	if (WARN(!old, "testnand: no memory for the rehearsal\n"))
+		return;
+	memcpy(old->data, chip->pages + at, chip->mtd.writesize);
+	old->at = at;
+	old->next = chip->old_pages;
+	chip->old_pages = old;
+}
+
 static void program_page(struct chip *chip, u64 at, const u8 *data, enum progress progress)
 {
 	u32 size = chip->mtd.writesize;
@@ -169,6 +194,7 @@ static void program_page(struct chip *chip, u64 at, const u8 *data, enum progres
 	chip->header->programs++;
 	if (progress == UNTOUCHED)
 		return;
+	keep_for_stand_in(chip, at);
 	set_state(page_state(chip, at), PAGE_TORN);
 	memcpy(chip->pages + at, data, written);
 	memset(chip->pages + at + written, 0xff, size - written);
@@ -350,6 +376,18 @@ static void describe(struct chip *chip, void *file)
 	mtd->_block_markbad = testnand_mark_bad;
 }
 
+static void go_back_to(struct chip *chip, struct chip *stand_in)
+{
+	struct old_page *old;
+
+	memcpy(chip->header, stand_in->header, chip->header->pages_at);
+	while ((old = chip->old_pages)) {
+		memcpy(chip->pages + old->at, old->data, chip->mtd.writesize);
+		chip->old_pages = old->next;
+		kfree(old);
+	}
+}
+
 /* 1 begins a rehearsal. 0 ends it, and puts the chip back to the instant of the cut. */
 static ssize_t rehearse_store(struct device *dev, struct device_attribute *attr,
 			      const char *text, size_t len)
@@ -360,16 +398,17 @@ static ssize_t rehearse_store(struct device *dev, struct device_attribute *attr,
 	if (kstrtobool(text, &begin))
 		return -EINVAL;
 	if (begin) {
-		copy = vzalloc(sizeof(*copy) + file_size(chip));
+		copy = vzalloc(sizeof(*copy) + chip->header->pages_at);
 		if (!copy)
 			return -ENOMEM;
 		describe(copy, memcpy(copy + 1, chip->header, sizeof(struct header)));
+		copy->pages = chip->pages;
 		copy->header->magic[0] = 0;	/* Until the cut. */
 	}
 	scoped_guard(mutex, &chip->lock) {
 		swap(copy, chip->stand_in);
-		if (copy && copy->header->magic[0])
-			memcpy(chip->header, copy->header, file_size(chip));
+		if (was_cut(copy))
+			go_back_to(chip, copy);
 	}
 	vfree(copy);
 	return len;

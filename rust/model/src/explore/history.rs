@@ -213,6 +213,8 @@ impl<'a, T: Tower> History<'a, T> {
             Some((step, tear)) => {
                 steps.truncate(step % steps.len() + 1);
                 steps.last_mut().into_iter().for_each(|last| last.outcome = tear);
+                // A torn last page can still read well, and the rescue then shows an open rewrite.
+                self.spec.expose_all();
             }
             None => self.spec = rescued,
         }

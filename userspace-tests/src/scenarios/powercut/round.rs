@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::process::Command;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use anyhow::{Context, Result, bail, ensure};
 use glintfs_runner::Leaves;
@@ -48,9 +48,18 @@ impl Ending {
 pub struct Power {
     countdown: Option<File>,
     given_up: AtomicBool,
+    calls: AtomicU64,
 }
 
 impl Power {
+    pub fn count_call(&self) {
+        self.calls.fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub fn calls(&self) -> u64 {
+        self.calls.load(Ordering::Relaxed)
+    }
+
     pub fn is_on(&self) -> Result<bool> {
         let mut digit = [0];
         self.countdown.as_ref().map(|file| file.read_exact_at(&mut digit, 0)).transpose()?;
@@ -94,7 +103,7 @@ impl Round {
             fs::write(CUT_AFTER, (1 + random.below(most)).to_string())?;
             Some(File::open(CUT_AFTER)?)
         };
-        let power = &Power { countdown, given_up: AtomicBool::new(false) };
+        let power = &Power { countdown, ..Power::default() };
         let guarded = |result: Result<()>| {
             power.given_up.fetch_or(result.is_err(), Ordering::Relaxed);
             result

@@ -1,10 +1,11 @@
 //! What the rest of the machine does while the writers work.
 
 use std::fs;
-use std::os::unix::fs::FileExt;
+use std::num::NonZero;
+use std::time::Duration;
 
 use anyhow::Result;
-use rustix::fs::OFlags;
+use rustix::fs::{Advice, OFlags};
 
 use super::round::Power;
 use crate::support::*;
@@ -43,7 +44,7 @@ impl Weather {
             ],
             // Reclaim starts a quarter above this mark, and so after a little more is used.
             Self::Pressure => {
-                vec![("min_free_kbytes", proc_number("meminfo", "MemFree:")? * 3 / 4)]
+                vec![("min_free_kbytes", proc_number("meminfo", "MemFree:")? * 78 / 100)]
             }
             Self::Database => vec![],
         };
@@ -57,13 +58,21 @@ impl Weather {
     }
 }
 
-/// Fills the page cache with a hole until the cut.
+/// Fills the page cache with a hole until the cut. It keeps pace with the writers, whom it would
+/// otherwise starve on a busy host.
 pub fn churn_memory(power: &Power) -> Result<()> {
-    let (file, mut chunk) = (open_with(".", OFlags::TMPFILE)?, vec![0; 256 * KIB]);
+    const STEP: u64 = 128 * KIB as u64;
+    const HEAD_START: u64 = 8 * MIB as u64;
+    let file = open_with(".", OFlags::TMPFILE)?;
     file.set_len(1 << 40)?;
     let mut offset = 0;
     while power.is_on()? {
-        offset += file.read_at(&mut chunk, offset)? as u64;
+        if offset < HEAD_START + 2 * STEP * power.calls() {
+            rustix::fs::fadvise(&file, offset, NonZero::new(STEP), Advice::WillNeed)?;
+            offset += STEP;
+        } else {
+            std::thread::sleep(Duration::from_millis(5));
+        }
     }
     Ok(())
 }

@@ -61,6 +61,7 @@ impl Writer {
                 lines += &(ron::to_string(&call)? + "\n");
                 diary.write_all(lines.as_bytes())?;
                 let reply = process.call(&call).with_context(|| format!("{call:?}"))?;
+                power.count_call();
                 if !power.is_on()? {
                     return Ok(());
                 }
