@@ -158,7 +158,10 @@ fn decode_block(volume: &Volume<'_>, number: u32, block: &Block) -> Result<()> {
         }
         stream = rest.0.to_vec();
     })?;
-    ensure!(stream.is_empty(), "{} bytes of its entries make no sense", stream.len());
+    // A power cut can come between the frames of one entry.
+    if !stream.is_empty() {
+        say(format_args!("  {} bytes that are no whole entry", stream.len()));
+    }
     Ok(())
 }
 
