@@ -7,11 +7,12 @@ MAKEOVERRIDES :=
 
 RUN := cargo run --quiet --release --package
 
-.PHONY: help setup suites run image deb test kunit lint soak explore mutants fuzz powercut panics faults xfstests pjdfstest fsx stress bench clean
+.PHONY: help setup suites run image deb packages test test32 kunit lint soak explore mutants fuzz powercut panics faults xfstests pjdfstest fsx stress bench clean
 
 help:
 	@echo 'make run      a shell on a new volume in QEMU; CMD=... runs a command there instead'
-	@echo 'make test     the lints and all tests; ONLY=name runs some'
+	@echo 'make test     the lints and all tests; ONLY=name runs some; ARCH=arm64 runs those in a guest there'
+	@echo 'make test32   the tests of the core and the tools, built for 32 bits'
 	@echo 'make kunit    the KUnit suites alone'
 	@echo 'make lint     the lints alone'
 	@echo 'make soak     the long guest tests, on the fast kernel'
@@ -25,6 +26,7 @@ help:
 	@echo 'make bench    flash time, CPU time and space, beside UBIFS and JFFS2'
 	@echo 'make image    a system with its root on glintfs, for QEMU'
 	@echo 'make deb      a Debian package of the tools'
+	@echo 'make packages install that, the packaged crates and the git URL elsewhere, and try them'
 	@echo 'make clean    remove what was built, but for the cached kernels'
 
 setup:
@@ -42,10 +44,17 @@ image: setup
 deb:
 	@rust/tools/deb.sh
 
+packages:
+	@rust/tools/try-packages.sh
+
 test pjdfstest fsx: suites
 kunit lint soak powercut panics faults xfstests stress bench: setup
 test kunit lint soak powercut panics faults xfstests pjdfstest fsx stress bench:
 	@$(RUN) userspace-tests -- $@
+
+test32:
+	@ARCH=i386 qemu/setup.sh
+	@ARCH=i386 qemu/cargo.sh test --release --package glintfs --package glintfs-core --tests
 
 explore:
 	@cargo run --quiet --profile campaign --package glintfs-model -- explore

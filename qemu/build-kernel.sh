@@ -1,13 +1,14 @@
 #!/usr/bin/env bash
-# Builds the guest kernel of one flavour (debug or fast) unless it is cached, and prints its directory.
+# Builds the guest kernel of one flavour (debug or fast) for $ARCH unless it is cached, and prints its directory.
 set -euo pipefail
 # shellcheck source=qemu/env.sh
 . "$(dirname "$0")/env.sh"
 
 flavour=${1:?usage: build-kernel.sh debug|fast}
+: "${KERNEL_IMAGE:?Linux has no Rust for ARCH=$ARCH}"
 source=$(kernel_source)
 out=$(kernel_dir "$flavour")
-fragments=("$REPO/qemu/config/base.config" "$REPO/qemu/config/$flavour.config")
+mapfile -t fragments < <(config_fragments "$flavour")
 
 unpack() {
 	step "unpacking Linux $(package_version "$KERNEL_PACKAGE")"
@@ -32,7 +33,7 @@ build() {
 	step "building the $flavour kernel in $out (once; about 12 minutes on two cores)"
 	mkdir -p "$out"
 	(cd "$out" && configure)
-	"${KERNEL_MAKE[@]}" -C "$source" O="$out" -j"$(nproc)" bzImage modules 2>&1 | tee "$out/build.log" |
+	"${KERNEL_MAKE[@]}" -C "$source" O="$out" -j"$(nproc)" "$KERNEL_IMAGE" modules 2>&1 | tee "$out/build.log" |
 		awk '/^  (CC|RUSTC) / && ++n % 100 == 0 { print "    " n " files compiled"; fflush() }' ||
 		{ tail -n 30 "$out/build.log"; exit 1; }
 	touch "$out/.complete"
@@ -51,4 +52,6 @@ if [ ! -e "$out/.installed" ]; then
 	PATH=$PATH:/usr/sbin "${KERNEL_MAKE[@]}" -s -C "$out" INSTALL_MOD_PATH="$out/root" modules_install >&2
 	touch "$out/.installed"
 fi
+# For the runner.
+if [ -n "$CROSS_COMPILE" ]; then ln -sfn "$FOREIGN_ROOT" "$out/programs"; fi
 echo "$out"

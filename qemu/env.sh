@@ -7,10 +7,24 @@ BINDGEN_VERSION=0.72.1
 BINDGEN_ROOT=$CACHE/bindgen-$BINDGEN_VERSION
 KERNEL_PACKAGE=linux-source-6.12
 
+# The guest's architecture, as the kernel names it. One of 32 bits has only the core and the tools.
+ARCH=${ARCH:-x86_64}
+case $ARCH in
+x86_64) DEBIAN_ARCH=amd64 CROSS_COMPILE='' QEMU_PACKAGE=qemu-system-x86 KERNEL_IMAGE=bzImage ;;
+arm64)
+	DEBIAN_ARCH=arm64 CROSS_COMPILE=aarch64-linux-gnu- RUST_TARGET=aarch64-unknown-linux-gnu
+	QEMU_PACKAGE=qemu-system-arm KERNEL_IMAGE=Image
+	;;
+i386) DEBIAN_ARCH=i386 CROSS_COMPILE=i686-linux-gnu- RUST_TARGET=i686-unknown-linux-gnu ;;
+*) echo "ARCH=$ARCH: the choices are x86_64, arm64 and, for the tools alone, i386" >&2 && exit 2 ;;
+esac
+# Debian's packages for a foreign architecture, unpacked. A guest sees them over the host's root.
+FOREIGN_ROOT=$CACHE/root-$ARCH
+
 # Debian's compiler is named in full because rustup's may come first on PATH and lacks rust-src.
 KERNEL_MAKE=(make RUSTC=/usr/bin/rustc HOSTRUSTC=/usr/bin/rustc
 	CLIPPY_DRIVER=/usr/bin/clippy-driver RUSTFMT=/usr/bin/rustfmt
-	"BINDGEN=$BINDGEN_ROOT/bin/bindgen")
+	"BINDGEN=$BINDGEN_ROOT/bin/bindgen" "ARCH=$ARCH" "CROSS_COMPILE=$CROSS_COMPILE")
 export LIBCLANG_PATH=/usr/lib/llvm-19/lib
 # What was given to our own make is not meant for Kbuild.
 unset MAKEFLAGS MAKELEVEL MFLAGS
@@ -21,14 +35,16 @@ package_version() { dpkg-query -W -f '${Version}' "$1"; }
 
 kernel_source() { echo "$CACHE/source-$(package_version "$KERNEL_PACKAGE")"; }
 
+config_fragments() { printf '%s\n' "$REPO"/qemu/config/{base,"$ARCH","$1"}.config; }
+
 # A module needs the very compiler that built its kernel, so the compilers are part of the key.
 kernel_dir() {
 	local flavour=$1 key
 	key=$({
 		package_version "$KERNEL_PACKAGE"
 		/usr/bin/rustc --version
-		gcc --version
-		grep -hE '^(# )?CONFIG_' "$REPO/qemu/config/base.config" "$REPO/qemu/config/$flavour.config"
+		"${CROSS_COMPILE}gcc" --version
+		config_fragments "$flavour" | xargs -d '\n' grep -hE '^(# )?CONFIG_'
 	} | sha256sum | cut -c1-12)
-	echo "$CACHE/kernel-$flavour-$key"
+	echo "$CACHE/kernel-$ARCH-$flavour-$key"
 }

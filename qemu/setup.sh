@@ -5,15 +5,19 @@ set -euo pipefail
 # shellcheck source=qemu/env.sh
 . "$(dirname "$0")/env.sh"
 
+# What the tests run in the guest.
+programs=(busybox-static mtd-utils xfsprogs e2fsprogs sqlite3 attr acl fio stress-ng libacl1-dev)
+# And what any Debian host has, but a guest of another architecture needs its own of.
+essentials=(bash coreutils diffutils findutils grep sed tar gzip mawk util-linux mount kmod libc-bin)
 packages=(
 	# The kernel and the module.
 	"$KERNEL_PACKAGE" rustc-web rust-web-src libclang-19-dev gcc libc6-dev make
 	flex bison bc libelf-dev libssl-dev kmod xz-utils ca-certificates
 	# The lints.
 	rust-web-clippy rustfmt-web shellcheck
-	# The guest, and the programs that the tests run in it.
-	qemu-system-x86 busybox-static mtd-utils xfsprogs e2fsprogs sqlite3 attr acl fio stress-ng libacl1-dev
+	"${programs[@]}" ${QEMU_PACKAGE:+"$QEMU_PACKAGE"}
 )
+[ -z "$CROSS_COMPILE" ] || packages+=("gcc-${CROSS_COMPILE%-}" "libc6-dev-$DEBIAN_ARCH-cross")
 command -v cargo >/dev/null || packages+=(cargo-web)
 
 as_root() {
@@ -44,12 +48,34 @@ install_bindgen() {
 	cargo install --locked --root "$BINDGEN_ROOT" "bindgen-cli@$BINDGEN_VERSION"
 }
 
+# With a state of its own, APT fetches for another architecture and leaves the host as it is.
+unpack_foreign_root() {
+	local wanted=("libstd-rust-web-dev=$(package_version rustc-web)") work=$FOREIGN_ROOT.part package
+	[ -z "${QEMU_PACKAGE:-}" ] || wanted+=("${programs[@]}" "${essentials[@]}")
+	[ "$(cat "$FOREIGN_ROOT/packages" 2>/dev/null)" != "${wanted[*]}" ] || return 0
+	step "unpacking Debian's packages for $DEBIAN_ARCH in $FOREIGN_ROOT"
+	rm -rf "$FOREIGN_ROOT" "$work"
+	mkdir -p "$work"/{lists,archives}/partial
+	local apt=(apt-get -qq -o "APT::Architecture=$DEBIAN_ARCH" -o "APT::Architectures=$DEBIAN_ARCH"
+		-o "Dir::State=$work" -o Dir::State::status=/dev/null -o "Dir::Cache=$work" -o APT::Sandbox::User="$(id -un)")
+	"${apt[@]}" update
+	"${apt[@]}" install --download-only --no-install-recommends "${wanted[@]}"
+	for package in "$work"/archives/*.deb; do dpkg-deb --extract "$package" "$FOREIGN_ROOT"; done
+	# The host's accounts and settings stay in force.
+	rm -rf "${FOREIGN_ROOT:?}/etc" "$work"
+	mkdir -p "$FOREIGN_ROOT"/{dev,proc,run,usr/bin}
+	ln -s mawk "$FOREIGN_ROOT/usr/bin/awk"
+	ln -s /bin/bash "$FOREIGN_ROOT/usr/bin/sh"
+	echo "${wanted[*]}" >"$FOREIGN_ROOT/packages"
+}
+
 install_suites() {
-	local crate
+	# A guest finds its own at the same path, whatever its architecture.
+	local crate root=${CROSS_COMPILE:+$FOREIGN_ROOT}$CACHE/suites
 	for crate in pjdfstest@0.2.2 fsx@0.3.2; do
-		grep -qs "^\"${crate/@/ } " "$CACHE/suites/.crates.toml" && continue
-		step "building $crate in $CACHE/suites (once; about a minute)"
-		cargo install --locked --root "$CACHE/suites" "$crate"
+		grep -qs "^\"${crate/@/ } " "$root/.crates.toml" && continue
+		step "building $crate in $root (once; about a minute)"
+		"$REPO/qemu/cargo.sh" install --locked --root "$root" "$crate"
 	done
 }
 
@@ -62,4 +88,5 @@ exec 9>"$CACHE/setup.lock"
 flock 9
 install_packages >&2
 install_bindgen >&2
+[ -z "$CROSS_COMPILE" ] || unpack_foreign_root >&2
 [ "${1:-}" != suites ] || install_suites >&2

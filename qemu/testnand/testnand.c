@@ -22,9 +22,8 @@
 
 #define TESTNAND_MAGIC	"testnand"
 #define IVSHMEM_BAR	2
-/* QEMU's isa-debug-exit device; the runner knows the exit status. */
-#define EXIT_PORT	0xf4
-#define EXIT_POWER_CUT	0x21
+/* QEMU ends with this status, which the runner knows. */
+#define EXIT_POWER_CUT	67
 
 struct header {
 	char magic[8];
@@ -136,12 +135,30 @@ static struct chip *victim(struct chip *chip)
 	return chip->stand_in;
 }
 
+#ifdef CONFIG_ARM64
+/* The semihosting call SYS_EXIT, for an application that has ended. */
+static void exit_qemu(u64 status)
+{
+	const u64 reason[] = { 0x20026, status };
+	register u64 call asm("x0") = 0x18;
+	register const u64 *argument asm("x1") = reason;
+
+	asm volatile("hlt #0xf000" : "+r"(call) : "r"(argument) : "memory");
+}
+#else
+/* The device isa-debug-exit, which doubles its value and adds one. */
+static void exit_qemu(u64 status)
+{
+	outb(status >> 1, 0xf4);
+}
+#endif
+
 static void cut_power(struct chip *chip)
 {
 	if (chip->stand_in)
 		return;
 	local_irq_disable();
-	outb(EXIT_POWER_CUT, EXIT_PORT);
+	exit_qemu(EXIT_POWER_CUT);
 	for (;;)
 		cpu_relax();
 }

@@ -17,12 +17,11 @@ pub const NANDSIM_256M: &str = "id_bytes=0x20,0xaa,0x00,0x15";
 /// The same for 2 GiB.
 pub const NANDSIM_2G: &str = "id_bytes=0x20,0xa5,0x00,0x15";
 
-/// Under emulation, address randomisation triples the cost of starting a process, and ACPI takes
-/// seconds to route an interrupt.
-const KERNEL_ARGS: &str = "console=ttyS0 loglevel=5 printk.devkmsg=on panic=-1 oops=panic \
-    softlockup_panic=1 hung_task_panic=1 watchdog_thresh=40 unknown_nmi_panic \
-    root=host rootfstype=9p rootflags=trans=virtio,version=9p2000.L,msize=262144,noxattr,cache=loose \
-    norandmaps nokaslr acpi=noirq pty.legacy_count=0 no_timer_check tsc=reliable cryptomgr.notests";
+/// Under emulation, address randomisation triples the cost of starting a process.
+const KERNEL_ARGS: &str = "loglevel=5 printk.devkmsg=on panic=-1 oops=panic \
+    softlockup_panic=1 hung_task_panic=1 watchdog_thresh=40 \
+    root=root rootfstype=9p rootflags=trans=virtio,version=9p2000.L,msize=262144,noxattr,cache=loose \
+    norandmaps nokaslr pty.legacy_count=0 cryptomgr.notests";
 
 /// Sanity checks, red zones and poison. Owner tracking (`U`) costs a stack walk for each object.
 const DEBUG_KERNEL_ARGS: &str = "slab_debug=FZP vm_debug=-";
@@ -205,27 +204,48 @@ impl Guest {
     }
 
     fn qemu(&self, exchange: &Path) -> Command {
-        let init = format!("init=\"{}\"", repo().join("qemu/guest/init").display());
-        let clock = tsc_argument().unwrap_or_default();
-        let mut kernel_args = vec![KERNEL_ARGS, &init, &clock];
+        let arch = self.kit.arch;
+        let (console, machine) = (format!("console={}", arch.console()), arch.kernel_args());
+        let mut kernel_args = vec![KERNEL_ARGS, &console, &machine];
         if self.kit.flavour == Flavour::Debug {
             kernel_args.push(DEBUG_KERNEL_ARGS);
         }
-        kernel_args.extend(self.kernel_args.iter().map(String::as_str));
 
         // If we are killed, so is QEMU.
         let mut qemu = Command::new("setpriv");
-        qemu.args(["--pdeathsig", "KILL", "qemu-system-x86_64"]);
-        // KVM is left alone: under some hypervisors it opens, and then hangs.
-        qemu.args(["-accel", "tcg", "-cpu", "qemu64", "-nodefaults", "-no-user-config"]);
-        qemu.args(["-display", "none", "-nic", "none", "-no-reboot"]);
+        qemu.args(["--pdeathsig", "KILL"]).args(arch.machine().split(' '));
+        qemu.args([
+            "-nodefaults",
+            "-no-user-config",
+            "-display",
+            "none",
+            "-nic",
+            "none",
+            "-no-reboot",
+        ]);
         qemu.args(["-smp", &self.cpus.to_string(), "-m", &self.memory_mib.to_string()]);
-        qemu.arg("-kernel").arg(self.kit.kernel_dir.join("arch/x86/boot/bzImage"));
-        qemu.args(["-append", &kernel_args.join(" ")]);
-        qemu.args(["-device", "isa-debug-exit,iobase=0xf4,iosize=1"]);
-        let share = "local,security_model=none,multidevs=remap";
-        qemu.args(["-virtfs", &format!("{share},mount_tag=host,path=/,readonly=on")]);
-        qemu.args(["-virtfs", &format!("{share},mount_tag=exchange,path={}", option(exchange))]);
+        let mut share = |tag: &str, path: &Path, read_only: &str| {
+            let share = "local,security_model=none,multidevs=remap";
+            qemu.args([
+                "-virtfs",
+                &format!("{share},mount_tag={tag},path={}{read_only}", option(path)),
+            ]);
+        };
+        let init = match &self.kit.foreign_root {
+            Some(root) => {
+                share("root", root, ",readonly=on");
+                share("host", Path::new("/"), ",readonly=on");
+                "init=/init HOST_TAG=host".into()
+            }
+            None => {
+                share("root", Path::new("/"), ",readonly=on");
+                format!("init=\"{}\"", repo().join("qemu/guest/init").display())
+            }
+        };
+        share("exchange", exchange, "");
+        kernel_args.push(&init);
+        kernel_args.extend(self.kernel_args.iter().map(String::as_str));
+        qemu.arg("-kernel").arg(self.kit.kernel_image()).args(["-append", &kernel_args.join(" ")]);
         for (n, (path, geometry)) in self.chips.iter().enumerate() {
             let (path, size) = (option(path), geometry.file_size());
             let memory =
@@ -235,14 +255,6 @@ impl Guest {
         qemu.args(&self.qemu_args);
         qemu
     }
-}
-
-/// The guest reads the host's time stamp counter. On a busy host it can measure the rate ten times
-/// too low, and then every timeout comes early. On x86, BogoMIPS are twice that rate in MHz.
-fn tsc_argument() -> Option<String> {
-    let cpus = fs::read_to_string("/proc/cpuinfo").ok().filter(|_| cfg!(target_arch = "x86_64"))?;
-    let (_, value) = cpus.lines().find(|line| line.starts_with("bogomips"))?.split_once(':')?;
-    Some(format!("tsc_early_khz={:.0}", value.trim().parse::<f64>().ok()? * 500.0))
 }
 
 /// A path as the value of one of QEMU's options.

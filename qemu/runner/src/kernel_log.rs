@@ -16,6 +16,9 @@ const TROUBLE: &[&str] = &[
     "VFS: Busy inodes",
     "unreferenced object",
     "Call Trace:",
+    "Call trace:",
+    "Unable to handle kernel",
+    "Internal error:",
 ];
 
 /// Of a 16 KiB stack, what must be left for a deeper flash driver than the simulated ones.
@@ -61,6 +64,7 @@ mod tests {
             "INFO: task sync:7 blocked for more than 120 seconds.",
             "mount (91) used greatest stack depth: 2088 bytes left",
             "rust_kernel: panicked at lib.rs:1:1:",
+            "Unable to handle kernel NULL pointer dereference at virtual address 0000000000000008",
         ] {
             let line = format!("[    2.000000] {report}\r\n");
             assert_eq!(trouble(&format!("[    1.000000] fine\r\n{line}")), Some(&*line));

@@ -6,6 +6,8 @@ use std::str::FromStr;
 
 use anyhow::{Context, Result, bail, ensure};
 
+use crate::Arch;
+
 /// The root of the checkout.
 pub fn repo() -> &'static Path {
     let manifest = Path::new(env!("CARGO_MANIFEST_DIR"));
@@ -75,9 +77,12 @@ impl FromStr for Fs {
 /// A built kernel, with the modules and the tool that go with it.
 #[derive(Clone, Debug)]
 pub struct Kit {
+    pub arch: Arch,
     pub flavour: Flavour,
     pub fs: Option<Fs>,
     pub kernel_dir: PathBuf,
+    /// The programs of a guest that cannot run the host's.
+    pub(crate) foreign_root: Option<PathBuf>,
     pub(crate) testnand: PathBuf,
     pub(crate) module: Option<PathBuf>,
     pub(crate) tool: Option<PathBuf>,
@@ -89,14 +94,21 @@ impl Kit {
         if let (Flavour::Debug, Some(peer @ (Fs::Ubifs | Fs::Jffs2))) = (flavour, fs) {
             bail!("only the fast kernel has {}", peer.name());
         }
-        let ours = fs == Some(Fs::Glintfs);
+        let (arch, ours) = (Arch::chosen()?, fs == Some(Fs::Glintfs));
+        let kernel_dir = built_by("build-kernel.sh", &[flavour.name()])?;
+        let foreign_root = (arch != Arch::X86_64).then(|| kernel_dir.join("programs/"));
+        if let Some(root) = &foreign_root {
+            std::fs::copy(repo().join("qemu/guest/init"), root.join("init"))?;
+        }
         Ok(Self {
+            arch,
             flavour,
             fs,
-            kernel_dir: built_by("build-kernel.sh", &[flavour.name()])?,
+            kernel_dir,
+            foreign_root,
             testnand: build_module(flavour, "testnand")?,
             module: ours.then(|| build_module(flavour, "glintfs")).transpose()?,
-            tool: ours.then(build_tool).transpose()?,
+            tool: ours.then(|| build_program(arch, "glintfs")).transpose()?,
         })
     }
 
@@ -119,6 +131,20 @@ impl Kit {
             }
         }
         Ok(self)
+    }
+
+    /// Puts the running program, which is that of `package`, at `path` in a form that the guest can
+    /// run, and that a later build cannot replace.
+    pub fn copy_own_program(&self, package: &str, path: &Path) -> Result<()> {
+        let program = match self.foreign_root {
+            Some(_) => build_program(self.arch, package)?,
+            None => "/proc/self/exe".into(),
+        };
+        Ok(std::fs::copy(program, path).map(drop)?)
+    }
+
+    pub(crate) fn kernel_image(&self) -> PathBuf {
+        self.kernel_dir.join(self.arch.kernel_image())
     }
 
     /// The source of the kernel: a real tree for workloads.
@@ -144,13 +170,19 @@ fn built_by(script: &str, args: &[&str]) -> Result<PathBuf> {
     Ok(String::from_utf8(output.stdout)?.trim_end().into())
 }
 
-fn build_tool() -> Result<PathBuf> {
-    let status = Command::new("cargo")
-        .args(["build", "--quiet", "--release", "--package", "glintfs"])
+/// The `glintfs` that runs outside the guest.
+pub fn build_tool_for_host() -> Result<PathBuf> {
+    build_program(Arch::X86_64, "glintfs")
+}
+
+fn build_program(arch: Arch, package: &str) -> Result<PathBuf> {
+    let status = Command::new(repo().join("qemu/cargo.sh"))
+        .args(["build", "--quiet", "--release", "--package", package])
+        .env("ARCH", arch.name())
         .current_dir(repo())
         .status()
         .context("cannot run cargo")?;
-    ensure!(status.success(), "the glintfs tool does not build");
+    ensure!(status.success(), "{package} does not build for {}", arch.name());
     let target = std::env::var_os("CARGO_TARGET_DIR").unwrap_or_else(|| "target".into());
-    Ok(repo().join(target).join("release/glintfs"))
+    Ok(repo().join(target).join(arch.programs()).join(package))
 }

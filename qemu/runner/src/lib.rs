@@ -22,6 +22,7 @@
 
 #![forbid(unsafe_code)]
 
+mod arch;
 mod chip;
 mod guest;
 mod image;
@@ -30,9 +31,10 @@ mod kit;
 mod running;
 mod setting;
 
+pub use arch::Arch;
 pub use chip::{Chip, Counters, Cut, Geometry, Leaves};
 pub use guest::{EXCHANGE, Guest, NANDSIM_2G, NANDSIM_256M, Setup, quote};
 pub use image::build_image;
-pub use kit::{Flavour, Fs, Kit, build_module, repo};
+pub use kit::{Flavour, Fs, Kit, build_module, build_tool_for_host, repo};
 pub use running::{End, Outcome, Running};
 pub use setting::setting;

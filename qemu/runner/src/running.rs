@@ -13,8 +13,8 @@ use tempfile::TempDir;
 use crate::guest::option;
 use crate::kernel_log;
 
-/// What isa-debug-exit makes of the test NAND's `EXIT_POWER_CUT`.
-const POWER_CUT_STATUS: i32 = (0x21 << 1) | 1;
+/// The test NAND's `EXIT_POWER_CUT`.
+const POWER_CUT_STATUS: i32 = 67;
 /// The guest's clock starts later than ours, and at its timeout it lists its blocked tasks.
 const GRACE: Duration = Duration::from_secs(20);
 const POLL: Duration = Duration::from_millis(10);

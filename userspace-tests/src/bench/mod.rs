@@ -75,15 +75,14 @@ pub fn run() -> Result<ExitCode> {
     let out: PathBuf = setting("LOGS")?.unwrap_or_else(|| repo().join("build/bench"));
     fs::create_dir_all(&out)?;
     let mut figures = Figures::open(&out.join("figures"))?;
-    // A later build must not replace the program under a guest.
     let scratch = tempfile::tempdir()?;
     let program = scratch.path().join("userspace-tests");
-    fs::copy("/proc/self/exe", &program)?;
     let meter = build_module(Flavour::Fast, "meter")?;
 
     let mut status = ExitCode::SUCCESS;
     for subject in subjects {
         let kit = Kit::build(Flavour::Fast, Some(subject.fs))?.pinned(scratch.path())?;
+        kit.copy_own_program(env!("CARGO_PKG_NAME"), &program)?;
         for series in series.iter().filter(|it| !it.needs_clones || subject.fs == Fs::Glintfs) {
             let start = Instant::now();
             let command = command(&kit, &meter, &program, &subject, series)?;

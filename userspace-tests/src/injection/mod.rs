@@ -16,7 +16,7 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use glintfs_runner::{Chip, End, Flavour, Fs, Guest, Kit, Outcome, Running, repo, setting};
+use glintfs_runner::{Arch, Chip, End, Flavour, Fs, Guest, Kit, Outcome, Running, repo, setting};
 
 use crate::scenarios::Bench;
 use crate::scenarios::powercut::turn::{self, Verdict, Work};
@@ -47,6 +47,7 @@ struct Campaign<'a> {
 
 pub fn run() -> Result<ExitCode> {
     let wanted: usize = setting("CRASHES")?.unwrap_or(10);
+    ensure!(Arch::chosen()? == Arch::X86_64, "the faults are patches to x86-64 code");
     let first_seed: u64 = setting("SEED")?.unwrap_or(0);
     let only: String = setting("ONLY")?.unwrap_or_default();
     let logs: PathBuf = setting("LOGS")?.unwrap_or_else(|| repo().join("build/faults"));
@@ -60,7 +61,7 @@ pub fn run() -> Result<ExitCode> {
     let kit = Kit::build(Flavour::Fast, Some(Fs::Glintfs))?.pinned(scratch.path())?;
     let (program, chip) =
         (scratch.path().join("userspace-tests"), Chip::temporary("2K,64K,256".parse()?)?);
-    fs::copy("/proc/self/exe", &program)?;
+    kit.copy_own_program(env!("CARGO_PKG_NAME"), &program)?;
     let bench = Bench { kit: &kit, program: &program, exchange: &exchange };
     let mut campaign = Campaign::new(bench, &chip, scratch.path(), &logs)?;
     // A crash of each cell at a time, so that a campaign that is cut short is still even.

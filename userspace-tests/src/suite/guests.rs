@@ -26,15 +26,13 @@ pub struct Guests<'a> {
     suite: &'a Suite,
     flavour: Flavour,
     fs: Fs,
-    /// Holds a copy of this program, which a later build cannot replace.
+    /// Holds the guests' copy of this program.
     scratch: TempDir,
 }
 
 impl<'a> Guests<'a> {
     pub fn new(suite: &'a Suite, flavour: Flavour, fs: Fs) -> Result<Self> {
-        let guests = Self { suite, flavour, fs, scratch: TempDir::with_prefix("glintfs-tests")? };
-        fs::copy("/proc/self/exe", guests.program())?;
-        Ok(guests)
+        Ok(Self { suite, flavour, fs, scratch: TempDir::with_prefix("glintfs-tests")? })
     }
 
     fn program(&self) -> PathBuf {
@@ -57,6 +55,7 @@ impl<'a> Guests<'a> {
             None => std::thread::available_parallelism()?,
         };
         let kit = Kit::build(self.flavour, Some(self.fs))?;
+        kit.copy_own_program(env!("CARGO_PKG_NAME"), &self.program())?;
         let (jobs, start) = (Mutex::new(jobs.into_iter()), Instant::now());
         let next = || jobs.lock().expect("no holder panics").next();
         std::thread::scope(|scope| {

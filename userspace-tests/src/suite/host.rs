@@ -16,7 +16,7 @@ const LINTS: [(&str, &str); 6] = [
     ),
     (
         "lint::shellcheck",
-        "shellcheck -x .ci/run */*.sh qemu/guest/* qemu/image/{init,*.sh} rust/*/*.sh rust/*/*/*.sh userspace-tests/src/*/*.sh",
+        "shellcheck -x .ci/run */*.sh qemu/guest/* qemu/image/{init,*.sh} rust/*/*.sh rust/*/*/*.sh rust/tools/tests/*/*.sh userspace-tests/src/*/*.sh",
     ),
     ("lint::clippy", "cargo clippy --quiet --workspace --all-targets -- -D warnings"),
     ("lint::clippy_module", "qemu/build-module.sh debug clippy >/dev/null"),

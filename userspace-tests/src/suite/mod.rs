@@ -11,7 +11,7 @@ use std::sync::Mutex;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
-use glintfs_runner::{Flavour, Fs, repo};
+use glintfs_runner::{Arch, Flavour, Fs, repo};
 
 /// A variable of make's.
 fn setting(name: &str) -> Option<String> {
@@ -99,10 +99,12 @@ pub fn run(target: &str) -> Result<ExitCode> {
     let flavour = setting("KERNEL").map_or(Ok(usual), |name| name.parse())?;
     let guests = guests::Guests::new(&suite, flavour, fs)?;
 
-    if matches!(target, "test" | "lint") {
+    // These are the same whatever the guest is.
+    let is_native = Arch::chosen()? == Arch::X86_64;
+    if target == "lint" || target == "test" && is_native {
         host::lint(&suite);
     }
-    if target == "test" && suite.wants("host::") {
+    if target == "test" && is_native && suite.wants("host::") {
         suite.part("host::", || host::test(&suite));
     }
     if matches!(target, "test" | "kunit") && suite.wants("kunit::") {
