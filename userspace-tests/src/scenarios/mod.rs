@@ -7,6 +7,7 @@ mod cuts;
 mod endurance;
 mod factory;
 mod faults;
+mod fixtures;
 mod forged;
 mod kills;
 mod labels;
@@ -38,6 +39,7 @@ pub fn quick() -> Vec<Scenario> {
         chips::scenarios(),
         factory::scenarios(),
         faults::scenarios(),
+        fixtures::scenarios(),
         forged::scenarios(),
         memory::scenarios(),
         labels::scenarios(),

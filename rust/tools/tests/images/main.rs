@@ -4,6 +4,7 @@
 
 mod browse;
 mod factory;
+mod fixtures;
 mod fsck;
 mod mkfs;
 

@@ -1,0 +1,77 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Volumes of format version 1, which every later release must open whole.
+
+use super::Desk;
+use glintfs_core::format::rescue::Part;
+use glintfs_core::format::Reader;
+use serde_json::Value;
+use std::fs;
+
+const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/v1");
+
+fn unpacked(name: &str) -> Desk {
+    let desk = Desk::new();
+    desk.sh(&format!("xzcat '{FIXTURES}/{name}.img.xz' >image"));
+    desk
+}
+
+#[track_caller]
+fn assert_whole(desk: &Desk, name: &str) {
+    desk.expect_unchanged("glintfs fsck -n image", 0, "");
+    let sums = fs::read_to_string(format!("{FIXTURES}/{name}.sha256")).unwrap();
+    let check = r#"while read -r _ file; do
+        echo "$(glintfs cat image "$file" | sha256sum | cut -d' ' -f1)  $file"
+    done"#;
+    assert_eq!(desk.sh(&format!("{check} <'{FIXTURES}/{name}.sha256'")), sums);
+
+    let parse = |text: &str| serde_json::from_str::<Vec<Value>>(text).unwrap();
+    let then = parse(&fs::read_to_string(format!("{FIXTURES}/{name}.json")).unwrap());
+    let now = parse(&desk.sh("glintfs ls -R --json image"));
+    assert_eq!(now.len(), then.len());
+    // A later listing may have more keys.
+    for (now, then) in now.iter().zip(&then) {
+        then.as_object().unwrap().iter().for_each(|(key, value)| assert_eq!(&now[key], value));
+    }
+}
+
+#[test]
+fn each_opens_whole() {
+    for name in ["clean", "journal", "rescue", "large", "factory"] {
+        assert_whole(&unpacked(name), name);
+    }
+}
+
+#[test]
+fn each_is_whole_after_a_writable_mount() {
+    for name in ["clean", "journal", "rescue"] {
+        let desk = unpacked(name);
+        desk.mount(true).make_read_only().unwrap();
+        assert_whole(&desk, name);
+    }
+}
+
+#[test]
+fn what_was_lost_stays_lost() {
+    for name in ["clean", "rescue"] {
+        unpacked(name).expect("glintfs cat image lost", 1, "after byte 0");
+    }
+}
+
+#[test]
+fn they_cover_every_kind_of_record() {
+    let blocks = "for n in {0..127}; do glintfs dump --block $n image; done";
+    let records = unpacked("clean").sh(blocks) + &unpacked("journal").sh(blocks);
+    let entries = "End Abort Put Remove( Punch( Take( Commit( Uses( Tally( settled commit seal";
+    let items = "Inode Target Xattr Link Data Settings Orphan Share Count Release Trim";
+    let extents_and_blocks = "Raw Lz4 Zstd Reserved Lost Journal, Cold, Index,";
+    for kind in [entries, items, extents_and_blocks].iter().flat_map(|it| it.split(' ')) {
+        assert!(records.contains(&format!(" {kind}")), "no {kind}");
+    }
+    assert!(records.contains("bytes that are no whole entry"));
+    assert!(unpacked("large").sh("glintfs dump --block 5 image").contains("bad"));
+    // The map header of a checkpoint's further block.
+    assert!(unpacked("large").image().chunks(8 << 10).any(|block| block[512] == 0x41));
+    // Only a fault in the kernel's memory makes this one.
+    assert_eq!(Part::decode(&mut Reader(&[5])), Some(Part::LostTail));
+}
