@@ -102,6 +102,10 @@ fn from_checkpoint<M: Mtd>(flash: &Flash<M>) -> Result<Option<(Table, Map)>> {
                 table.add_stray(peb)?;
             }
         }
+        // This checkpoint may be unstable, so an older one has to hold for as long as it is there.
+        for &(_, older) in anchors.iter().filter(|other| other.0 < made) {
+            table.hasten_stray(older);
+        }
         return Ok(Some((table, map)));
     }
     Ok(None)

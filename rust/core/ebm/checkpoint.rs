@@ -143,7 +143,10 @@ impl<M: Mtd> Ebm<M> {
 
         let now = table.next_seq;
         table.next_seq.0 += count as u64;
-        let size = rows + FIXED_BYTES + count * BYTES_PER_BLOCK;
+        // Its header shows that the last copy was finished, and a mount that believes it may erase
+        // the source. So that header must not be in the last page, which a cut can leave unstable.
+        let two_pages = self.flash.layout.shortest_page() as usize + FIXED_BYTES;
+        let size = (rows + FIXED_BYTES + count * BYTES_PER_BLOCK).max(two_pages);
         let mut stream =
             Stream { ebm: self, now, written: 0, seed: self.flash.seed.with(now.0, 0) };
         stream.word(table, size as u32)?;

@@ -153,6 +153,13 @@ impl Table {
         Ok(())
     }
 
+    /// Has a block erased before all other strays, if it is one.
+    pub(super) fn hasten_stray(&mut self, peb: Peb) {
+        if let Some(at) = self.strays.iter().position(|stray| *stray == peb) {
+            self.strays[at..].rotate_left(1);
+        }
+    }
+
     /// An unfinished copy is erased last: until then any other stray may yet read as a later block,
     /// which would make the copy count.
     pub(super) fn add_unfinished(&mut self, peb: Peb) -> Result<()> {
