@@ -114,6 +114,9 @@ impl<'a, T: Tower> History<'a, T> {
     fn end(&mut self) -> Result<bool, Violation> {
         let faults_missed = self.chip.cancel_faults() || self.faults_missed;
         self.spec.shows(&observe(&self.machine.tower)?)?;
+        // A file's own pages hide what it would borrow or read in their place.
+        self.machine.tower.reclaim();
+        during(|| "after reclaim".into(), || self.spec.shows(&observe(&self.machine.tower)?))?;
         fsck(self.machine.tower.volume())?;
         Ok(!faults_missed)
     }

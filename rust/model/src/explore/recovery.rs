@@ -118,6 +118,7 @@ pub fn recover(start: Start, image: Image) -> Result<Recovery, Violation> {
             let volume = start.mount(&chip, false)?;
             spec.shows(&observe(&volume)?)?;
             match fsck(&volume)? {
+                0 if volume.has_rescue() => Err("a rescue outlived a writable mount".into()),
                 0 => Ok(()),
                 orphans => Err(format!("{orphans} orphans outlived a writable mount").into()),
             }
