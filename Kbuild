@@ -49,6 +49,7 @@ $(obj)/glintfs_sys.o: $(src)/$(sys)/lib.rs $(obj)/$(sys)/bindings_generated.rs F
 $(obj)/glintfs_core.o: $(src)/rust/core/lib.rs $(obj)/glintfs_sys.o FORCE
 	+$(call if_changed_rule,rustc_o_rs)
 
+$(obj)/glintfs_module.o: private modfile := $(obj)/glintfs
 $(obj)/glintfs_module.o: $(src)/rust/module/lib.rs $(obj)/glintfs_core.o FORCE
 	+$(call if_changed_rule,rustc_o_rs)
 

@@ -3,13 +3,16 @@
 # Variables reach the programs below through the environment. CMD goes as it was typed, $ and all.
 override CMD := $(value CMD)
 export CMD
+GIVEN := $(MAKEOVERRIDES)
 MAKEOVERRIDES :=
 
 RUN := cargo run --quiet --release --package
+KDIR ?= /lib/modules/$(shell uname -r)/build
 
-.PHONY: help setup suites run image deb packages test test32 kunit lint soak explore mutants fuzz powercut panics faults xfstests pjdfstest fsx stress bench clean
+.PHONY: help modules modules_install setup suites run image deb packages test test32 kunit lint soak explore mutants fuzz powercut panics faults xfstests pjdfstest fsx stress bench clean
 
 help:
+	@echo 'make modules  glintfs.ko, for the kernel that was built in KDIR=; also make modules_install'
 	@echo 'make run      a shell on a new volume in QEMU; CMD=... runs a command there instead'
 	@echo 'make test     the lints and all tests; ONLY=name runs some; ARCH=arm64 runs those in a guest there'
 	@echo 'make test32   the tests of the core and the tools, built for 32 bits'
@@ -28,6 +31,9 @@ help:
 	@echo 'make deb      a Debian package of the tools'
 	@echo 'make packages install that, the packaged crates and the git URL elsewhere, and try them'
 	@echo 'make clean    remove what was built, but for the cached kernels'
+
+modules modules_install:
+	$(MAKE) -C $(KDIR) M=$(CURDIR) $(GIVEN) $@
 
 setup:
 	@qemu/setup.sh

@@ -22,8 +22,9 @@ configure() {
 	"${KERNEL_MAKE[@]}" -s -C "$source" O="$out" tinyconfig >/dev/null
 	"$source/scripts/kconfig/merge_config.sh" -m -O "$out" "$out/.config" "${fragments[@]}" >/dev/null
 	"${KERNEL_MAKE[@]}" -s -C "$source" O="$out" olddefconfig
-	# Kconfig drops an option silently when its dependencies are not met.
-	if grep -h '^CONFIG_' "${fragments[@]}" | grep -vxFf "$out/.config"; then
+	# Kconfig drops an option silently when its dependencies are not met. A preference among
+	# detectors goes where there is only one.
+	if grep -h '^CONFIG_' "${fragments[@]}" | grep -v _PREFER_BUDDY | grep -vxFf "$out/.config"; then
 		echo "build-kernel.sh: Kconfig dropped the options above" >&2
 		exit 1
 	fi

@@ -6,7 +6,7 @@ set -euo pipefail
 . "$(dirname "$0")/env.sh"
 
 if [ -n "$CROSS_COMPILE" ]; then
-	flags=("--sysroot=$FOREIGN_ROOT/usr" "-Clinker=${CROSS_COMPILE}gcc" "-L$FOREIGN_ROOT/usr/lib/${CROSS_COMPILE%-}")
+	flags=("--sysroot=$FOREIGN_ROOT/usr" "-Clinker=${CROSS_COMPILE}gcc" "-L$FOREIGN_ROOT/link")
 	# These run on the host, which has no 32-bit C library.
 	[ "$ARCH" != i386 ] || flags+=(-Ctarget-feature=+crt-static)
 	CARGO_ENCODED_RUSTFLAGS=$(IFS=$'\x1f' && echo "${flags[*]}")

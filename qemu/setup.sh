@@ -8,7 +8,7 @@ set -euo pipefail
 # What the tests run in the guest.
 programs=(busybox-static mtd-utils xfsprogs e2fsprogs sqlite3 attr acl fio stress-ng libacl1-dev)
 # And what any Debian host has, but a guest of another architecture needs its own of.
-essentials=(bash coreutils diffutils findutils grep sed tar gzip mawk util-linux mount kmod libc-bin)
+essentials=(bash coreutils diffutils findutils grep sed tar gzip mawk util-linux mount kmod libc-bin perl-base)
 packages=(
 	# The kernel and the module.
 	"$KERNEL_PACKAGE" rustc-web rust-web-src libclang-19-dev gcc libc6-dev make
@@ -58,14 +58,21 @@ unpack_foreign_root() {
 	mkdir -p "$work"/{lists,archives}/partial
 	local apt=(apt-get -qq -o "APT::Architecture=$DEBIAN_ARCH" -o "APT::Architectures=$DEBIAN_ARCH"
 		-o "Dir::State=$work" -o Dir::State::status=/dev/null -o "Dir::Cache=$work" -o APT::Sandbox::User="$(id -un)")
-	"${apt[@]}" update
+	# A source of the host's may lack this architecture. The next step names what is really missing.
+	"${apt[@]}" update || true
 	"${apt[@]}" install --download-only --no-install-recommends "${wanted[@]}"
-	for package in "$work"/archives/*.deb; do dpkg-deb --extract "$package" "$FOREIGN_ROOT"; done
+	# With /usr merged as on the host, whose own programs would otherwise show through.
+	mkdir -p "$FOREIGN_ROOT"/{dev,proc,run,link,usr/{bin,sbin,lib}}
+	ln -s usr/{bin,sbin,lib} "$FOREIGN_ROOT"
+	for package in "$work"/archives/*.deb; do
+		dpkg-deb --fsys-tarfile "$package" | tar -x --keep-directory-symlink -C "$FOREIGN_ROOT"
+	done
 	# The host's accounts and settings stay in force.
 	rm -rf "${FOREIGN_ROOT:?}/etc" "$work"
-	mkdir -p "$FOREIGN_ROOT"/{dev,proc,run,usr/bin}
+	# The linker must see no other library there, since libc.so names paths of the guest.
+	ln -s "../usr/lib/${CROSS_COMPILE%-}/libacl.so.1" "$FOREIGN_ROOT/link/libacl.so"
 	ln -s mawk "$FOREIGN_ROOT/usr/bin/awk"
-	ln -s /bin/bash "$FOREIGN_ROOT/usr/bin/sh"
+	ln -sf bash "$FOREIGN_ROOT/usr/bin/sh"
 	echo "${wanted[*]}" >"$FOREIGN_ROOT/packages"
 }
 

@@ -128,6 +128,8 @@ pub struct Attributes<'a> {
     pub times: Option<Times>,
     /// An extended attribute, so that a mode and its ACL change as one.
     pub xattr: Option<XattrChange<'a>>,
+    /// These are times that a cache has held back, so it is too late to refuse them for space.
+    pub accepted: bool,
 }
 
 /// Bytes to write at an offset.

@@ -66,11 +66,10 @@ impl<A: Afs<File = Ino>, S: PageStore> Afs for Cache<A, S> {
     fn rename(&self, rename: &Rename<'_, Self::File>, now: Time) -> Result<()> {
         let Rename { from, to, mode, source, target } = *rename;
         // Whatever takes the place of a file goes down first, so that the name is never empty.
-        if let Some(target) = target {
-            self.flush(source)?;
-            if matches!(mode, RenameMode::Exchange) {
-                self.flush(target)?;
-            }
+        // Under overlayfs, a name that is new here may hide a file of a lower layer.
+        self.flush(source)?;
+        if let (Some(target), RenameMode::Exchange) = (target, mode) {
+            self.flush(target)?;
         }
         let (source, target) = (&source.ino, target.map(|file| &file.ino));
         self.lower.rename(&Rename { from, to, mode, source, target }, now)

@@ -80,7 +80,8 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
 
     fn flush_times(&self, file: &CachedFile<S>) -> Result<()> {
         let times = Some(file.store.times());
-        self.lower.set_attributes(&file.ino, &Attributes { times, ..Attributes::default() })
+        let attributes = Attributes { times, accepted: true, ..Attributes::default() };
+        self.lower.set_attributes(&file.ino, &attributes)
     }
 
     /// Sends down, as one atomic change, the pending cut and the lowest dirty pages, and the size

@@ -30,9 +30,24 @@ pub(super) fn is_blank(bytes: &[u8]) -> bool {
     flips.take(5).sum::<u32>() <= 4
 }
 
+/// A page at the edge of correction can fail one read and pass the next.
+const RETRIES: usize = 2;
+
+/// Reads raw bytes. What takes more than one try counts as fading.
+pub(super) fn read(mtd: &impl Mtd, peb: Peb, offset: u32, bytes: &mut [u8]) -> Result<Quality> {
+    let mut outcome = mtd.read(peb, offset, bytes);
+    for _ in 0..RETRIES {
+        if !matches!(outcome, Err(Error::Unreadable | Error::Device)) {
+            break;
+        }
+        outcome = mtd.read(peb, offset, bytes).map(|_| Quality::Fading);
+    }
+    outcome
+}
+
 /// Reads raw bytes, and says whether they were readable.
 pub(super) fn try_read(mtd: &impl Mtd, peb: Peb, offset: u32, bytes: &mut [u8]) -> Result<bool> {
-    match mtd.read(peb, offset, bytes) {
+    match read(mtd, peb, offset, bytes) {
         Err(Error::Unreadable) => Ok(false),
         read => read.map(|_| true),
     }
@@ -112,7 +127,7 @@ impl<M: Mtd> Flash<M> {
         let mut worst = Quality::Good;
         for (offset, part) in [(offset, first), (offset + before_gap, second)] {
             let at = self.layout.physical(offset);
-            if !part.is_empty() && self.mtd.read(peb, at, part)? == Quality::Fading {
+            if !part.is_empty() && read(&self.mtd, peb, at, part)? == Quality::Fading {
                 worst = Quality::Fading;
             }
         }

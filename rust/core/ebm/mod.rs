@@ -100,11 +100,11 @@ pub trait Blocks {
     /// If few blocks are left, makes those that were given up stay so, and takes them back.
     fn replenish(&self) -> Result<()>;
 
-    /// Does one step of scrubbing or levelling or, if the volume is `idle`, of erasing ahead or
-    /// patrolling. Says whether there was any to do.
+    /// Does one step of scrubbing, levelling or patrolling or, if the volume is `idle`, of erasing
+    /// ahead. Says whether there was any to do.
     fn maintain(&self, idle: bool) -> Result<bool>;
 
-    /// The block in which the patrol last met an unreadable page, once.
+    /// The block in which the patrol or a copy last met an unreadable page, once.
     fn take_unreadable(&self) -> Option<Leb>;
 
     /// Makes the next attach quick.
@@ -188,6 +188,7 @@ impl<M: Mtd> Ebm<M> {
                 Err(Error::BlockFailed) => self.retire(table, peb)?,
                 written => {
                     written?;
+                    table.failed_in_a_row = 0;
                     table.set_state(peb, State::Open);
                     self.remap(table, leb, Some(Mapping { peb, tag, born: header.born }));
                     return Ok(());
@@ -286,7 +287,7 @@ impl<M: Mtd> Blocks for Ebm<M> {
         Ok(self.scrub(table)?
             || self.level(table)?
             || (idle && (self.confirm_copy(table)? || self.erase_ahead(table)?))
-            || self.patrol(table, idle)?)
+            || self.patrol(table))
     }
 
     fn take_unreadable(&self) -> Option<Leb> {

@@ -11,7 +11,7 @@ use super::pool::End;
 use super::table::{State, Table};
 use super::{Ebm, Mapping};
 use crate::error::{Error, Result};
-use crate::format::{MapHeader, Role};
+use crate::format::Role;
 use crate::mtd::Mtd;
 use crate::units::{Leb, Peb};
 
@@ -110,12 +110,16 @@ impl<M: Mtd> Ebm<M> {
                 Some(bytes) if page == last_page => {
                     self.flash.write_page(table, peb, &header, page, bytes)
                 }
-                _ => self.copy_page(table, source.peb, peb, &header, page),
+                _ => {
+                    self.load_for_copy(table, leb, source.peb, page)?;
+                    self.flash.store_page(table, peb, &header, page)
+                }
             });
             match copied {
                 Err(Error::BlockFailed) => self.retire(table, peb)?,
                 copied => {
                     copied?;
+                    table.failed_in_a_row = 0;
                     table.set_state(peb, state);
                     self.remap(table, leb, Some(Mapping { peb, ..source }));
                     return Ok(());
@@ -124,18 +128,13 @@ impl<M: Mtd> Ebm<M> {
         }
     }
 
-    fn copy_page(
-        &self,
-        table: &mut Table,
-        from: Peb,
-        to: Peb,
-        header: &MapHeader,
-        page: u32,
-    ) -> Result<()> {
-        if !self.flash.load_page(table, from, page)? {
+    fn load_for_copy(&self, table: &mut Table, leb: Leb, peb: Peb, page: u32) -> Result<()> {
+        if !self.flash.load_page(table, peb, page)? {
             // Zeros fail every checksum, so what was lost stays lost and is never served.
             table.buffer.fill(0);
+            // They pass error correction, so no later patrol would find this.
+            self.note_lost_page(leb);
         }
-        self.flash.store_page(table, to, header, page)
+        Ok(())
     }
 }

@@ -2,6 +2,7 @@
 
 //! Moving blocks whose bits fade, and reading all blocks now and then to find them.
 
+use super::flash;
 use super::pool::End;
 use super::table::{State, Table};
 use super::{Blocks, Ebm, Wear};
@@ -100,16 +101,18 @@ impl<M: Mtd> Ebm<M> {
             flips.fading.fill(None);
             flips.paused_until = monotonic_ms() + flips.pause_ms;
             flips.pause_ms = (flips.pause_ms * 2).min(LONGEST_PAUSE_MS);
+        } else {
+            flips.pause_ms = HOUR_MS;
         }
         Ok(true)
     }
 
     /// Reads one block, if that is due.
-    pub(super) fn patrol(&self, table: &mut Table, idle: bool) -> Result<bool> {
+    pub(super) fn patrol(&self, table: &mut Table) -> bool {
         let blocks = self.flash.superblock.geometry.blocks;
         let mut flips = self.flips.lock();
-        if flips.hurried == 0 && !(idle && monotonic_ms() >= flips.patrol_due) {
-            return Ok(false);
+        if flips.hurried == 0 && monotonic_ms() < flips.patrol_due {
+            return false;
         }
         let leb = Leb(flips.next_patrolled);
         flips.next_patrolled = (leb.0 + 1) % blocks;
@@ -117,20 +120,28 @@ impl<M: Mtd> Ebm<M> {
         flips.hurried = flips.hurried.saturating_sub(1);
         drop(flips);
         if let Some(mapping) = self.mapping(leb) {
-            match self.note_read(leb, self.read_block(table, mapping.peb)) {
-                Err(Error::Unreadable) => self.flips.lock().unreadable = Some(leb),
-                read => read?,
+            // Nobody waits for this read, so no failure of it is a reason to stop writing.
+            match self.read_block(table, mapping.peb) {
+                Err(Error::Unreadable) => self.note_lost_page(leb),
+                read => _ = self.note_read(leb, read),
             }
         }
-        Ok(true)
+        true
+    }
+
+    /// Notes an unreadable page that no reader has asked for.
+    pub(super) fn note_lost_page(&self, leb: Leb) {
+        let flips = &mut *self.flips.lock();
+        flips.failed_reads += 1;
+        flips.unreadable = Some(leb);
     }
 
     /// Reads every page. Fading counts for more than unreadable, since only that can be helped.
     fn read_block(&self, table: &mut Table, peb: Peb) -> Result<Quality> {
         let mut worst = Ok(Quality::Good);
         for page in 0..self.flash.layout.pages {
-            match self.flash.mtd.read(peb, self.flash.layout.physical_page(page), &mut table.buffer)
-            {
+            let offset = self.flash.layout.physical_page(page);
+            match flash::read(&self.flash.mtd, peb, offset, &mut table.buffer) {
                 Ok(Quality::Good) => {}
                 Err(Error::Unreadable) => worst = Err(Error::Unreadable),
                 other => return other,

@@ -13,6 +13,8 @@ use crate::units::Peb;
 
 /// How many blocks an idle volume keeps erased.
 const ERASE_AHEAD: usize = 16;
+/// When more blocks than this fail in a row, the chip is at fault. It may be write-protected.
+const MOST_FAILED_IN_A_ROW: u32 = 8;
 
 impl<M: Mtd> Ebm<M> {
     /// Takes an erased block from the pool, which it refills when that is due.
@@ -58,6 +60,7 @@ impl<M: Mtd> Ebm<M> {
             Err(Error::BlockFailed) => self.retire(table, peb).map(|()| false),
             renewed => {
                 renewed?;
+                table.failed_in_a_row = 0;
                 table.set_state(peb, State::Erased);
                 Ok(true)
             }
@@ -65,6 +68,11 @@ impl<M: Mtd> Ebm<M> {
     }
 
     pub(super) fn retire(&self, table: &mut Table, peb: Peb) -> Result<()> {
+        table.failed_in_a_row += 1;
+        if table.failed_in_a_row > MOST_FAILED_IN_A_ROW {
+            self.flash.mtd.log(format_args!("every block fails, so no more are marked bad"));
+            return Err(Error::Device);
+        }
         table.set_state(peb, State::Bad);
         flash::mark_bad(&self.flash.mtd, peb)
     }

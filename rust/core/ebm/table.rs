@@ -7,7 +7,7 @@ use super::Mapping;
 use crate::error::Result;
 use crate::format::{MapHeader, Role, Tag};
 use crate::mtd::Geometry;
-use crate::platform::Vec;
+use crate::platform::{monotonic_ms, Vec};
 use crate::units::{Leb, Peb, Seq};
 
 /// The state of a physical block.
@@ -68,6 +68,8 @@ pub struct Wear {
     pub moves: u64,
     /// Checkpoints written.
     pub checkpoints: u64,
+    /// The time that all this took.
+    pub seconds: u64,
 }
 
 /// The physical blocks. A [`Peb`] from flash is checked before it gets here.
@@ -85,6 +87,8 @@ pub(super) struct Table {
     pub(super) writing: Vec<Peb>,
     pub(super) next_seq: Seq,
     pub(super) bad: u32,
+    /// Blocks that have failed since one last worked.
+    pub(super) failed_in_a_row: u32,
     /// Whether a checkpoint would add blocks to the pool.
     pub(super) released: bool,
     /// Whether the last block placed is a copy, which a mount would take for unfinished.
@@ -100,6 +104,7 @@ pub(super) struct Table {
     /// One physical page.
     pub(super) buffer: Vec<u8>,
     pub(super) work: Wear,
+    attached_ms: u64,
 }
 
 impl Table {
@@ -115,6 +120,7 @@ impl Table {
             writing: Vec::with_capacity(checkpoint_blocks as usize)?,
             next_seq: Seq(1),
             bad: 0,
+            failed_in_a_row: 0,
             released: false,
             ends_with_copy: false,
             unclaimed_from: None,
@@ -124,6 +130,7 @@ impl Table {
             mean: 0,
             buffer: Vec::filled(geometry.page_size as usize, 0)?,
             work: Wear::default(),
+            attached_ms: monotonic_ms(),
         })
     }
 
@@ -211,6 +218,7 @@ impl Table {
             most: self.good_counts().max().unwrap_or(0),
             bad: self.bad,
             spare: bad_reserve.saturating_sub(self.bad),
+            seconds: monotonic_ms().saturating_sub(self.attached_ms) / 1000,
             ..self.work
         }
     }

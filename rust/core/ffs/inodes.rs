@@ -149,7 +149,7 @@ impl<S: Store> Ffs<S> {
     }
 
     pub(super) fn change_attributes(&self, ino: Ino, attributes: &Attributes<'_>) -> Result<()> {
-        let Attributes { permissions, uid, gid, flags, times, xattr } = *attributes;
+        let Attributes { permissions, uid, gid, flags, times, xattr, accepted } = *attributes;
         let apply = |inode: &mut Inode| {
             inode.permissions = permissions.map_or(inode.permissions, |bits| bits & 0o7777);
             (inode.uid, inode.gid) = (uid.unwrap_or(inode.uid), gid.unwrap_or(inode.gid));
@@ -166,7 +166,10 @@ impl<S: Store> Ffs<S> {
 
         let added =
             xattr.and_then(|xattr| Some(pieces::weight(xattr.name.len() + xattr.value?.len())));
+        // An inode leaves out what it can, so a new owner or new times take space.
+        let grows = || encode_inode(&new).len() > encode_inode(&old).len();
         let priority = match added {
+            None if !accepted && xattr.is_none() && grows() => Priority::Rearrange,
             None => Priority::Always,
             Some(..=SMALL_XATTR) => Priority::Names,
             Some(_) => Priority::Content,

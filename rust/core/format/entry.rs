@@ -69,10 +69,14 @@ pub struct Tally {
     pub scrubs: u64,
     /// Blocks moved to level wear.
     pub moves: u64,
+    /// Blocks erased.
+    pub erases: u64,
+    /// The time for which it was mounted.
+    pub seconds: u64,
 }
 
 impl Tally {
-    fn fields(&mut self) -> [&mut u64; 8] {
+    fn fields(&mut self) -> [&mut u64; 10] {
         [
             &mut self.user_bytes,
             &mut self.flash_bytes,
@@ -82,6 +86,8 @@ impl Tally {
             &mut self.failed_reads,
             &mut self.scrubs,
             &mut self.moves,
+            &mut self.erases,
+            &mut self.seconds,
         ]
     }
 }

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Shares: ranges of files that show frozen objects, and how often each range of those is shown.
-//! All their offsets are multiples of [`BLOCK`], and are stored as numbers of blocks.
+//! All their offsets are multiples of [`BLOCK`], and values store them as numbers of blocks.
 
 use super::{Bytes, Key, Kind, Reader};
 use crate::afs::{BLOCK, MAX_SIZE};

@@ -52,7 +52,7 @@ impl<B: Blocks> Writer<B> {
 
     /// Rewrites the nodes of an index block that has lost a page.
     fn mend_index(&mut self) -> Result<bool> {
-        // Only the patrol reads the twins.
+        // Only the patrol and a move read the twins.
         let has_nodes = |leb: &_| self.logs.ledger.used(*leb).nodes;
         if let Some(leb) = self.media.blocks().take_unreadable().filter(has_nodes) {
             self.media.note_damaged_nodes(leb);

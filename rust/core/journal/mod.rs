@@ -220,6 +220,12 @@ impl<B: Blocks> Journal<B> {
         Health { wear, lifetime, commits: status.commits }
     }
 
+    /// Refuses unless it takes changes, and so does background work.
+    pub fn check_writable(&self) -> Result<()> {
+        let status = self.status.lock();
+        writer::check_writable(status.writable, status.failure)
+    }
+
     fn when_writable<T>(&self, work: impl FnOnce(&mut Writer<B>) -> Result<T>) -> Result<T> {
         self.with_writer(|writer| writer.check_writable().and_then(|()| work(writer)))
     }

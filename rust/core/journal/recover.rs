@@ -132,10 +132,12 @@ impl Recovered {
 
     /// Takes in a block that has the newest frame, or is newer still.
     fn judge_end(&mut self, age: usize, last: Option<Found<'_>>, unreadable_at_end: u32) {
-        // A power cut tears one page. More than that is damage, and may have had settled frames.
-        if unreadable_at_end > 1 {
+        let is_sealed = last.is_some_and(|last| last.label.has(SEAL));
+        // A power cut tears one page. More than that is damage, and may have had settled frames,
+        // unless it follows a seal: nothing does but erased pages, which can be unreadable too.
+        if unreadable_at_end > 1 && !is_sealed {
             self.worsen(Condition::Lost);
-        } else if age > 0 || !last.is_some_and(|last| last.label.has(SEAL)) {
+        } else if age > 0 || !is_sealed {
             self.worsen(Condition::Cut);
         }
     }

@@ -18,6 +18,8 @@ use crate::units::Leb;
 
 /// About what an empty file costs.
 pub(super) const EMPTY_FILE: u64 = 256;
+/// What an inode may grow by with no budget, when its size is set and its times move apart.
+const INODE_GROWTH: u64 = 40;
 /// What the few small items of any group may cost.
 const SMALL_ITEMS: u64 = 1024;
 /// What a block of data takes besides that, for its end and an extent's.
@@ -109,7 +111,8 @@ impl<B: Blocks> Writer<B> {
     pub(super) fn total_and_room(&self) -> (u64, i64) {
         let blocks = self.media.blocks().capacity().saturating_sub(fixed_blocks(self.geometry()));
         let total = u64::from(blocks) * self.block_bytes();
-        let index = index_cost(self.index_bytes() + self.step_bytes());
+        let growth = self.totals.inodes.min(1 << 48) * INODE_GROWTH;
+        let index = index_cost(self.index_bytes() + self.step_bytes() + growth);
         let reserved = reserved_cost(self.totals.reserved, self.media.layout());
         let used = self.logs.ledger.data_cost() + index + reserved;
         (total, total as i64 - used as i64)

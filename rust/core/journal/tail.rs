@@ -127,3 +127,22 @@ impl TailCopy {
         Ok(Some(tail_at(head.place, read(0, first)?, read(1, second)?)))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stray_store_to_either_slice_shows() {
+        for which in 0..2 {
+            let bytes = || SteadyBytes::new(16).unwrap();
+            let areas = [[bytes(), bytes()], [bytes(), bytes()]];
+            let copy = TailCopy { is_wanted: true.into(), head: Record::default(), areas };
+            copy.set(&tail_at([2, 0, 0], b"data", b"entries"));
+            let mut room = [0; 32];
+            assert_eq!(copy.get(&mut room).unwrap().unwrap().waiting, b"entries");
+            copy.areas[0][which].write(0, b"wild");
+            assert!(copy.get(&mut room).is_err());
+        }
+    }
+}

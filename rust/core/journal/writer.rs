@@ -68,6 +68,8 @@ pub(super) fn lifetime(tally: Tally, wear: &Wear, layout: Layout) -> Tally {
         failed_reads: tally.failed_reads + wear.failed_reads,
         scrubs: tally.scrubs + wear.scrubs,
         moves: tally.moves + wear.moves,
+        erases: tally.erases + wear.erases,
+        seconds: tally.seconds + wear.seconds,
         ..tally
     }
 }
@@ -192,8 +194,9 @@ impl<B: Blocks> Writer<B> {
     fn seal(&mut self) -> Result<()> {
         self.logs.failure().map_or(Ok(()), Err)?;
         let tally = self.lifetime();
-        // Recording the bytes programmed changes them, so they alone are no reason to.
-        let news = Tally { flash_bytes: self.recorded.flash_bytes, ..tally } != self.recorded;
+        // Recording these changes them, so they alone are no reason to.
+        let Tally { flash_bytes, erases, seconds, .. } = self.recorded;
+        let news = Tally { flash_bytes, erases, seconds, ..tally } != self.recorded;
         if self.logs.hot().is_sealed() && !news {
             return Ok(());
         }

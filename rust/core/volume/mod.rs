@@ -195,8 +195,8 @@ impl<M: Mtd> Volume<M> {
     }
 
     /// Has the background read every block now, rather than over the next weeks.
-    pub fn start_patrol(&self) {
-        self.store().blocks().start_patrol();
+    pub fn start_patrol(&self) -> Result<()> {
+        self.store().check_writable().map(|()| self.store().blocks().start_patrol())
     }
 
     /// How many blocks that patrol has yet to read.

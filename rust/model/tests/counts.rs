@@ -219,3 +219,14 @@ fn a_look_up_among_100_000_names_reads_a_few_pages() {
         assert!(rig.chip.counts().pages_read - before <= 16);
     }
 }
+
+#[test]
+fn on_nor_a_small_sync_programs_one_short_page() {
+    for block_kib in [16, 64] {
+        let rig = Rig::new(geometry(512, block_kib, (8 << 10) / block_kib));
+        let before = rig.chip.counts().bytes_programmed;
+        append_and_sync(&rig, rig.create("log"), 100, 2000);
+        let each = (rig.chip.counts().bytes_programmed - before) / 2000;
+        assert!(each <= 640, "{each} bytes for each");
+    }
+}

@@ -258,3 +258,34 @@ fn flips_in_erased_pages_do_no_harm() {
     assert_eq!(lost_places(&rig, &files), []);
     rig.assert_sound();
 }
+
+#[test]
+fn erased_pages_that_are_past_correction_do_no_harm_after_an_unmount() {
+    let (rig, files) = aged();
+    rig.fs.make_read_only().unwrap();
+    let blocks = rig.fs.store().blocks();
+    for peb in (0..CHIP.blocks).filter_map(|leb| blocks.mapping(Leb(leb))).map(|it| it.peb) {
+        let erased = rig.chip.programmed_pages(peb)..CHIP.pages_per_block();
+        erased.for_each(|page| rig.chip.make_unreadable(peb, page));
+    }
+    let mut rig = Rig::mount(rig.chip, Tuning::default());
+    write_the_chip_over(&mut rig);
+    assert_eq!(lost_places(&rig, &files), []);
+}
+
+#[test]
+fn a_move_does_not_hide_that_a_copy_of_the_index_has_lost_a_page() {
+    let (rig, _) = aged();
+    rig.fs.commit().and_then(|()| rig.fs.make_read_only()).unwrap();
+    let blocks = rig.fs.store().blocks();
+    let mapped = (0..CHIP.blocks).filter_map(|leb| blocks.mapping(Leb(leb)));
+    for peb in mapped.filter(|block| block.tag == Tag::Index).map(|block| block.peb) {
+        let rig = Rig::mount(rig.chip.fork(), Tuning::default());
+        rig.chip.make_fading(peb, 1);
+        (2..rig.chip.programmed_pages(peb)).for_each(|page| rig.chip.make_unreadable(peb, page));
+        rig.fs.start_patrol().unwrap();
+        rig.settle();
+        assert!(rig.fs.health().lifetime.failed_reads > 0);
+        rig.assert_sound();
+    }
+}

@@ -5,7 +5,8 @@
 mod common;
 
 use common::{formatted, geometry, name, text, Rig, NOW};
-use glintfs_core::afs::{Allocate, Allocation, Change, Rename, RenameMode, Run};
+use glintfs_core::afs::{Allocate, Allocation, Attributes, Change, Rename, RenameMode, Run};
+use glintfs_core::afs::{Time, Times};
 use glintfs_core::mtd::Geometry;
 use glintfs_core::platform::control;
 use glintfs_core::units::Ino;
@@ -289,4 +290,34 @@ fn a_volume_of_256_mib_holds_250_million_bytes() {
     while rig.write_most(ino, rig.fs.inode(ino).unwrap().size, &piece) == piece.len() {}
     assert!(rig.fs.inode(ino).unwrap().size >= 250_000_000);
     assert_eq!(rig.fs.usage().inodes, Ino::ROOT.0 + 1);
+}
+
+#[test]
+fn inodes_that_grow_leave_room_to_delete() {
+    let rig = Rig::new(geometry(512, 16, 160));
+    let count = fill_with_files(&rig, "", 0, &mut Random::new(1));
+    let time = |seconds| Time { seconds, nanos: 1 };
+    let times = Times { access: time(1 << 40), modify: time(-1 << 40), change: time(1 << 50) };
+    let (uid, gid) = (Some(u32::MAX - 1), Some(u32::MAX - 1));
+    let attributes = Attributes { uid, gid, times: Some(times), ..Attributes::default() };
+    for n in 0..count {
+        let set = rig.fs.set_attributes(&rig.fs.lookup(name(&n.to_string())).unwrap(), &attributes);
+        assert!(matches!(set, Ok(()) | Err(Error::NoSpace)) && (set.is_ok() || n > 10));
+    }
+    (0..count).for_each(|n| rig.remove(&n.to_string()));
+    rig.assert_sound();
+}
+
+#[test]
+fn sizes_and_times_that_nobody_may_refuse_leave_room_to_delete() {
+    let rig = Rig::new(geometry(512, 16, 160));
+    let count = fill_with_files(&rig, "", 0, &mut Random::new(1));
+    let later = |years: i64| Time { seconds: NOW.seconds + years * 32_000_000, nanos: 1 };
+    let times = Some(Times { access: later(10), modify: later(20), change: later(30) });
+    let change = Change { grow: Some(1 << 62), times, budgeted: true, ..Change::default() };
+    for n in 0..count {
+        rig.fs.change(&rig.fs.lookup(name(&n.to_string())).unwrap(), &change).unwrap();
+    }
+    (0..count).for_each(|n| rig.remove(&n.to_string()));
+    rig.assert_sound();
 }

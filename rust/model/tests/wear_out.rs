@@ -151,9 +151,11 @@ fn the_patrol_finds_decay_that_nobody_reads() {
 fn a_patrol_can_be_started_by_hand() {
     let (rig, bytes) = stored_file();
     let fading = fade_some(&rig.chip);
-    rig.fs.start_patrol();
+    rig.fs.start_patrol().unwrap();
     rig.settle();
     assert_eq!(rig.fs.patrol_left(), 0);
+    let read_only = Rig::try_mount(rig.chip.fork(), MountOptions::default()).unwrap();
+    assert_eq!(read_only.fs.start_patrol(), Err(Error::ReadOnly));
     assert_moved(rig, &fading, &bytes);
 }
 
@@ -168,4 +170,71 @@ fn a_chip_that_always_reports_flips_is_left_alone() {
     }
     assert!(rig.chip.counts().erases <= before + 4 && rig.fs.health().wear.scrubs == 1);
     assert_eq!(bad_blocks(&rig.chip), 0);
+}
+
+#[test]
+fn the_patrol_goes_on_beside_a_busy_writer() {
+    let (rig, _) = stored_file();
+    let before = rig.chip.counts().pages_read;
+    for label in 0..CHIP.blocks {
+        control::advance_clock(2 * 3_600_000);
+        rig.fs.set_label(&label.to_le_bytes()).unwrap();
+        while rig.fs.background_step().unwrap() {}
+    }
+    assert!(rig.chip.counts().pages_read - before >= (1 << 20) / u64::from(CHIP.page_size));
+}
+
+#[test]
+fn a_read_that_fails_now_and_then_loses_nothing_and_moves_the_block() {
+    for error in [Error::Unreadable, Error::Device] {
+        let (mut rig, bytes) = stored_file();
+        rig.assert_holds("file", &bytes);
+        rig.chip.fail_reads(2, error);
+        rig.assert_holds("file", &bytes);
+        // Now it is the move that reads.
+        rig.chip.fail_reads(2, error);
+        rig.settle();
+        rig.remount();
+        rig.assert_holds("file", &bytes);
+        let counts = rig.fs.health().lifetime;
+        assert_eq!((counts.fading_reads, counts.scrubs, counts.failed_reads), (1, 1, 0));
+    }
+}
+
+#[test]
+fn a_patrol_that_cannot_read_does_not_stop_the_volume() {
+    for error in [Error::Unreadable, Error::Device, Error::NoMemory] {
+        let (mut rig, _) = stored_file();
+        rig.fs.start_patrol().unwrap();
+        rig.chip.fail_reads(3, error);
+        rig.settle();
+        rig.put("more", b"more");
+        rig.remount();
+        assert_eq!(rig.fs.health().lifetime.failed_reads, u64::from(error == Error::Unreadable));
+    }
+}
+
+#[test]
+fn a_chip_that_refuses_every_write_keeps_its_blocks() {
+    let (rig, bytes) = stored_file();
+    (0..CHIP.blocks).for_each(|peb| rig.chip.wear_out(Peb(peb)));
+    assert!(rig.try_create("more").and_then(|_| rig.fs.sync()).is_err());
+    assert_eq!((rig.fs.failure(), bad_blocks(&rig.chip)), (Some(Error::Device), 8));
+    rig.assert_holds("file", &bytes);
+    Rig::mount(rig.chip.fork(), Tuning::default()).assert_holds("file", &bytes);
+}
+
+#[test]
+fn erases_and_time_are_counted_across_mounts() {
+    let (mut rig, bytes) = stored_file();
+    let (before, erases) = (rig.fs.health().lifetime, rig.chip.counts().erases);
+    for _ in 0..10 {
+        control::advance_clock(60_000);
+        rig.remove("file");
+        rig.put("file", &bytes);
+        rig.remount();
+    }
+    let (after, erases) = (rig.fs.health().lifetime, rig.chip.counts().erases - erases);
+    assert_eq!(after.seconds - before.seconds, 600);
+    assert!((erases * 9 / 10..=erases).contains(&(after.erases - before.erases)));
 }

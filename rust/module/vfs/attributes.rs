@@ -42,7 +42,8 @@ impl InodeOperations for Glintfs {
                 expect: Expect::Any,
             });
             let times = Some(to_stored_times(times));
-            let attributes = Attributes { permissions, uid, gid, flags: None, times, xattr };
+            let attributes =
+                Attributes { permissions, uid, gid, times, xattr, ..Attributes::default() };
             change(sb, |cache| cache.set_attributes(&data.file, &attributes))?;
         }
         if let Some(size) = size {

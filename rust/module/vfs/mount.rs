@@ -160,7 +160,11 @@ impl MountOperations for Glintfs {
         if writable {
             // A volume that is refused for its root must not have been written to.
             stored_root(&mounted.cache).map_err(refused)?;
-            mounted.core().make_writable().map_err(refused)?;
+            mounted.core().make_writable().map_err(|why| match why {
+                // A chip that cannot be written may still be read.
+                Error::Device => refuse(mtd, why, EROFS),
+                _ => refused(why),
+            })?;
         }
         mounted.apply(options, writable);
         mounted.safe_sync.announce(mtd);

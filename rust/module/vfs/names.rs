@@ -9,6 +9,7 @@ use glintfs_core::afs::{self, Afs, Device, FileType, Name, NewInode, Rename, Xat
 use glintfs_core::afs::{MAX_NAME, POSITIONS};
 use glintfs_core::platform::Vec;
 use glintfs_core::units::Ino;
+use glintfs_core::{error, Error};
 use glintfs_sys::errno::{self, Result, EINVAL, ENOENT};
 use glintfs_sys::vfs::{DirOperations, Draft, Listing, RawInode, RenameMode, Timestamp};
 
@@ -70,11 +71,18 @@ impl DirOperations for Glintfs {
         if place.name.len() > MAX_NAME {
             return Err(errno::name_too_long());
         }
-        let sb = place.dir.super_block();
-        match sb.volume().call(|cache| cache.lookup(name_of(place))) {
-            Err(ENOENT) => Ok(None),
-            found => inode::get_named(sb, found?).map(Some),
+        let (sb, name) = (place.dir.super_block(), name_of(place));
+        let ino = match sb.volume().call(|cache| cache.lookup(name)) {
+            Err(ENOENT) => return Ok(None),
+            found => found?,
+        };
+        let inode = inode::get_named(sb, ino)?;
+        // No entry names the root, so this also rules out cycles.
+        if inode.is_directory() && sb.volume().call(|cache| cache.inode(ino))?.parent != name.dir {
+            let place = error::Place::Inode(ino);
+            return Err(sb.volume().report(Error::Corrupt("a directory out of place", place)));
         }
+        Ok(Some(inode))
     }
 
     fn list(dir: &Inode, listing: &mut Listing) -> Result {

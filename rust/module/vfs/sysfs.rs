@@ -23,6 +23,8 @@ impl Sysfs for Glintfs {
     const FILES: &'static [SysfsFile<Mounted>] = &[
         health!(c"user_bytes", lifetime.user_bytes),
         health!(c"flash_bytes", lifetime.flash_bytes),
+        health!(c"flash_erases", lifetime.erases),
+        health!(c"mounted_seconds", lifetime.seconds),
         health!(c"erases", wear.erases),
         health!(c"programs", wear.programs),
         health!(c"erase_least", wear.least),
@@ -92,5 +94,8 @@ fn state(mounted: &Mounted, out: &mut dyn Write) -> fmt::Result {
 }
 
 fn start_patrol(mounted: &Mounted, value: &[u8]) -> Result {
-    (value.trim_ascii() == b"1").then(|| mounted.core().start_patrol()).ok_or(EINVAL)
+    if value.trim_ascii() != b"1" {
+        return Err(EINVAL);
+    }
+    mounted.call(|cache| cache.lower().start_patrol())
 }

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::ErrorKind;
+use std::os::unix::fs::PermissionsExt;
 
 use anyhow::{Context, Result, ensure};
 
@@ -9,7 +10,13 @@ use crate::support::*;
 use crate::volume::Volume;
 
 pub fn cases() -> Vec<super::Case> {
-    named![statfs_follows_use, what_df_shows_can_be_written, deleting_works_when_full]
+    named![
+        statfs_follows_use,
+        what_df_shows_can_be_written,
+        deleting_works_when_full,
+        root_has_a_reserve,
+        a_full_upper_layer_comes_up
+    ]
 }
 
 fn statfs_follows_use(volume: &Volume) -> Result<()> {
@@ -59,4 +66,29 @@ fn deleting_works_when_full(volume: &Volume) -> Result<()> {
     open("filler")?.set_len(MIB as u64)?;
     write_synced("new", &noise(2, MIB))?;
     holds("filler", &content[..MIB])
+}
+
+fn root_has_a_reserve(_: &Volume) -> Result<()> {
+    fs::set_permissions(".", fs::Permissions::from_mode(0o777))?;
+    let space = rustix::fs::statvfs(".")?;
+    let reserve = (space.f_blocks * space.f_frsize / 100) as usize;
+    as_user(1000, || fill("theirs", 1))?;
+    let ours = fill("ours", 2)?.len();
+    ensure!(reserve > 64 * KIB && ours > reserve * 3 / 4, "root got {ours} of {reserve} bytes");
+    Ok(())
+}
+
+/// overlayfs makes a directory at every mount, and is read-only if it cannot.
+fn a_full_upper_layer_comes_up(volume: &Volume) -> Result<()> {
+    const MOUNT: &str = "mount -t overlay -o lowerdir=lower,upperdir=upper,workdir=work top merged";
+    sh("mkdir lower upper work merged; echo old >lower/old")?;
+    sh(MOUNT)?;
+    fill("merged/huge", 1)?;
+    sh("umount merged")?;
+    volume.cycle()?;
+    sh(MOUNT)?;
+    sh("rm merged/old merged/huge")?;
+    write_synced("merged/new", &noise(2, MIB))?;
+    assert_eq!(names("merged")?, ["new"]);
+    sh("umount merged").map(drop)
 }

@@ -7,13 +7,13 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
-use glintfs_model::fuzz::{GEOMETRY, Target};
+use anyhow::{Context, Result, ensure};
+use glintfs_model::fuzz::{Forgery, GEOMETRY, Target};
 use rustix::io::Errno;
 use rustix::mount::{MountFlags, UnmountFlags};
 
 use super::{Bench, Scenario, Step};
-use crate::support::{noise, open};
+use crate::support::{fails_with, logged_during, noise, open};
 use crate::volume::Volume;
 
 pub fn scenarios() -> Vec<Scenario> {
@@ -47,6 +47,9 @@ fn damaged_images(bench: &Bench, count: u64) -> Result<()> {
 
 fn mount_and_walk(args: &[&str]) -> Result<()> {
     let (volume, chip, count) = (Volume::on(0)?, open("/dev/mtd0")?, args[0].parse()?);
+    for forgery in Forgery::ALL {
+        is_named_in_one_line(forgery, &volume, &chip).with_context(|| format!("{forgery:?}"))?;
+    }
     let (mut files, mut corrupt) = (0, 0);
     for seed in 0..count {
         let target = Target::ALL[seed as usize % Target::ALL.len()];
@@ -67,6 +70,19 @@ fn mount_and_walk(args: &[&str]) -> Result<()> {
     println!("{count} images: {files} files were read, and {corrupt} images gave EUCLEAN");
     ensure!(files > count && corrupt > 0, "the damage was too much or too little");
     Ok(())
+}
+
+fn is_named_in_one_line(forgery: Forgery, volume: &Volume, chip: &fs::File) -> Result<()> {
+    let (image, ino) = forgery.image()?;
+    chip.write_all_at(&image, 0)?;
+    volume.mount_as("mtd0", MountFlags::RDONLY, "")?;
+    let log = logged_during(|| {
+        fails_with(fs::metadata(volume.root.join("outer/inner/forged")), Errno::UCLEAN);
+        Ok(())
+    })?;
+    ensure!(matches!(&log[..], [line] if line.contains(&format!("inode {ino}"))), "{log:?}");
+    std::env::set_current_dir("/")?;
+    Ok(rustix::mount::unmount(&volume.root, UnmountFlags::empty())?)
 }
 
 /// Reads and removes all below a directory, and says how many files were readable.

@@ -13,6 +13,7 @@ mod kills;
 mod labels;
 mod leaks;
 mod memory;
+mod overlay;
 pub mod panics;
 pub mod powercut;
 mod rig;
@@ -36,6 +37,7 @@ pub fn quick() -> Vec<Scenario> {
         endurance::scenarios(),
         crate::outside::quick(),
         cuts::scenarios(),
+        overlay::scenarios(),
         chips::scenarios(),
         factory::scenarios(),
         faults::scenarios(),
@@ -67,6 +69,7 @@ pub fn run_step(name: &str, args: &[&str]) -> Result<()> {
         crate::cases::sharing::steps(),
         chips::steps(),
         cuts::steps(),
+        overlay::steps(),
         endurance::steps(),
         kills::steps(),
         panics::steps(),

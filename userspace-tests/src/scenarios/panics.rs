@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use glintfs_runner::{Chip, Cut, Leaves, build_module, quote};
+use glintfs_runner::{Arch, Chip, Cut, Leaves, build_module, quote};
 use rustix::mount::MountFlags;
 use vm_memory::{Bytes, VolatileMemory};
 
@@ -19,7 +19,13 @@ const CHIP: &str = "2K,128K,512";
 const SYSRQ: &str = "echo c >/proc/sysrq-trigger";
 
 pub fn scenarios() -> Vec<Scenario> {
-    named![sysrq_beside_mtdoops, four_panics_under_load, what_goes_without_a_rescue]
+    let mut scenarios: Vec<Scenario> = named![sysrq_beside_mtdoops, what_goes_without_a_rescue];
+    // QEMU can send no NMI to an arm64 guest.
+    if Arch::chosen().is_ok_and(|arch| arch == Arch::X86_64) {
+        let with_nmi: Vec<Scenario> = named![four_panics_under_load];
+        scenarios.extend(with_nmi);
+    }
+    scenarios
 }
 
 /// Those of `make panics`.

@@ -87,7 +87,7 @@ impl Campaign {
         let guest = Guest::new(&kit.pinned(&logs)?)
             .cpus(setting("CPUS")?.unwrap_or(1))
             .memory_mib(MEMORY_MIB)
-            .nandsim(&format!("{NANDSIM_2G} {HALVES}"))
+            .nandsim(&setting("NANDSIM")?.unwrap_or_else(|| format!("{NANDSIM_2G} {HALVES}")))
             .exchange(&logs);
         let patience = Duration::from_secs(setting::<u32>("TIMEOUT")?.unwrap_or(900).into());
         Ok(Self { guest, tree: tree.canonicalize()?, logs, patience })

@@ -103,7 +103,7 @@ impl Spec {
         let paths = match call {
             Call::Sync => return self.expose_all(),
             Call::Rename(from, to, How::Exchange) | Call::Clone(from, .., to, _) => vec![from, to],
-            Call::Rename(from, to, _) if self.find(to).is_ok() => vec![from],
+            Call::Rename(from, ..) => vec![from],
             Call::Link(path, _) if self.find(path).is_ok_and(|id| self.unnamed.contains(&id)) => {
                 vec![path]
             }

@@ -118,7 +118,7 @@ impl Tree {
         Ok(())
     }
 
-    /// Returns the inodes that took the place of another.
+    /// Returns the inodes that got a new name.
     pub(super) fn rename(
         &mut self,
         from: &str,
@@ -148,8 +148,7 @@ impl Tree {
         self.put(new, Some(source), now);
         Ok(match target {
             Some(target) if how == How::Exchange => vec![source, target],
-            Some(_) => vec![source],
-            None => vec![],
+            _ => vec![source],
         })
     }
 

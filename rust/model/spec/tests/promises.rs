@@ -173,7 +173,8 @@ fn a_file_that_replaces_another_is_complete() {
     assert!(!leaves_a(&spec, &[]));
     assert!(!leaves_a(&spec, &[&NEW.bytes()[..4096]]));
     let spec = cached(&[make("b"), write("b", 0, NEW), rename("c")]);
-    assert!(leaves(&spec, &[("a", &OLD.bytes()), ("c", &[])]));
+    assert!(leaves(&spec, &[("a", &OLD.bytes()), ("c", &NEW.bytes())]));
+    assert!(!leaves(&spec, &[("a", &OLD.bytes()), ("c", &[])]));
 }
 
 #[test]

@@ -81,6 +81,8 @@ struct State {
     faults: Vec<Fault>,
     worn_out: BTreeSet<Peb>,
     always_fading: bool,
+    /// What the next reads give, the last first.
+    read_errors: Vec<Error>,
     counts: Counts,
     erases: Vec<u32>,
     log: Vec<String>,
@@ -100,6 +102,7 @@ impl From<Image> for Chip {
             faults: Vec::new(),
             worn_out: BTreeSet::new(),
             always_fading: false,
+            read_errors: Vec::new(),
             counts: Counts::default(),
             log: Vec::new(),
             recording: None,
@@ -203,6 +206,11 @@ impl Chip {
         self.state().always_fading = fading;
     }
 
+    /// Fails the next `count` reads, wherever they are.
+    pub fn fail_reads(&self, count: usize, error: Error) {
+        self.state().read_errors = vec![error; count];
+    }
+
     /// See [`Image::flip_bit`].
     pub fn flip_bit(&self, peb: Peb, offset: u32, bit: u8) {
         self.state().image.flip_bit(peb, offset, bit);
@@ -301,6 +309,7 @@ impl Mtd for Chip {
         state.counts.reads += 1;
         state.counts.pages_read += (u64::from(offset) % size + len).div_ceil(size);
         state.counts.bytes_read += len;
+        state.read_errors.pop().map_or(Ok(()), Err)?;
         let quality = state.image.read(peb, offset, bytes)?;
         Ok(if state.always_fading { Quality::Fading } else { quality })
     }

@@ -117,8 +117,10 @@ pub fn recover(start: Start, image: Image) -> Result<Recovery, Violation> {
             chip.turn_unstable();
             let volume = start.mount(&chip, false)?;
             spec.shows(&observe(&volume)?)?;
+            if volume.has_rescue() {
+                return Err("a rescue outlived a writable mount".into());
+            }
             match fsck(&volume)? {
-                0 if volume.has_rescue() => Err("a rescue outlived a writable mount".into()),
                 0 => Ok(()),
                 orphans => Err(format!("{orphans} orphans outlived a writable mount").into()),
             }

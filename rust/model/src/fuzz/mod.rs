@@ -6,12 +6,15 @@
 //! - `sample`: a sound volume with every kind of structure.
 //! - `seals`: where its checksummed structures are.
 //! - `exercise`: what is done with a damaged copy.
+//! - `forgeries`: damage that is made on purpose.
 
 mod exercise;
+mod forgeries;
 mod memory;
 mod sample;
 mod seals;
 
+pub use forgeries::Forgery;
 pub use sample::GEOMETRY;
 
 use glintfs_core::Result;
@@ -64,6 +67,11 @@ impl Target {
         }
         seals.iter().for_each(|seal| seal.repair(sound, &mut image));
         image
+    }
+
+    /// A chip that holds that image, and panics if the work on it never ends.
+    pub fn chip(self, input: &[u8]) -> impl glintfs_core::Mtd {
+        memory::Memory::new(self.image(input))
     }
 
     /// Runs one input. An error is the volume's answer to the damage.

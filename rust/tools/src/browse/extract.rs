@@ -135,8 +135,12 @@ fn describe(volume: &Volume<'_>, inode: &Inode, path: &Path) -> Result<()> {
         let mode = inode.permissions & if is_owned { 0o7777 } else { 0o1777 };
         fs::set_permissions(path, Permissions::from_mode(mode.into()))?;
     }
-    let time = |time: Time| TimeSpec::new(time.seconds as _, time.nanos as _);
-    let (access, modify) = (time(inode.times.access), time(inode.times.modify));
+    let time = |Time { seconds, nanos }| {
+        let time = TimeSpec::new(seconds as _, nanos as _);
+        ensure!(i128::from(time.tv_sec()) == seconds.into(), "its time does not fit in 32 bits");
+        Ok(time)
+    };
+    let (access, modify) = (time(inode.times.access)?, time(inode.times.modify)?);
     utimensat(None, path, &access, &modify, UtimensatFlags::NoFollowSymlink)?;
     failure
 }

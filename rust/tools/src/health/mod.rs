@@ -8,13 +8,11 @@ use crate::flash::MTD_BLOCK_MAJOR;
 use crate::output::say;
 use anyhow::{ensure, Context, Result};
 use clap::Parser;
-use glintfs_core::units::Ino;
 use nix::sys::stat::{major, minor};
 use report::Report;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -39,24 +37,16 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let path = args.path.canonicalize()?;
-    let device = fs::metadata(&path)?.dev();
+    let device = fs::metadata(&args.path)?.dev();
     let directory = Path::new("/sys/fs/glintfs").join(format!("mtd{}", minor(device)));
     let ours = major(device) == MTD_BLOCK_MAJOR && directory.exists();
     ensure!(ours, "it is not on a mounted glintfs volume");
 
-    let report = Report::read(&directory, args.endurance, age(&path, device))?;
+    let report = Report::read(&directory, args.endurance)?;
     if args.json {
         say(format_args!("{}", serde_json::to_string(&report).context("cannot make JSON")?));
     } else {
         say(format_args!("{report}"));
     }
     Ok(())
-}
-
-/// The root directory is as old as the volume. A bind mount may hide it.
-fn age(path: &Path, device: u64) -> Option<Duration> {
-    let mut ancestors = path.ancestors().filter_map(|it| fs::metadata(it).ok());
-    let root = ancestors.find(|it| it.dev() == device && it.ino() == Ino::ROOT.0)?;
-    root.created().ok()?.elapsed().ok()
 }

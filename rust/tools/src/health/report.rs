@@ -9,9 +9,8 @@ use std::collections::BTreeMap;
 use std::fmt::{self, Display};
 use std::fs;
 use std::path::Path;
-use std::time::Duration;
 
-const COUNTERS: [&str; 15] = [
+const COUNTERS: [&str; 17] = [
     "blocks",
     "block_size",
     "bad_blocks",
@@ -21,6 +20,8 @@ const COUNTERS: [&str; 15] = [
     "erase_most",
     "user_bytes",
     "flash_bytes",
+    "flash_erases",
+    "mounted_seconds",
     "collected_blocks",
     "collected_bytes",
     "wear_moves",
@@ -28,7 +29,7 @@ const COUNTERS: [&str; 15] = [
     "failed_reads",
     "scrubs",
 ];
-const DAY: Duration = Duration::from_secs(24 * 3600);
+const DAY_SECONDS: f64 = 24.0 * 3600.0;
 const LONGEST_BAR: u64 = 40;
 
 #[derive(Serialize)]
@@ -61,8 +62,7 @@ impl Bucket {
 }
 
 impl Report {
-    /// `age` is the time since the volume was formatted, if that is known.
-    pub fn read(directory: &Path, endurance: u64, age: Option<Duration>) -> Result<Self> {
+    pub fn read(directory: &Path, endurance: u64) -> Result<Self> {
         let path = |name| directory.join(name).display().to_string();
         let text = |name| -> Result<String> {
             let text = fs::read_to_string(directory.join(name));
@@ -77,10 +77,12 @@ impl Report {
         let (user, flash) = (number("user_bytes"), number("flash_bytes"));
         let write_amplification = (user > 0.0 && flash > 0.0).then(|| flash / user);
         // Levelling takes every good block to the limit at about the same time.
-        let good_bytes = (number("blocks") - number("bad_blocks")) * number("block_size");
-        let flash_left = endurance.saturating_sub(counters["erase_most"]) as f64 * good_bytes;
+        let good_blocks = number("blocks") - number("bad_blocks");
+        let erases_left = endurance.saturating_sub(counters["erase_most"]) as f64 * good_blocks;
+        let flash_left = erases_left * number("block_size");
         // The first day is mostly installation, and says little of the rate to come.
-        let days = age.filter(|&age| age >= DAY && flash > 0.0).map(|it| it.div_duration_f64(DAY));
+        let (days, erases) = (number("mounted_seconds") / DAY_SECONDS, number("flash_erases"));
+        let has_rate = days >= 1.0 && erases > 0.0;
         Ok(Self {
             state: text("state")?,
             erase_histogram: buckets.with_context(|| strange("erase_histogram"))?,
@@ -88,7 +90,7 @@ impl Report {
             endurance,
             life_used_percent: number("erase_most") * 100.0 / endurance as f64,
             user_bytes_left: write_amplification.map(|it| (flash_left / it) as u64),
-            days_left: days.map(|days| (flash_left / flash * days) as u64),
+            days_left: has_rate.then(|| (erases_left / erases * days) as u64),
             counters,
         })
     }
@@ -145,7 +147,7 @@ impl Display for Report {
 mod tests {
     use super::*;
 
-    /// 100 good blocks of 1 KiB, which have had a tenth of 1,000 erases.
+    /// 100 good blocks of 1 KiB, which have had a tenth of 1,000 erases in ten days.
     fn volume(changes: &[(&str, &str)]) -> tempfile::TempDir {
         let directory = tempfile::tempdir().unwrap();
         let files = [
@@ -156,6 +158,8 @@ mod tests {
             ("erase_most", "100"),
             ("user_bytes", "5120000"),
             ("flash_bytes", "10240000"),
+            ("flash_erases", "10000"),
+            ("mounted_seconds", "864000"),
             ("erase_histogram", "81 90 1\n91 100 99"),
         ];
         for (name, text) in COUNTERS.map(|name| (name, "0")).iter().chain(&files).chain(changes) {
@@ -166,7 +170,7 @@ mod tests {
 
     #[test]
     fn nine_tenths_of_the_life_are_left() {
-        let report = Report::read(volume(&[]).path(), 1000, Some(10 * DAY)).unwrap();
+        let report = Report::read(volume(&[]).path(), 1000).unwrap();
         let json = serde_json::to_value(&report).unwrap();
         assert_eq!(json["write_amplification"], 2.0);
         assert_eq!(json["life_used_percent"], 10.0);
@@ -182,17 +186,17 @@ mod tests {
 
     #[test]
     fn claims_nothing_that_it_cannot_know() {
-        let new = volume(&[("user_bytes", "0")]);
-        let report = Report::read(new.path(), 1000, Some(DAY / 2)).unwrap();
+        let new = volume(&[("user_bytes", "0"), ("mounted_seconds", "43200")]);
+        let report = Report::read(new.path(), 1000).unwrap();
         assert_eq!((report.user_bytes_left, report.days_left), (None, None));
-        let spent = Report::read(volume(&[]).path(), 50, Some(DAY)).unwrap();
+        let spent = Report::read(volume(&[]).path(), 50).unwrap();
         assert_eq!((spent.user_bytes_left, spent.days_left), (Some(0), Some(0)));
     }
 
     #[test]
     fn names_a_file_that_it_cannot_understand() {
         for name in ["scrubs", "erase_histogram"] {
-            let error = Report::read(volume(&[(name, "1 x")]).path(), 1, None).err().unwrap();
+            let error = Report::read(volume(&[(name, "1 x")]).path(), 1).err().unwrap();
             assert!(error.to_string().ends_with(name), "{error}");
         }
     }

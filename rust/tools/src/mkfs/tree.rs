@@ -5,7 +5,7 @@
 use anyhow::{bail, ensure, Context, Result};
 use glintfs_core::afs::{Device, FileType, Time, BLOCK, MAX_NAME};
 use nix::errno::Errno;
-use nix::unistd::{lseek, Whence};
+use nix::unistd::{lseek64, Whence};
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::os::fd::AsRawFd;
@@ -93,7 +93,7 @@ impl Node {
         let (mut at, mut buffer) = (0, vec![0; PIECE.min(self.size) as usize]);
         while at < self.size {
             if self.size - at > PIECE {
-                match lseek(file.as_raw_fd(), (base + at).try_into()?, Whence::SeekData) {
+                match lseek64(file.as_raw_fd(), (base + at).try_into()?, Whence::SeekData) {
                     Ok(data) => at = ((data as u64 - base) / PIECE * PIECE).clamp(at, self.size),
                     Err(Errno::ENXIO) => break,
                     Err(_) => {}
