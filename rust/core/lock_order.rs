@@ -12,36 +12,40 @@ macro_rules! classes {
 }
 
 classes! {
+    /// The turn to sync the volume for an `fsync`.
+    SYNC = 0, c"glintfs_sync";
+    /// Shared by each small `fsync` while it flushes; taken alone, briefly, to wait for those.
+    ARRIVING = 1, c"glintfs_arriving";
     /// One file's cached changes: held to make one, and to flush them.
-    GATE = 0, c"glintfs_gate";
+    GATE = 2, c"glintfs_gate";
     /// The buffer in which a flush gathers pages.
-    BATCH = 1, c"glintfs_batch";
+    BATCH = 3, c"glintfs_batch";
     /// What one file has borrowed from frozen objects. The pages of those are locked after it.
-    LOANS = 2, c"glintfs_loans";
+    LOANS = 4, c"glintfs_loans";
     /// One file's pending truncation, for readers, who do not take the gate.
-    LIMIT = 3, c"glintfs_limit";
+    LIMIT = 5, c"glintfs_limit";
     /// A place for the old bytes of a dirty page while a write replaces them.
-    SHADOW = 4, c"glintfs_shadow";
+    SHADOW = 6, c"glintfs_shadow";
     /// What safe sync has saved of files, until it is written.
-    RESCUED = 5, c"glintfs_rescued";
+    RESCUED = 7, c"glintfs_rescued";
     /// The right to change the volume. No reader takes it.
-    WRITER = 6, c"glintfs_writer";
+    WRITER = 8, c"glintfs_writer";
     /// Shared by readers of a snapshot; taken alone, briefly, before a block is freed.
-    SNAPSHOTS = 7, c"glintfs_snapshots";
+    SNAPSHOTS = 9, c"glintfs_snapshots";
     /// The decompressor and its last result.
-    UNPACKER = 8, c"glintfs_unpacker";
+    UNPACKER = 10, c"glintfs_unpacker";
     /// The newest root of the index.
-    ROOT = 9, c"glintfs_root";
+    ROOT = 11, c"glintfs_root";
     /// The cache of clean index nodes.
-    NODES = 10, c"glintfs_nodes";
+    NODES = 12, c"glintfs_nodes";
     /// Free space and the budgets drawn on it.
-    BUDGET = 11, c"glintfs_budget";
+    BUDGET = 13, c"glintfs_budget";
     /// One write buffer.
-    BUFFER = 12, c"glintfs_buffer";
+    BUFFER = 14, c"glintfs_buffer";
     /// The physical blocks: held to program, erase or move one.
-    CHIP = 13, c"glintfs_chip";
+    CHIP = 15, c"glintfs_chip";
     /// The map from logical to physical blocks: shared for the length of a read.
-    MAP = 14, c"glintfs_map";
+    MAP = 16, c"glintfs_map";
     /// What reads have found out about the chip's health.
-    FLIPS = 15, c"glintfs_flips";
+    FLIPS = 17, c"glintfs_flips";
 }

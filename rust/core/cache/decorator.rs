@@ -205,8 +205,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Afs for Cache<A, S> {
     }
 
     fn fsync(&self, file: &Self::File) -> Result<()> {
-        self.flush(file)?;
-        self.lower.fsync(&file.ino)
+        self.make_durable(file)
     }
 
     fn sync(&self) -> Result<()> {

@@ -2,12 +2,12 @@
 
 //! Sending a file's changes down, from the bottom up.
 
-use super::{Cache, CachedFile, Page, PageStore, Pending, Span};
-use crate::afs::{Afs, Attributes, Change, Run, BATCH_BYTES, BATCH_RUNS};
+use super::{Cache, CachedFile, Page, PageStore, Pending, Span, SMALL_FLUSH};
+use crate::afs::{Afs, Attributes, Change, Run, BATCH_RUNS};
 use crate::error::Result;
-use crate::platform::{yield_now, Vec};
+use crate::platform::{yield_now, MutexGuard, Vec};
 use crate::units::{Ino, PageNo};
-use core::ops::Range;
+use core::ops::{Deref, DerefMut, Range};
 
 /// A background flush stops giving way once writers have sent it back this often.
 const MOST_SETBACKS: usize = 2;
@@ -30,6 +30,32 @@ struct Batch<P> {
     lost: Option<Range<u64>>,
     /// No dirty page is left above these.
     last: bool,
+}
+
+/// Where a batch is gathered.
+enum Buffer<'a> {
+    Common(MutexGuard<'a, Vec<u8>>),
+    Own(Vec<u8>),
+}
+
+impl Deref for Buffer<'_> {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        match self {
+            Self::Common(bytes) => bytes,
+            Self::Own(bytes) => bytes,
+        }
+    }
+}
+
+impl DerefMut for Buffer<'_> {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        match self {
+            Self::Common(bytes) => bytes,
+            Self::Own(bytes) => bytes,
+        }
+    }
 }
 
 impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
@@ -95,7 +121,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
             return Ok(Flushed { pages: 0, finished: true });
         }
 
-        let mut buffer = self.batch.lock();
+        let mut buffer = self.buffer_for(file);
         let mut batch = self.gather(file, &mut buffer)?;
         let runs = batch.runs.clone().map(|(offset, at)| Run { offset, bytes: &buffer[at] });
         let runs = &runs[..batch.run_count];
@@ -122,9 +148,19 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         Ok(flushed)
     }
 
+    /// Whoever has the common buffer may be collecting garbage, which a small flush can overtake.
+    fn buffer_for(&self, file: &CachedFile<S>) -> Buffer<'_> {
+        if let Some(common) = self.batch.try_lock() {
+            return Buffer::Common(common);
+        }
+        let len = SMALL_FLUSH.next_multiple_of(S::PAGE_SIZE);
+        let own = file.holds_back_little().then(|| Vec::filled(len, 0).ok()).flatten();
+        own.map_or_else(|| Buffer::Common(self.batch.lock()), Buffer::Own)
+    }
+
     /// Locks the lowest dirty pages, and copies their changes into `buffer`.
     fn gather<'a>(&self, file: &'a CachedFile<S>, buffer: &mut [u8]) -> Result<Batch<S::Page<'a>>> {
-        let most_pages = BATCH_BYTES / S::PAGE_SIZE;
+        let most_pages = buffer.len() / S::PAGE_SIZE;
         let pages = Vec::with_capacity(most_pages)?;
         let mut batch =
             Batch { pages, runs: Default::default(), run_count: 0, lost: None, last: false };

@@ -11,16 +11,18 @@
 //! - `store`: what the controller needs from the page store.
 //! - `write`: writes, truncations and stores through mappings.
 //! - `flush`: the way down.
+//! - `fsync`: one sync for all who ask together.
 //! - `regions`: where a file has data.
 //! - `loans`: one cached copy of what clones share.
 //! - `registry`, `register`: what safe sync needs to know, and keeping that true.
 //! - `decorator`: the [`Afs`] built from those.
 //!
-//! Lock order: a file's gate, the batch buffer, pages in rising order, a file's loans, a frozen
-//! object's pages, a file's limit, a shadow.
+//! Lock order: those of `fsync`, a file's gate, the batch buffer, pages in rising order, a file's
+//! loans, a frozen object's pages, a file's limit, a shadow.
 
 mod decorator;
 mod flush;
+mod fsync;
 mod loans;
 mod regions;
 mod register;
@@ -42,8 +44,12 @@ use crate::platform::{Mutex, Vec};
 use crate::units::{Ino, PageNo};
 use core::marker::PhantomData;
 use core::ops::Range;
-use core::sync::atomic::{AtomicUsize, Ordering::Release};
+use core::sync::atomic::{AtomicUsize, Ordering::Acquire, Ordering::Release};
+use fsync::Syncs;
 use loans::Loans;
+
+/// This many dirty bytes reach flash as one change, and need not wait for larger flushes.
+const SMALL_FLUSH: usize = 32 << 10;
 
 /// The Cache above the file system `A`, with pages in stores of type `S`.
 pub struct Cache<A, S> {
@@ -54,6 +60,7 @@ pub struct Cache<A, S> {
     lent: AtomicUsize,
     wanted_back: AtomicUsize,
     registry: Registry,
+    syncs: Syncs,
     store: PhantomData<fn(S)>,
 }
 
@@ -100,6 +107,10 @@ impl<S: PageStore> CachedFile<S> {
     pub fn store(&self) -> &S {
         &self.store
     }
+
+    fn holds_back_little(&self) -> bool {
+        self.budgets.load(Acquire) <= SMALL_FLUSH.div_ceil(S::PAGE_SIZE)
+    }
 }
 
 impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
@@ -115,6 +126,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
             lent: 0.into(),
             wanted_back: 0.into(),
             registry,
+            syncs: Syncs::new()?,
             store: PhantomData,
         })
     }

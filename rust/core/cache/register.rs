@@ -3,7 +3,7 @@
 //! Keeping the registry true at every instant. All of it happens under the file's gate.
 
 use super::registry::{Check, DirtyPage, Registered, Ticket};
-use super::{Cache, CachedFile, Page, PageStore, Pending, Span};
+use super::{Cache, CachedFile, Page, PageStore, Pending, Span, SMALL_FLUSH};
 use crate::afs::{Afs, Times};
 use crate::format::rescue::HeldBack;
 use crate::platform::{yield_now, MutexGuard};
@@ -12,8 +12,6 @@ use crate::units::Ino;
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
-/// A file that is rewritten in no more than this comes back whole.
-const SMALL_REWRITE: u64 = 32 << 10;
 /// A writer goes on without records after this many write-backs that freed none.
 const FRUITLESS_ROUNDS: usize = 3;
 
@@ -44,7 +42,8 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     pub(super) fn ticket(&self, file: &CachedFile<S>) -> Ticket<'_> {
         let (registry, mut fruitless) = (&self.registry, 0);
         let take = |is_for_rewrite| registry.ticket(is_for_rewrite);
-        let is_rewrite = || *file.limit.lock() == Some(0) && file.store.size() <= SMALL_REWRITE;
+        let is_rewrite =
+            || *file.limit.lock() == Some(0) && file.store.size() <= SMALL_FLUSH as u64;
         while registry.is_on() && fruitless < FRUITLESS_ROUNDS {
             if let Some(ticket) = take(false).or_else(|| is_rewrite().then(|| take(true))?) {
                 return ticket;

@@ -10,6 +10,8 @@ use crate::mtd::Geometry;
 use core::ops::Range;
 
 const HEADER: u32 = MapHeader::SIZE as u32;
+/// A driver keeps the chip for a whole call, and others should not wait for more than this.
+const LONGEST_READ: u32 = 16 << 10;
 
 /// The pages of a logical block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,6 +49,11 @@ impl Layout {
     /// The page that holds a byte.
     pub fn page_of(self, offset: u32) -> u32 {
         self.physical(offset) / self.page_size - 1
+    }
+
+    /// How much to read in one call from a byte on. It ends with a page, so none is read twice.
+    pub(super) fn longest_read(self, offset: u32) -> u32 {
+        self.page_start(self.page_of(offset) + LONGEST_READ.div_ceil(self.page_size)) - offset
     }
 
     /// Where a byte is in the physical block.

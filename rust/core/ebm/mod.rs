@@ -217,14 +217,20 @@ impl<M: Mtd> Blocks for Ebm<M> {
         self.table.lock().next_seq
     }
 
-    fn read(&self, at: Address, bytes: &mut [u8]) -> Result<()> {
+    fn read(&self, at: Address, mut bytes: &mut [u8]) -> Result<()> {
         if u64::from(at.offset) + bytes.len() as u64 > self.flash.layout.bytes().into() {
             return Err(Error::Corrupt("an address past the end of a block", Place::At(at)));
         }
-        let map = self.map.read();
-        let mapping = map.get(at.leb).ok_or(Error::Unreadable)?;
-        let read = self.flash.read(mapping.peb, at.offset, bytes);
-        self.note_read(at.leb, read)
+        let mut offset = at.offset;
+        while !bytes.is_empty() {
+            let len = bytes.len().min(self.flash.layout.longest_read(offset) as usize);
+            let (piece, rest) = bytes.split_at_mut(len);
+            let map = self.map.read();
+            let mapping = map.get(at.leb).ok_or(Error::Unreadable)?;
+            self.note_read(at.leb, self.flash.read(mapping.peb, offset, piece))?;
+            (offset, bytes) = (offset + len as u32, rest);
+        }
+        Ok(())
     }
 
     fn start_writing(&self) -> Result<()> {

@@ -6,6 +6,7 @@ use super::Node;
 use crate::format::NodeAddress;
 use crate::platform::{Shared, Vec};
 use crate::units::Leb;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// The most nodes to keep even when memory is plentiful.
 const CAPACITY: usize = 4096;
@@ -14,7 +15,7 @@ struct Slot {
     /// The block and the offset as one number, which is quick to compare.
     at: u64,
     node: Shared<Node>,
-    used: bool,
+    used: AtomicBool,
 }
 
 /// Nodes by the address of their first copy.
@@ -31,9 +32,9 @@ impl NodeCache {
     }
 
     /// The node at an address, if it has it.
-    pub fn get(&mut self, at: NodeAddress) -> Option<Shared<Node>> {
+    pub fn get(&self, at: NodeAddress) -> Option<Shared<Node>> {
         let index = self.find(at).ok()?;
-        self.slots[index].used = true;
+        self.slots[index].used.store(true, Relaxed);
         Some(self.slots[index].node.clone())
     }
 
@@ -41,7 +42,8 @@ impl NodeCache {
     pub fn insert(&mut self, at: NodeAddress, node: &Shared<Node>) {
         self.shrink((self.count() + 1).saturating_sub(CAPACITY));
         if let Err(index) = self.find(at) {
-            let slot = Slot { at: number(at.lebs[0], at.offset), node: node.clone(), used: false };
+            let slot =
+                Slot { at: number(at.lebs[0], at.offset), node: node.clone(), used: false.into() };
             let _ = self.slots.insert(index, slot);
         }
     }
@@ -67,7 +69,7 @@ impl NodeCache {
         let target = self.count() - count;
         while self.count() > target {
             self.hand %= self.count();
-            if core::mem::take(&mut self.slots[self.hand].used) {
+            if core::mem::take(self.slots[self.hand].used.get_mut()) {
                 self.hand += 1;
             } else {
                 self.slots.remove(self.hand);

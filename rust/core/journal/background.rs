@@ -11,11 +11,12 @@ use crate::space::{Head, Holds};
 /// A group is durable after this long at most.
 const SYNC_MS: u64 = 5000;
 /// The volume is idle after this long with no group.
-const IDLE_MS: u64 = 1000;
+pub(super) const IDLE_MS: u64 = 1000;
 
 /// These bound what a replay reads, and the memory that dirty nodes take.
 const MOST_FRAMES: u32 = 4096;
-const MOST_ENTRY_BYTES: u64 = 512 << 10;
+const LEAST_ENTRY_BYTES: u64 = 512 << 10;
+const MOST_ENTRY_BYTES: u64 = 1 << 20;
 const MOST_DIRTY_BYTES: u64 = 2 << 20;
 /// An idle volume keeps no more dirty nodes than this.
 const DIRTY_BYTES_AT_REST: u64 = 128 << 10;
@@ -25,9 +26,11 @@ impl<B: Blocks> Writer<B> {
     pub(super) fn commit_is_due(&self, share: u32) -> bool {
         let hot = self.logs.get(Head::Hot);
         let blocks = self.logs.ledger.count(Holds::Journal).saturating_sub(self.table_blocks());
+        // Changes that are scattered over many nodes, as in a large directory, commit less often.
+        let entry_bytes = self.tree.dirty_bytes().clamp(LEAST_ENTRY_BYTES, MOST_ENTRY_BYTES);
         blocks >= (self.journal_blocks / share).max(2)
             || hot.frames >= MOST_FRAMES / share + self.table_frames()
-            || hot.entry_bytes >= MOST_ENTRY_BYTES / u64::from(share)
+            || hot.entry_bytes >= entry_bytes / u64::from(share)
             || self.tree.dirty_bytes() >= MOST_DIRTY_BYTES / u64::from(share)
     }
 
@@ -36,8 +39,8 @@ impl<B: Blocks> Writer<B> {
         let idle = now.saturating_sub(self.last_update) >= IDLE_MS;
         if idle {
             self.packer.rest();
-            self.media.unpacker.rest();
         }
+        self.media.unpacker.rest();
         if self.check_writable().is_err() {
             return Ok(false);
         }

@@ -11,7 +11,7 @@ use crate::error::{Error, Place, Result};
 use crate::format::{chunks, raw_size, Extent, Key, NodeAddress, Payload, Seed, CHECKSUM};
 use crate::index::{Node, NodeCache, Nodes, Tree, Visit};
 use crate::lock_order;
-use crate::platform::{Mutex, RwLock, Shared, Vec};
+use crate::platform::{RwLock, Shared, Vec};
 use crate::space::Space;
 use crate::units::{Address, Ino, Leb};
 use core::ops::{Range, RangeInclusive};
@@ -28,8 +28,8 @@ pub(super) struct Media<B> {
     pub(super) seed: Seed,
     snapshots: RwLock<()>,
     /// `None` after a shutdown.
-    root: Mutex<Option<Tree>>,
-    nodes: Mutex<CleanNodes>,
+    root: RwLock<Option<Tree>>,
+    nodes: RwLock<CleanNodes>,
     pub(super) unpacker: Unpacker,
     pub(super) tail: TailCopy,
 }
@@ -41,8 +41,8 @@ impl<B: Blocks> Media<B> {
             tail: TailCopy::new(blocks.layout(), blocks.superblock().rescue_blocks > 0)?,
             space: Space::new(blocks)?,
             snapshots: RwLock::new(lock_order::SNAPSHOTS, ())?,
-            root: Mutex::new(lock_order::ROOT, None)?,
-            nodes: Mutex::new(lock_order::NODES, CleanNodes::default())?,
+            root: RwLock::new(lock_order::ROOT, None)?,
+            nodes: RwLock::new(lock_order::NODES, CleanNodes::default())?,
             unpacker: Unpacker::new()?,
         })
     }
@@ -62,13 +62,13 @@ impl<B: Blocks> Media<B> {
 
     /// Makes `tree` the one that new readers see.
     pub(super) fn publish(&self, tree: Option<Tree>) {
-        let old = core::mem::replace(&mut *self.root.lock(), tree);
+        let old = core::mem::replace(&mut *self.root.write(), tree);
         drop(old);
     }
 
     pub(super) fn view<T>(&self, read: impl FnOnce(&dyn Items) -> Result<T>) -> Result<T> {
         let _no_block_is_freed = self.snapshots.read();
-        let tree = self.root.lock().clone().ok_or(Error::Device)?;
+        let tree = self.root.read().clone().ok_or(Error::Device)?;
         read(&Snapshot { media: self, tree: &tree })
     }
 
@@ -76,7 +76,7 @@ impl<B: Blocks> Media<B> {
     pub(super) fn free(&self, leb: Leb) {
         drop(self.snapshots.write());
         self.unpacker.forget_block(leb);
-        let mut nodes = self.nodes.lock();
+        let mut nodes = self.nodes.write();
         nodes.cache.forget_block(leb);
         nodes.damaged.take_if(|damaged| *damaged == leb);
         drop(nodes);
@@ -84,28 +84,29 @@ impl<B: Blocks> Media<B> {
     }
 
     pub(super) fn with_cache<T>(&self, work: impl FnOnce(&mut NodeCache) -> T) -> T {
-        work(&mut self.nodes.lock().cache)
+        work(&mut self.nodes.write().cache)
     }
 
     pub(super) fn cached_nodes(&self) -> usize {
-        self.nodes.try_lock().map_or(0, |nodes| nodes.cache.count())
+        self.nodes.try_write().map_or(0, |nodes| nodes.cache.count())
     }
 
     pub(super) fn shrink(&self, count: usize) -> usize {
-        self.nodes.try_lock().map_or(0, |mut nodes| nodes.cache.shrink(count))
+        self.unpacker.rest();
+        self.nodes.try_write().map_or(0, |mut nodes| nodes.cache.shrink(count))
     }
 
     pub(super) fn has_damaged_nodes(&self) -> bool {
-        self.nodes.lock().damaged.is_some()
+        self.nodes.read().damaged.is_some()
     }
 
     /// Says whether that is news.
     pub(super) fn note_damaged_nodes(&self, leb: Leb) -> bool {
-        self.nodes.lock().damaged.replace(leb) != Some(leb)
+        self.nodes.write().damaged.replace(leb) != Some(leb)
     }
 
     pub(super) fn take_damaged_nodes(&self) -> Option<Leb> {
-        self.nodes.lock().damaged.take()
+        self.nodes.write().damaged.take()
     }
 
     /// Reads one copy of a node from flash.
@@ -157,7 +158,7 @@ pub(super) fn show(extent: &Extent, held: &Range<u64>, content: &[u8], sink: &mu
 
 impl<B: Blocks> Nodes for Media<B> {
     fn load(&self, at: NodeAddress) -> Result<Shared<Node>> {
-        if let Some(node) = self.with_cache(|cache| cache.get(at)) {
+        if let Some(node) = self.nodes.read().cache.get(at) {
             return Ok(node);
         }
         let [first, twin] = at.copies();

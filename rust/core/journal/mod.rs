@@ -52,7 +52,7 @@ use crate::error::{Error, Result};
 use crate::format::rescue::Tail;
 use crate::format::Tally;
 use crate::lock_order;
-use crate::platform::{yield_now, Algorithm, Mutex, Shared};
+use crate::platform::{yield_now, Algorithm, Mutex, RwLock, Shared};
 use crate::space::{Budget, Priority};
 use crate::steady::Damaged;
 use media::Media;
@@ -97,7 +97,7 @@ struct Status {
 pub struct Journal<B> {
     media: Shared<Media<B>>,
     writer: Mutex<Writer<B>>,
-    status: Mutex<Status>,
+    status: RwLock<Status>,
 }
 
 impl<B: Blocks> Journal<B> {
@@ -122,7 +122,7 @@ impl<B: Blocks> Journal<B> {
     pub(crate) fn new(blocks: B, limits: Limits) -> Result<Self> {
         let media = Shared::new(Media::new(blocks)?)?;
         let writer = Mutex::new(lock_order::WRITER, Writer::new(&media, limits)?)?;
-        Ok(Self { media, writer, status: Mutex::new(lock_order::BUDGET, Status::default())? })
+        Ok(Self { media, writer, status: RwLock::new(lock_order::BUDGET, Status::default())? })
     }
 
     /// The layer below.
@@ -137,7 +137,7 @@ impl<B: Blocks> Journal<B> {
 
     /// Sets how many bytes only root may use.
     pub fn set_root_reserve(&self, bytes: u64) {
-        self.status.lock().budget.root_reserve = bytes;
+        self.status.write().budget.root_reserve = bytes;
     }
 
     /// Makes what the replay found stable, and allows changes. Says whether this is the first time.
@@ -156,7 +156,7 @@ impl<B: Blocks> Journal<B> {
         writer.logs.fail(Error::Device);
         self.media.tail.set_wanted(false);
         self.media.publish(None);
-        self.status.lock().failure.get_or_insert(Error::Device);
+        self.status.write().failure.get_or_insert(Error::Device);
     }
 
     /// Makes every group so far durable, even if the last page is then lost.
@@ -184,7 +184,7 @@ impl<B: Blocks> Journal<B> {
 
     /// Why writing had to stop, if it had to.
     pub fn failure(&self) -> Option<Error> {
-        self.status.lock().failure
+        self.status.read().failure
     }
 
     /// Commits now.
@@ -215,14 +215,14 @@ impl<B: Blocks> Journal<B> {
     /// How the volume is doing.
     pub fn health(&self) -> Health {
         let wear = self.blocks().wear();
-        let status = self.status.lock();
+        let status = self.status.read();
         let lifetime = writer::lifetime(status.tally, &wear, self.media.layout());
         Health { wear, lifetime, commits: status.commits }
     }
 
     /// Refuses unless it takes changes, and so does background work.
     pub fn check_writable(&self) -> Result<()> {
-        let status = self.status.lock();
+        let status = self.status.read();
         writer::check_writable(status.writable, status.failure)
     }
 
@@ -235,7 +235,7 @@ impl<B: Blocks> Journal<B> {
         let result = work(writer);
         let (total, room) = writer.total_and_room();
 
-        let status = &mut *self.status.lock();
+        let status = &mut *self.status.write();
         (status.total, status.budget.room) = (total, room);
         status.budget.slack = self.block_bytes();
         (status.inodes, status.commits) = (writer.totals.inodes, writer.commits);
@@ -248,7 +248,7 @@ impl<B: Blocks> Journal<B> {
     }
 
     fn promise(&self, bytes: u64, priority: Priority) -> Result<()> {
-        let mut status = self.status.lock();
+        let status = self.status.read();
         writer::check_writable(status.writable, status.failure)?;
         status.budget.take(bytes, priority)
     }
@@ -283,7 +283,7 @@ impl<B: Blocks> Store for Journal<B> {
                 None => yield_now(),
             }
         };
-        self.status.lock().budget.give_back(cost);
+        self.status.read().budget.give_back(cost);
         result
     }
 
@@ -296,11 +296,11 @@ impl<B: Blocks> Store for Journal<B> {
     }
 
     fn return_budget(&self, bytes: u32) {
-        self.status.lock().budget.give_back(room::content_cost(bytes.into()));
+        self.status.read().budget.give_back(room::content_cost(bytes.into()));
     }
 
     fn usage(&self) -> Usage {
-        let status = self.status.lock();
+        let status = self.status.read();
         let free = u64::try_from(status.budget.free()).unwrap_or(0);
         let for_users = free.saturating_sub(status.budget.root_reserve);
         Usage {

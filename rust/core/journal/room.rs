@@ -276,10 +276,15 @@ impl<B: Blocks> Writer<B> {
                 self.free_emptied()?;
                 continue;
             }
+            // The search takes every block, so one that finds nothing holds until more are written.
+            if enough && self.nothing_cheap_at == Some(self.media.blocks().now()) {
+                return Ok(Reclaimed::Enough);
+            }
             let desperate = free + COLLECT <= kept;
             let victim = self.victim(!desperate).filter(|_| self.can_collect());
             let cheap = |leb| u64::from(self.logs.ledger.gain(leb)) >= self.block_bytes() / 16;
             if enough && !victim.is_some_and(cheap) {
+                self.nothing_cheap_at = Some(self.media.blocks().now());
                 return Ok(Reclaimed::Enough);
             }
             if enough && has_collected {

@@ -2,13 +2,14 @@
 
 //! Reading compressed units. The last one is kept, since a file is often read in smaller pieces.
 
+use super::background::IDLE_MS;
 use super::media::{show, Media};
 use crate::afs::Sink;
 use crate::ebm::Blocks;
 use crate::error::{Error, Place, Result};
 use crate::format::{Extent, Payload, MAX_UNIT};
 use crate::lock_order;
-use crate::platform::{Algorithm, Decompressor, Mutex, Vec};
+use crate::platform::{monotonic_ms, Algorithm, Decompressor, Mutex, Vec};
 use crate::units::{Address, Leb};
 
 struct Workspace {
@@ -17,6 +18,7 @@ struct Workspace {
     bytes: Vec<u8>,
     /// Where the unit in `bytes` came from, and its length.
     holds: Option<(Address, usize)>,
+    last_use: u64,
 }
 
 pub(super) struct Unpacker(Mutex<Option<Workspace>>);
@@ -26,9 +28,11 @@ impl Unpacker {
         Ok(Self(Mutex::new(lock_order::UNPACKER, None)?))
     }
 
-    /// Gives back the memory until it is next needed.
+    /// Gives back the memory, unless it was used lately. It waits for no lock.
     pub(super) fn rest(&self) {
-        *self.0.lock() = None;
+        if let Some(mut slot) = self.0.try_lock() {
+            slot.take_if(|workspace| monotonic_ms().saturating_sub(workspace.last_use) >= IDLE_MS);
+        }
     }
 
     pub(super) fn forget_block(&self, leb: Leb) {
@@ -66,9 +70,11 @@ impl Unpacker {
                 decompressor: Decompressor::new(algorithm)?,
                 bytes: Vec::filled(MAX_UNIT as usize, 0)?,
                 holds: None,
+                last_use: 0,
             },
         };
-        let workspace = slot.insert(Workspace { holds: None, ..workspace });
+        let workspace =
+            slot.insert(Workspace { holds: None, last_use: monotonic_ms(), ..workspace });
         if workspace.decompressor.decompress(packed, &mut workspace.bytes[..len]) != Some(len) {
             return Err(Error::Corrupt("a unit that does not unpack", Place::At(at)));
         }

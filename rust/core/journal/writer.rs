@@ -55,6 +55,8 @@ pub(super) struct Writer<B> {
     /// Whether there was a commit in this mount, and what collection has moved since.
     pub(super) has_committed: bool,
     pub(super) moved_since_commit: u64,
+    /// The next block's birth when collection last found nothing worth doing ahead of need.
+    pub(super) nothing_cheap_at: Option<Seq>,
     pub(super) last_update: u64,
     /// When the oldest group that is not durable was made.
     pub(super) unsynced_since: u64,
@@ -104,6 +106,7 @@ impl<B: Blocks> Writer<B> {
             journal_blocks: limits.journal_blocks.unwrap_or((blocks / 8).clamp(4, 256)).max(2),
             has_committed: false,
             moved_since_commit: 0,
+            nothing_cheap_at: None,
             last_update: monotonic_ms(),
             unsynced_since: 0,
         })

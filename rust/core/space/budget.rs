@@ -4,6 +4,7 @@
 
 use crate::error::{Error, Result};
 use crate::platform::may_use_reserve;
+use core::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
 /// How far a request may go when space is short, from least to most.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -19,8 +20,8 @@ pub enum Priority {
     Always,
 }
 
-/// Free space, and what is promised of it. All are bytes of flash.
-#[derive(Clone, Copy, Debug, Default)]
+/// Free space, and what is promised of it. All are bytes of flash. Many can draw on it at once.
+#[derive(Debug, Default)]
 pub struct Budget {
     /// What is not in use. The slack makes it negative.
     pub room: i64,
@@ -28,36 +29,39 @@ pub struct Budget {
     pub slack: u32,
     /// What only root may use.
     pub root_reserve: u64,
-    promised: u64,
+    promised: AtomicI64,
 }
 
 impl Budget {
     /// What is neither in use nor promised.
     pub fn free(&self) -> i64 {
-        self.room - self.promised as i64
+        self.room - self.promised.load(Relaxed)
     }
 
     /// Promises `bytes`.
-    pub fn take(&mut self, bytes: u64, priority: Priority) -> Result<()> {
-        let left = self.free().saturating_sub_unsigned(bytes);
+    pub fn take(&self, bytes: u64, priority: Priority) -> Result<()> {
+        let grant = |promised: i64| {
+            let promised = promised.checked_add_unsigned(bytes)?;
+            self.may_leave(self.room.saturating_sub(promised), priority).then_some(promised)
+        };
+        self.promised.fetch_update(Relaxed, Relaxed, grant).map(drop).or(Err(Error::NoSpace))
+    }
+
+    /// Ends a promise.
+    pub fn give_back(&self, bytes: u64) {
+        let rest = |promised: i64| Some(promised.saturating_sub_unsigned(bytes).max(0));
+        let _ = self.promised.fetch_update(Relaxed, Relaxed, rest);
+    }
+
+    fn may_leave(&self, left: i64, priority: Priority) -> bool {
         let above = |floor: i64| {
             left >= floor + self.root_reserve as i64 || (left >= floor && may_use_reserve())
         };
-        let granted = match priority {
+        match priority {
             Priority::Content => above(0),
             Priority::Names => above(-i64::from(self.slack / 2)),
             Priority::Rearrange => left >= -i64::from(self.slack),
             Priority::Always => true,
-        };
-        if !granted {
-            return Err(Error::NoSpace);
         }
-        self.promised += bytes;
-        Ok(())
-    }
-
-    /// Ends a promise.
-    pub fn give_back(&mut self, bytes: u64) {
-        self.promised = self.promised.saturating_sub(bytes);
     }
 }

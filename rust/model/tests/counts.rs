@@ -106,15 +106,15 @@ fn a_large_file_costs_little_more_than_its_bytes() {
     );
 }
 
-#[test]
-fn small_files_are_cheap_to_make_read_and_delete() {
+/// Flash time to make small files, `each` in a directory; to read them; and to delete them.
+fn life_of_small_files(directories: u64, each: u64) -> [u64; 3] {
     let (mut rig, mut random) = (Rig::new(CHIP), Random::new(4));
     let mut files = Vec::new();
     let create = flash_ms(&mut rig, |rig| {
-        for directory in 0..100 {
+        for directory in 0..directories {
             let new = NewInode::plain(FileType::Directory, 0o755);
             let dir = rig.fs.create(name(&format!("d{directory}")), &new, NOW).unwrap().ino;
-            for step in directory * 100..(directory + 1) * 100 {
+            for step in directory * each..(directory + 1) * each {
                 let (file, new) = (format!("f{step}"), NewInode::plain(FileType::Regular, 0o644));
                 let made = rig.fs.create(Name { dir, name: file.as_bytes() }, &new, at(step));
                 files.push((dir, file, made.unwrap()));
@@ -136,13 +136,36 @@ fn small_files_are_cheap_to_make_read_and_delete() {
     });
     rig.remount();
     let delete = flash_ms(&mut rig, |rig| {
-        for (step, (dir, file, inode)) in (20_000..).zip(&files) {
+        for (step, (dir, file, inode)) in (2 * directories * each..).zip(&files) {
             rig.fs.unlink(Name { dir: *dir, name: file.as_bytes() }, at(step)).unwrap();
             rig.fs.delete(&inode.ino).unwrap();
         }
         rig.fs.sync().unwrap();
     });
-    assert!(create <= 650 && scan <= 400 && delete <= 490, "{create}, {scan}, {delete}");
+    [create, scan, delete]
+}
+
+#[test]
+fn small_files_are_cheap_to_make_read_and_delete() {
+    let [create, scan, delete] = life_of_small_files(100, 100);
+    assert!(create <= 620 && scan <= 400 && delete <= 490, "{create}, {scan}, {delete}");
+}
+
+#[track_caller]
+fn assert_grows_at_most(factors: [u64; 3], few: [u64; 3], tenfold: [u64; 3]) {
+    assert!((0..3).all(|n| tenfold[n] <= factors[n] * few[n]), "{few:?}, {tenfold:?}");
+}
+
+#[test]
+fn ten_times_the_files_cost_little_more_each() {
+    assert_grows_at_most([15; 3], life_of_small_files(100, 100), life_of_small_files(1000, 100));
+}
+
+/// Deleting grows most: it logs little, and each commit rewrites most of the directory.
+#[test]
+fn ten_times_the_directory_costs_less_than_twice_for_each_name() {
+    let (few, tenfold) = (life_of_small_files(1, 10_000), life_of_small_files(1, 100_000));
+    assert_grows_at_most([15, 15, 19], few, tenfold);
 }
 
 #[test]

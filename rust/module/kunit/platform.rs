@@ -62,7 +62,10 @@ fn locks_exclude() -> Outcome {
     let mut held = mutex.lock();
     *held += *shared.read();
     *shared.write() += *held;
-    ensure(mutex.try_lock().is_none())?;
+    let reading = shared.read();
+    ensure(mutex.try_lock().is_none() && shared.try_write().is_none())?;
+    drop(reading);
+    ensure(shared.try_write().is_some())?;
     drop(held);
     let (alone, together) = (mutex.try_lock().map(|it| *it), *shared.read());
     same((alone, together), (Some(2), 3))

@@ -6,9 +6,10 @@ use std::process::Command;
 
 use anyhow::Result;
 
+use super::content::Content;
 use super::station::{Station, settle};
-use super::workloads::{rng, write_in_chunks};
-use crate::support::{MIB, PAGE, holds, noise, proc_number, reflink};
+use super::workloads::rng;
+use crate::support::{MIB, PAGE, proc_number, reflink};
 
 fn cached_bytes() -> Result<u64> {
     fs::write("/proc/sys/vm/stat_refresh", "1")?;
@@ -16,14 +17,14 @@ fn cached_bytes() -> Result<u64> {
 }
 
 pub fn forty_clones(at: &Station, rows: &[&str]) -> Result<()> {
-    let content = noise(1, 8 * MIB);
-    write_in_chunks("file", &content)?;
+    let content = Content::new(1, 8 * MIB);
+    content.store("file")?;
     (0..40).try_for_each(|n| reflink("file", &n.to_string()))?;
     fs::remove_file("file")?;
     at.make_cold()?;
     let (flash, memory) = (settle()?.bytes, cached_bytes()?);
-    (0..40).try_for_each(|n| holds(n.to_string(), &content))?;
-    at.report(rows[1], cached_bytes()? - memory);
+    (0..40).try_for_each(|n| content.check(&n.to_string()))?;
+    at.report(rows[1], cached_bytes()?.saturating_sub(memory));
     at.report(rows[0], settle()?.bytes - flash);
     Ok(())
 }
@@ -41,7 +42,7 @@ pub fn ten_programs(at: &Station, rows: &[&str]) -> Result<()> {
     for n in 0..10 {
         running.push(Command::new(format!("{n}/sleep")).arg("1000000").spawn()?);
         settle()?;
-        cached.push(cached_bytes()? - before);
+        cached.push(cached_bytes()?.saturating_sub(before));
     }
     at.report(rows[0], format_args!("{} / {}", cached[0], cached[9]));
     running.iter_mut().try_for_each(|child| child.kill().and_then(|()| child.wait()).map(drop))?;
@@ -51,11 +52,11 @@ pub fn ten_programs(at: &Station, rows: &[&str]) -> Result<()> {
 /// Reads in pieces of 4 KiB, in order and at random: a cached plain file, and then a clone whose
 /// parent was just read.
 pub fn parent_then_child(at: &Station, rows: &[&str]) -> Result<()> {
-    let content = noise(1, 32 * MIB);
-    write_in_chunks("plain", &content)?;
-    write_in_chunks("parent", &content)?;
+    let content = Content::new(1, 32 * MIB);
+    content.store("plain")?;
+    content.store("parent")?;
     reflink("parent", "child")?;
-    let mut offsets: Vec<u64> = (0..content.len() as u64).step_by(PAGE).collect();
+    let mut offsets: Vec<u64> = (0..content.pages()).map(|page| (page * PAGE) as u64).collect();
     for rows in rows.chunks(2) {
         let read = |path: &str| {
             let (file, mut page) = (File::open(path)?, [0; PAGE]);
@@ -68,5 +69,5 @@ pub fn parent_then_child(at: &Station, rows: &[&str]) -> Result<()> {
         at.measure(rows[1], || read("child"))?;
         rng().shuffle(&mut offsets);
     }
-    holds("child", &content)
+    content.check("child")
 }

@@ -11,7 +11,7 @@ use super::{SUBJECTS, Subject, workloads};
 
 /// How the rows start that no mean includes. A clone costs next to nothing, which would swamp it,
 /// and the others answer questions of their own.
-const LEFT_OUT_OF_THE_MEAN: [&str; 4] = ["copy-", "cp-rm-", "plain-", "child-"];
+const LEFT_OUT_OF_THE_MEAN: [&str; 5] = ["copy-", "cp-rm-", "plain-", "child-", "scale-"];
 
 /// A figure is a [`Cost`], other numbers, or a few words on why there is none.
 pub struct Figures {

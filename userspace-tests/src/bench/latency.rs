@@ -10,9 +10,10 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use rustix::fs::{Advice, fadvise};
 
+use super::content::Content;
 use super::station::Station;
-use super::workloads::{rng, write_in_chunks};
-use crate::support::{MIB, PAGE, available, noise, open, same_bytes};
+use super::workloads::rng;
+use crate::support::{MIB, PAGE, available, open, same_bytes};
 
 const SAMPLES: usize = 1000;
 const COLD_BYTES: usize = 32 * MIB;
@@ -20,18 +21,17 @@ const COLD_BYTES: usize = 32 * MIB;
 const PAUSE: Duration = Duration::from_millis(3);
 
 pub fn latency(at: &Station, rows: &[&str]) -> Result<()> {
-    let (cold, hot_bytes) = (noise(1, COLD_BYTES), available()? / 10 * 9 - COLD_BYTES);
-    write_in_chunks("cold", &cold)?;
-    write_in_chunks("hot", &noise(2, hot_bytes))?;
+    let cold = Content::new(1, COLD_BYTES);
+    let mut hot = Content::new(2, available()? / 10 * 9 - COLD_BYTES);
+    cold.store("cold")?;
+    hot.store("hot")?;
     at.make_cold()?;
-    let hot = open("hot")?;
-    let mut rng = rng();
+    let (file, mut rng) = (open("hot")?, rng());
     let mut overwrite = || {
         for _ in 0..16 {
-            let offset = rng.usize(..hot_bytes / PAGE) * PAGE;
-            hot.write_all_at(&noise(rng.u64(..), PAGE), offset as u64)?;
+            hot.overwrite(&file, rng.usize(..hot.pages()), &mut rng)?;
         }
-        hot.sync_all()
+        anyhow::Ok(file.sync_all()?)
     };
     // Twice what was free.
     (0..2 * available()? / (16 * PAGE)).try_for_each(|_| overwrite())?;
@@ -59,18 +59,18 @@ pub fn latency(at: &Station, rows: &[&str]) -> Result<()> {
 }
 
 /// The times of synced appends of 100 bytes, and of reading pages that were not read before.
-fn sample(cold: &[u8]) -> Result<[Vec<Duration>; 2]> {
+fn sample(cold: &Content) -> Result<[Vec<Duration>; 2]> {
     let (mut log, file) = (open("log")?, File::open("cold")?);
     fadvise(&file, 0, None, Advice::Random)?;
-    let mut offsets: Vec<usize> = (0..cold.len()).step_by(cold.len() / 1024).collect();
-    rng().shuffle(&mut offsets);
+    let mut numbers: Vec<usize> = (0..cold.pages()).step_by(cold.pages() / 1024).collect();
+    rng().shuffle(&mut numbers);
 
     let (mut syncs, mut reads, mut page) = (Vec::new(), Vec::new(), [0; PAGE]);
-    for &offset in &offsets[..SAMPLES] {
-        let record = &cold[offset..][..100];
+    for &number in &numbers[..SAMPLES] {
+        let record = &cold.page(number)[..100];
         syncs.push(timed(|| log.write_all(record).and_then(|()| log.sync_all()))?);
-        reads.push(timed(|| file.read_exact_at(&mut page, offset as u64))?);
-        same_bytes(&page, &cold[offset..][..PAGE])?;
+        reads.push(timed(|| file.read_exact_at(&mut page, (number * PAGE) as u64))?);
+        same_bytes(&page, cold.page(number))?;
     }
     Ok([syncs, reads])
 }

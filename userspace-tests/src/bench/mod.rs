@@ -5,6 +5,7 @@
 
 mod chart;
 mod clones;
+mod content;
 mod cost;
 mod figures;
 mod latency;
@@ -17,7 +18,8 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use glintfs_runner::{End, Flavour, Fs, Guest, Kit, Outcome, build_module, quote, repo, setting};
+use glintfs_runner::{Chip, End, Flavour, Fs, Guest, Kit, NANDSIM_2G, NANDSIM_256M, Outcome};
+use glintfs_runner::{build_module, quote, repo, setting};
 
 use figures::Figures;
 use workloads::{Series, TREE};
@@ -72,7 +74,9 @@ pub fn measure(row: &str, options: &str) -> Result<()> {
 pub fn run() -> Result<ExitCode> {
     let (subjects, series) = (chosen_subjects()?, chosen_series()?);
     let patience = Duration::from_secs(setting::<u32>("TIMEOUT")?.unwrap_or(1800).into());
-    let out: PathBuf = setting("LOGS")?.unwrap_or_else(|| repo().join("build/bench"));
+    let small_mib: Option<u32> = setting("MEM")?;
+    let name = small_mib.map_or("bench".into(), |mib| format!("bench-{mib}"));
+    let out: PathBuf = setting("LOGS")?.unwrap_or_else(|| repo().join("build").join(name));
     fs::create_dir_all(&out)?;
     let mut figures = Figures::open(&out.join("figures"))?;
     let scratch = tempfile::tempdir()?;
@@ -83,10 +87,10 @@ pub fn run() -> Result<ExitCode> {
     for subject in subjects {
         let kit = Kit::build(Flavour::Fast, Some(subject.fs))?.pinned(scratch.path())?;
         kit.copy_own_program(env!("CARGO_PKG_NAME"), &program)?;
-        for series in series.iter().filter(|it| !it.needs_clones || subject.fs == Fs::Glintfs) {
+        for series in series.iter().filter(|it| !it.is_ours_alone || subject.fs == Fs::Glintfs) {
             let start = Instant::now();
-            let command = command(&kit, &meter, &program, &subject, series)?;
-            let outcome = run_guest(&kit, series, &command, patience)?;
+            let command = command(&kit, &meter, &program, &subject, series, small_mib.is_some())?;
+            let outcome = run_guest(&kit, series, &command, small_mib, patience)?;
             let (name, first, seconds) = (subject.name, series.rows[0], start.elapsed().as_secs());
             let (printed, timed_out) = (outcome.stdout.clone(), outcome.end == End::Killed);
             let result = outcome.expect_success();
@@ -138,20 +142,45 @@ fn command(
     program: &Path,
     subject: &Subject,
     series: &Series,
+    is_small: bool,
 ) -> Result<String> {
     let word = |path: &Path| quote(&path.to_string_lossy());
     let (meter, program, tree) = (word(meter), word(program), kit.kernel_source()?.join("kernel"));
-    let mut steps = vec![format!("set -e; {PRELOAD}; touch {program}; busybox insmod {meter}")];
+    let (setup, place) = match is_small {
+        true => ("export SCRATCH=$EXCHANGE".into(), "ln -s"),
+        false => (format!("export SCRATCH=/dev/shm; {PRELOAD}; touch {program}"), "cp -a"),
+    };
+    let mut steps = vec![format!("set -e; {setup}; busybox insmod {meter}")];
     if series.rows.iter().any(|row| row.contains("tree") || row.contains("memory")) {
-        steps.push(format!("cp -a {} {TREE}", word(&tree)));
+        steps.push(format!("{place} {} {TREE}", word(&tree)));
     }
     steps.push(format!("{program} measure {} {}", series.rows[0], subject.options));
     Ok(steps.join("\n"))
 }
 
-fn run_guest(kit: &Kit, series: &Series, command: &str, patience: Duration) -> Result<Outcome> {
-    let guest = Guest::new(kit).nandsim(&series.chip.join(" "));
-    let guest = guest.memory_mib(1536).qemu_args(&QEMU_ARGS).kernel_args(KERNEL_ARGS);
+/// nandsim keeps its content in the guest's memory, so a small guest gets the test NAND instead.
+fn run_guest(
+    kit: &Kit,
+    series: &Series,
+    command: &str,
+    small_mib: Option<u32>,
+    patience: Duration,
+) -> Result<Outcome> {
+    let (nandsim, geometry) = match series.is_large {
+        true => (NANDSIM_2G, "2K,128K,16384"),
+        false => (NANDSIM_256M, "2K,128K,2048"),
+    };
+    let guest = Guest::new(kit).qemu_args(&QEMU_ARGS).kernel_args(KERNEL_ARGS);
+    let chip = small_mib.map(|_| Chip::temporary(geometry.parse()?)).transpose()?;
+    let guest = match &chip {
+        Some(chip) => guest.chip(chip),
+        // In the slab, the chip's content would count as the file system's memory.
+        None if series.rows[0].contains("memory") => {
+            guest.nandsim(&format!("{nandsim} cache_file=/dev/shm/chip"))
+        }
+        None => guest.nandsim(nandsim),
+    };
+    let guest = guest.memory_mib(small_mib.unwrap_or(if series.is_large { 3072 } else { 1536 }));
     let (mut running, start) = (guest.timeout(NEVER).spawn(command)?, Instant::now());
     running.wait_until(|| start.elapsed() > patience)?;
     running.kill()

@@ -5,109 +5,125 @@ use std::io::{ErrorKind, Read, Write};
 use std::os::unix::fs::FileExt;
 
 use anyhow::{Result, ensure};
-use glintfs_runner::{NANDSIM_2G, NANDSIM_256M};
 use rustix::fs::sync;
 
 use super::clones;
+use super::content::{CHUNK, Content};
 use super::latency::latency;
 use super::station::{Station, settle};
-use crate::support::{KIB, MIB, PAGE, holds, noise, open, same_bytes, sh, write_synced};
+use crate::support::{MIB, PAGE, holds, noise, open, same_bytes, sh, write_synced};
 
 /// Workloads that follow each other on one new volume.
 pub struct Series {
     pub rows: &'static [&'static str],
-    /// nandsim's parameters.
-    pub chip: &'static [&'static str],
+    /// The chip has 2 GiB, and not 256 MiB.
+    pub is_large: bool,
     pub run: fn(&Station, &[&str]) -> Result<()>,
-    pub needs_clones: bool,
+    /// The peers are spared it.
+    pub is_ours_alone: bool,
 }
 
 const fn series(rows: &'static [&str], run: fn(&Station, &[&str]) -> Result<()>) -> Series {
-    Series { rows, chip: &[NANDSIM_256M], run, needs_clones: false }
+    Series { rows, is_large: false, run, is_ours_alone: false }
 }
 
-const fn of_clones(rows: &'static [&str], run: fn(&Station, &[&str]) -> Result<()>) -> Series {
-    Series { needs_clones: true, ..series(rows, run) }
+const fn ours_alone(rows: &'static [&str], run: fn(&Station, &[&str]) -> Result<()>) -> Series {
+    Series { is_ours_alone: true, ..series(rows, run) }
+}
+
+const fn large(series: Series) -> Series {
+    Series { is_large: true, ..series }
 }
 
 pub const ALL: &[Series] = &[
-    series(&["write-64M", "read-64M", "pread-4K-2000", "copy-64M"], large_file),
-    series(&["append-100B-2000"], |at, rows| at.measure(rows[0], || append(100, 2000))),
-    series(&["append-4K-2000"], |at, rows| at.measure(rows[0], || append(PAGE, 2000))),
+    series(&["write-64M", "read-64M", "pread-4K-2000", "copy-64M"], |at, rows| {
+        large_file(at, rows, 64)
+    }),
+    series(&["append-100B-2000"], |at, rows| appends(at, rows[0], 100)),
+    series(&["append-4K-2000"], |at, rows| appends(at, rows[0], PAGE)),
     series(&["replace-600B-1000"], replace),
     series(&["sqlite-delete-500"], |at, rows| sqlite(at, rows[0], "delete")),
     series(&["sqlite-wal-500"], |at, rows| sqlite(at, rows[0], "wal")),
-    series(&["create-10000x200B", "scan-10000", "delete-10000"], small_files),
+    series(&["create-10000x200B", "scan-10000", "delete-10000"], |at, rows| {
+        small_files(at, rows, 10_000, 100)
+    }),
     series(&["cp-tree", "read-tree", "rm-tree", "bytes-for-the-tree"], tree),
     series(&["uniform-4K-20000"], |at, rows| overwrite(at, rows[0], 0)),
     series(&["skewed-4K-20000"], |at, rows| overwrite(at, rows[0], 90)),
     series(&["mount-clean-256M", "mount-after-cut-256M"], |at, rows| mount(at, rows, 128)),
-    Series {
-        chip: &[NANDSIM_2G],
-        ..series(&["mount-clean-2G", "mount-after-cut-2G"], |at, rows| mount(at, rows, 512))
-    },
+    large(series(&["mount-clean-2G", "mount-after-cut-2G"], |at, rows| mount(at, rows, 512))),
     series(&["cp-rm-tree", "cp-rm-tree-sync"], copy_and_remove),
-    of_clones(
+    ours_alone(
         &["plain-in-order", "child-in-order", "plain-at-random", "child-at-random"],
         clones::parent_then_child,
     ),
-    of_clones(&["bytes-read-for-40-clones", "bytes-cached-for-40-clones"], clones::forty_clones),
-    of_clones(&["bytes-cached-for-10-programs"], clones::ten_programs),
+    ours_alone(&["bytes-read-for-40-clones", "bytes-cached-for-40-clones"], clones::forty_clones),
+    ours_alone(&["bytes-cached-for-10-programs"], clones::ten_programs),
     series(&["bytes-in-one-file"], capacity),
-    Series { chip: &[NANDSIM_256M, OUTSIDE_THE_SLAB], ..series(&["bytes-of-memory-256M"], memory) },
-    Series { chip: &[NANDSIM_2G, OUTSIDE_THE_SLAB], ..series(&["bytes-of-memory-2G"], memory) },
+    series(&["bytes-of-memory-256M"], memory),
+    large(series(&["bytes-of-memory-2G"], memory)),
     series(&["microseconds-for-fsync", "microseconds-for-read"], latency),
+    large(ours_alone(&["scale-write-640M", "scale-read-640M", "scale-pread-640M"], |at, rows| {
+        large_file(at, rows, 640)
+    })),
+    ours_alone(&["scale-create-100000", "scale-scan-100000", "scale-delete-100000"], |at, rows| {
+        small_files(at, rows, 100_000, 100)
+    }),
+    ours_alone(
+        &["scale-create-in-10000", "scale-scan-in-10000", "scale-delete-in-10000"],
+        |at, rows| small_files(at, rows, 10_000, 10_000),
+    ),
+    ours_alone(
+        &["scale-create-in-100000", "scale-scan-in-100000", "scale-delete-in-100000"],
+        |at, rows| small_files(at, rows, 100_000, 100_000),
+    ),
 ];
 
-/// Otherwise the chip's content would count as the kernel's memory.
-const OUTSIDE_THE_SLAB: &str = "cache_file=/dev/shm/chip";
+/// Linux's `kernel/`, which the host puts there.
+pub const TREE: &str = "$SCRATCH/tree";
 
-/// A copy in memory of Linux's `kernel/`, which the host asks for.
-pub const TREE: &str = "/dev/shm/tree";
-const CHUNK: usize = 128 * KIB;
-
-pub fn write_in_chunks(path: &str, content: &[u8]) -> Result<File> {
-    let mut file = open(path)?;
-    content.chunks(CHUNK).try_for_each(|chunk| file.write_all(chunk))?;
-    file.sync_all()?;
-    Ok(file)
-}
-
-fn large_file(at: &Station, rows: &[&str]) -> Result<()> {
-    let content = noise(1, 64 * MIB);
-    at.measure(rows[0], || write_in_chunks("file", &content).map(drop))?;
+fn large_file(at: &Station, rows: &[&str], mib: usize) -> Result<()> {
+    let content = Content::new(1, mib * MIB);
+    at.measure(rows[0], || content.store("file").map(drop))?;
 
     at.make_cold()?;
-    let mut found = vec![1; content.len()];
+    let mut chunk = vec![1; CHUNK];
     at.measure(rows[1], || {
         let mut file = File::open("file")?;
-        Ok(found.chunks_mut(CHUNK).try_for_each(|chunk| file.read_exact(chunk))?)
+        Ok((0..mib * MIB / CHUNK).try_for_each(|_| file.read_exact(&mut chunk))?)
     })?;
-    same_bytes(&found, &content)?;
+    content.check("file")?;
 
     at.make_cold()?;
     at.measure(rows[2], || {
-        let (file, mut rng, mut page) = (File::open("file")?, rng(), [0; PAGE]);
+        let (file, mut rng, mut found) = (File::open("file")?, rng(), [0; PAGE]);
         (0..2000).try_for_each(|_| {
-            let offset = rng.usize(..content.len() / PAGE) * PAGE;
-            file.read_exact_at(&mut page, offset as u64)?;
-            same_bytes(&page, &content[offset..][..PAGE])
+            let page = rng.usize(..content.pages());
+            file.read_exact_at(&mut found, (page * PAGE) as u64)?;
+            same_bytes(&found, content.page(page))
         })
     })?;
 
+    let Some(row) = rows.get(3) else { return Ok(()) };
     at.make_cold()?;
-    at.measure(rows[3], || sh("cp --reflink=auto file copy").map(|_| sync()))?;
-    holds("copy", &content)
+    at.measure(row, || sh("cp --reflink=auto file copy").map(|_| sync()))?;
+    content.check("copy")
 }
 
 pub fn rng() -> fastrand::Rng {
     fastrand::Rng::with_seed(2)
 }
 
-fn append(len: usize, count: usize) -> Result<()> {
+fn appends(at: &Station, row: &str, len: usize) -> Result<()> {
+    let content = Content::new(3, 2000 * PAGE);
+    at.measure(row, || append(&content, len))
+}
+
+/// Appends the first `len` bytes of each page.
+fn append(content: &Content, len: usize) -> Result<()> {
     let mut file = File::options().create(true).append(true).open("log")?;
-    for record in noise(3, len * count).chunks(len) {
-        file.write_all(record)?;
+    for page in 0..content.pages() {
+        file.write_all(&content.page(page)[..len])?;
         file.sync_all()?;
     }
     Ok(())
@@ -143,13 +159,15 @@ fn sqlite(at: &Station, row: &str, mode: &str) -> Result<()> {
     })
 }
 
-fn small_files(at: &Station, rows: &[&str]) -> Result<()> {
-    let files = || (0..10_000).map(|n| (format!("all/d{}/f{}", n / 100, n % 100), noise(n, 200)));
+/// `each` of them in a directory.
+fn small_files(at: &Station, rows: &[&str], count: usize, each: usize) -> Result<()> {
+    let file = |n| (format!("all/d{}/f{}", n / each, n % each), noise(n as u64, 200));
+    let files = || (0..count).map(file);
     at.measure(rows[0], || {
         fs::create_dir("all")?;
         for (n, (path, content)) in files().enumerate() {
-            if n % 100 == 0 {
-                fs::create_dir(format!("all/d{}", n / 100))?;
+            if n % each == 0 {
+                fs::create_dir(format!("all/d{}", n / each))?;
             }
             fs::write(path, content)?;
         }
@@ -168,7 +186,7 @@ fn small_files(at: &Station, rows: &[&str]) -> Result<()> {
         }
         Ok(bytes)
     })?;
-    ensure!(bytes == 10_000 * 200, "the scan read {bytes} bytes");
+    ensure!(bytes == count * 200, "the scan read {bytes} bytes");
     files().try_for_each(|(path, content)| holds(path, &content))?;
 
     at.make_cold()?;
@@ -178,18 +196,18 @@ fn small_files(at: &Station, rows: &[&str]) -> Result<()> {
 fn tree(at: &Station, rows: &[&str]) -> Result<()> {
     let free = || rustix::fs::statvfs(".").map(|it| it.f_bfree * it.f_frsize);
     let before = free()?;
-    at.measure(rows[0], || sh(&format!("cp -a {TREE} tree")).map(|_| sync()))?;
+    at.measure(rows[0], || sh(&format!("cp -aH {TREE} tree")).map(|_| sync()))?;
     at.report(rows[3], before - free()?);
 
     at.make_cold()?;
-    at.measure(rows[1], || sh("tar --numeric-owner -cf /dev/shm/tree.tar tree"))?;
+    at.measure(rows[1], || sh("tar --numeric-owner -cf $SCRATCH/tree.tar tree"))?;
     sh(&format!("diff -r {TREE} tree"))?;
     at.measure(rows[2], || sh("rm -r tree").map(|_| sync()))
 }
 
 /// As it was mounted, and then with `-o sync`.
 fn copy_and_remove(at: &Station, rows: &[&str]) -> Result<()> {
-    let work = || sh(&format!("cp -a {TREE} tree && rm -r tree")).map(drop);
+    let work = || sh(&format!("cp -aH {TREE} tree && rm -r tree")).map(drop);
     at.measure(rows[0], work)?;
     sh("mount -o remount,sync $MNT")?;
     at.measure(rows[1], work)
@@ -197,8 +215,8 @@ fn copy_and_remove(at: &Station, rows: &[&str]) -> Result<()> {
 
 /// `hot` in a hundred writes go to every tenth page.
 fn overwrite(at: &Station, row: &str, hot: u32) -> Result<()> {
-    let mut content = noise(1, 192 * MIB);
-    let (file, pages, mut rng) = (write_in_chunks("file", &content)?, content.len() / PAGE, rng());
+    let mut content = Content::new(1, 192 * MIB);
+    let (file, pages, mut rng) = (content.store("file")?, content.pages(), rng());
     let mut overwrite = |count| {
         for n in 1..=count {
             let page = if rng.u32(..100) < hot {
@@ -206,9 +224,7 @@ fn overwrite(at: &Station, row: &str, hot: u32) -> Result<()> {
             } else {
                 rng.usize(..pages)
             };
-            let bytes = &mut content[page * PAGE..][..PAGE];
-            rng.fill(bytes);
-            file.write_all_at(bytes, (page * PAGE) as u64)?;
+            content.overwrite(&file, page, &mut rng)?;
             if n % 16 == 0 {
                 file.sync_all()?;
             }
@@ -219,12 +235,12 @@ fn overwrite(at: &Station, row: &str, hot: u32) -> Result<()> {
     at.measure(row, || overwrite(20_000))?;
     drop(file);
     at.make_cold()?;
-    holds("file", &content)
+    content.check("file")
 }
 
 fn mount(at: &Station, rows: &[&str], stored_mib: u64) -> Result<()> {
     for n in 0..stored_mib {
-        write_in_chunks(&format!("file{n}"), &noise(n, MIB))?;
+        Content::new(n, MIB).store(&format!("file{n}"))?;
     }
     let mount_and_write = |name| {
         at.mount()?;
@@ -233,10 +249,11 @@ fn mount(at: &Station, rows: &[&str], stored_mib: u64) -> Result<()> {
     at.unmount()?;
     at.measure(rows[0], || mount_and_write("first"))?;
 
-    append(PAGE, 3000)?;
+    let log = Content::new(3, 3000 * PAGE);
+    append(&log, PAGE)?;
     at.cut_power()?;
     at.measure(rows[1], || mount_and_write("second"))?;
-    holds("log", &noise(3, PAGE * 3000))
+    log.check("log")
 }
 
 fn capacity(at: &Station, rows: &[&str]) -> Result<()> {
@@ -265,7 +282,7 @@ fn memory(at: &Station, rows: &[&str]) -> Result<()> {
     at.unmount()?;
     let before = unreclaimable()?;
     at.mount()?;
-    sh(&format!("cp -a {TREE} tree; sync; diff -r {TREE} tree"))?;
-    at.report(rows[0], unreclaimable()? - before);
+    sh(&format!("cp -aH {TREE} tree; sync; diff -r {TREE} tree"))?;
+    at.report(rows[0], unreclaimable()?.saturating_sub(before));
     Ok(())
 }

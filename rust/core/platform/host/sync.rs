@@ -67,4 +67,9 @@ impl<T> RwLock<T> {
     pub fn write(&self) -> WriteGuard<'_, T> {
         self.0.write().unwrap_or_else(PoisonError::into_inner)
     }
+
+    /// Takes the lock alone if it is free.
+    pub fn try_write(&self) -> Option<WriteGuard<'_, T>> {
+        self.0.try_write().ok()
+    }
 }

@@ -65,7 +65,7 @@ mutants! {
         "cache/decorator.rs", link: "self.flush(file)?" => "Default::default()";
     }
     fsync_stops_at_the_write_buffer by Explorer {
-        "cache/decorator.rs", fsync: "self.lower.fsync(&file.ino)" => "Ok(())";
+        "cache/fsync.rs", make_durable: "self.lower.sync()?;" => "";
     }
     an_orphan_forgotten by Explorer {
         "ffs/names.rs", drop_link: "group.put(Key::orphan(inode.ino), &[])?" => "";
@@ -138,8 +138,8 @@ mutants! {
         "rescue/load.rs", replay_rescue: "self.store().confirm()?" => "";
     }
     a_truncation_dropped_before_it_is_made by Interleavings {
-        "cache/flush.rs", flush_batch: "self.batch.lock()" =>
-            "*file.limit.lock() = None; self.batch.lock()";
+        "cache/flush.rs", flush_batch: "self.buffer_for(file)" =>
+            "*file.limit.lock() = None; self.buffer_for(file)";
     }
     a_page_on_its_way_not_awaited by Interleavings {
         "cache/loans.rs", recall: "books.wait_for_last_page()" => "";

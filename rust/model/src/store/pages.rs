@@ -105,6 +105,11 @@ impl<const PAGE: usize> MemoryStore<PAGE> {
         self.state().dirty.len()
     }
 
+    /// Whether a page is there and locked.
+    pub fn is_locked(&self, number: PageNo) -> bool {
+        matches!(self.state().frames.get(&number), Some(None))
+    }
+
     /// The bytes that were reported as damaged in memory.
     pub fn lost(&self) -> Vec<Range<u64>> {
         self.state().lost.clone()

@@ -123,6 +123,13 @@ impl<T> RwLock<T> {
         unsafe { c::down_write(self.0.lock.get()) };
         WriteGuard(&self.0, PhantomData)
     }
+
+    /// Takes the lock alone if it is free.
+    pub fn try_write(&self) -> Option<WriteGuard<'_, T>> {
+        // SAFETY: The lock is initialised.
+        let taken = unsafe { c::down_write_trylock(self.0.lock.get()) } != 0;
+        taken.then(|| WriteGuard(&self.0, PhantomData))
+    }
 }
 
 macro_rules! guard {

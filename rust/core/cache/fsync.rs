@@ -1,0 +1,49 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Callers of `fsync` who arrive while the chip is busy share the next sync, and so its page.
+
+use super::{Cache, CachedFile, PageStore};
+use crate::afs::Afs;
+use crate::error::Result;
+use crate::lock_order;
+use crate::platform::{Mutex, RwLock};
+use crate::units::Ino;
+use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+pub(super) struct Syncs {
+    /// How many have begun.
+    begun: AtomicU64,
+    /// The number of the last that succeeded. Its holder has the turn.
+    finished: Mutex<u64>,
+    /// Shared by those whom the next sync waits for. A long flush is not among them.
+    arriving: RwLock<()>,
+}
+
+impl Syncs {
+    pub(super) fn new() -> Result<Self> {
+        Ok(Self {
+            begun: AtomicU64::new(0),
+            finished: Mutex::new(lock_order::SYNC, 0)?,
+            arriving: RwLock::new(lock_order::ARRIVING, ())?,
+        })
+    }
+}
+
+impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
+    pub(super) fn make_durable(&self, file: &CachedFile<S>) -> Result<()> {
+        let Syncs { begun, finished, arriving } = &self.syncs;
+        let awaited = file.holds_back_little().then(|| arriving.read());
+        self.flush(file)?;
+        let too_early = begun.load(SeqCst);
+        drop(awaited);
+
+        let mut finished = finished.lock();
+        if *finished <= too_early {
+            drop(arriving.write());
+            let number = begun.fetch_add(1, SeqCst) + 1;
+            self.lower.sync()?;
+            *finished = number;
+        }
+        Ok(())
+    }
+}
