@@ -128,3 +128,10 @@ pub struct Inode {
     /// When it was made.
     pub birth: Time,
 }
+
+impl Inode {
+    /// Whether all its content lies under its own number, as until it has a part in a clone.
+    pub fn is_plain(&self) -> bool {
+        self.content == self.ino && self.shares_end == 0
+    }
+}

@@ -20,6 +20,7 @@ use crate::error::Result;
 use crate::platform::Vec;
 use crate::units::Ino;
 use core::ops::Range;
+use core::sync::atomic::AtomicBool;
 
 /// The longest name of a file or of an extended attribute.
 pub const MAX_NAME: usize = 255;
@@ -103,6 +104,18 @@ pub trait Afs {
 
     /// Gives `sink` the content of a range in rising order. What it skips reads as zeros.
     fn read(&self, file: &Self::File, range: Range<u64>, sink: &mut Sink<'_>) -> Result<()>;
+
+    /// The same, but it may be quicker while `is_plain` is set. That must be so only for a file
+    /// that is [`Inode::is_plain`], and end before any call that could change this.
+    fn read_plain(
+        &self,
+        file: &Self::File,
+        _is_plain: &AtomicBool,
+        range: Range<u64>,
+        sink: &mut Sink<'_>,
+    ) -> Result<()> {
+        self.read(file, range, sink)
+    }
 
     /// Changes a regular file's content. FFS does it atomically. The Cache does it in memory,
     /// where a failure can leave a prefix done.

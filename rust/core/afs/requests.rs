@@ -156,6 +156,8 @@ pub struct Change<'a> {
     pub times: Option<Times>,
     /// The caller holds a budget for the runs, so they must not be refused for lack of space.
     pub budgeted: bool,
+    /// The caller knows that the file has no shares, which spares a look-up.
+    pub unshared: bool,
 }
 
 /// What `fallocate` does to a range.

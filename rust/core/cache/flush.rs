@@ -127,7 +127,9 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         let runs = &runs[..batch.run_count];
         let grow = batch.last.then_some(size);
         let (times, lost) = (Some(file.store.times()), batch.lost.as_ref());
-        self.lower.change(&file.ino, &Change { cut, runs, lost, grow, times, budgeted: true })?;
+        let unshared = !file.may_borrow();
+        let change = Change { cut, runs, lost, grow, times, budgeted: true, unshared };
+        self.lower.change(&file.ino, &change)?;
         file.loans.expire();
 
         let written = runs.last().map_or(0, |run| run.offset + run.bytes.len() as u64);

@@ -63,6 +63,8 @@ impl<S: PageStore> Loan<S> {
 pub(super) struct Loans<S: PageStore> {
     /// Whether the file may have shares. All else is idle until then.
     possible: AtomicBool,
+    /// Whether it is [`Inode::is_plain`], and no call is under way that could end this.
+    pub(super) is_plain: AtomicBool,
     /// Rises when loans expire, and is odd while the lower layer changes the file behind its pages.
     version: AtomicUsize,
     books: Mutex<Books<S>>,
@@ -83,6 +85,7 @@ impl<S: PageStore> Loans<S> {
         let books = Books { latest: None, lenders: Vec::new(), lent: 0, on_its_way: None };
         Ok(Self {
             possible: AtomicBool::new(inode.shares_end > 0),
+            is_plain: AtomicBool::new(inode.is_plain()),
             version: AtomicUsize::new(0),
             books: Mutex::new(lock_order::LOANS, books)?,
         })
@@ -90,6 +93,7 @@ impl<S: PageStore> Loans<S> {
 
     /// Says that the file may have shares from now on.
     pub(super) fn allow(&self) {
+        self.is_plain.store(false, Release);
         self.possible.store(true, Release);
     }
 
@@ -129,9 +133,12 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         file: &CachedFile<S>,
         from: PageNo,
     ) -> Result<Option<(Range<PageNo>, Ino, PageNo)>> {
+        if !file.may_borrow() {
+            return Ok(None);
+        }
         let limit = file.limit.lock().unwrap_or(u64::MAX);
         let mut from = from.0.saturating_mul(Self::PAGE);
-        while file.may_borrow() && from < limit {
+        while from < limit {
             let Some(share) = self.lower.share(&file.ino, from)? else { break };
             let start = share.range.start.next_multiple_of(Self::PAGE);
             let pages = Self::locate(start).0..Self::locate(share.range.end.min(limit)).0;
@@ -216,6 +223,9 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     /// Takes the borrowed pages but for some out of the file's mappings, so that reclaim can free
     /// them. Says about how many that was.
     pub fn recall_all_but(&self, file: &CachedFile<S>, kept: Range<PageNo>) -> usize {
+        if !file.may_borrow() {
+            return 0;
+        }
         let mut books = file.loans.books.lock();
         let [start, end] = [kept.start, kept.end].map(|page| page.0.saturating_mul(Self::PAGE));
         if books.lent > 0 {

@@ -149,7 +149,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         if range.start >= end {
             return Ok(());
         }
-        self.lower.read(&file.ino, range.start..end, sink)
+        self.lower.read_plain(&file.ino, &file.loans.is_plain, range.start..end, sink)
     }
 
     /// Stops using a file: drops what was not flushed, and gives back its budgets.

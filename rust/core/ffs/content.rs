@@ -33,7 +33,7 @@ pub(super) fn account(inode: &mut Inode, added: u64, removed: u64) {
     inode.allocated = inode.allocated.saturating_sub(removed).saturating_add(added).min(MAX_SIZE);
 }
 
-fn read_object(
+pub(super) fn read_object(
     items: &dyn Items,
     object: Ino,
     range: &Range<u64>,
@@ -157,7 +157,10 @@ impl<S: Store> Ffs<S> {
             priority = priority.min(own);
         }
         let mut claim = Claim::small(priority);
-        let shares_end = self.store.view(|items| inodes::load(items, ino))?.shares_end;
+        let shares_end = match change.unshared {
+            true => 0,
+            false => self.store.view(|items| inodes::load(items, ino))?.shares_end,
+        };
         for range in runs().map(range_of) {
             // A write may have to copy the blocks that it touches, and to release each.
             let may_share = block_start(range.start) < shares_end;

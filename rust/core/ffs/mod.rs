@@ -48,7 +48,7 @@ use crate::platform::{Mutex, Shared, Vec};
 use crate::space::Priority;
 use crate::units::Ino;
 use core::ops::Range;
-use core::sync::atomic::AtomicBool;
+use core::sync::atomic::{AtomicBool, Ordering::Acquire};
 
 /// A file system in the store `S`.
 pub struct Ffs<S> {
@@ -150,6 +150,22 @@ impl<S: Store> Afs for Ffs<S> {
                 None => content::read(items, stored, range, sink),
             },
         )
+    }
+
+    fn read_plain(
+        &self,
+        file: &Ino,
+        is_plain: &AtomicBool,
+        range: Range<u64>,
+        sink: &mut Sink<'_>,
+    ) -> Result<()> {
+        let is_stored = self.rescued().is_none();
+        let is_done = self.store.view(|items| {
+            // Asked after the snapshot is taken, so that it holds for that.
+            let is_plain = is_stored && is_plain.load(Acquire);
+            is_plain.then(|| content::read_object(items, *file, &range, sink)).transpose()
+        })?;
+        is_done.map_or_else(|| self.read(file, range, sink), Ok)
     }
 
     fn change(&self, file: &Ino, change: &Change<'_>) -> Result<()> {

@@ -143,6 +143,7 @@ impl RescuedFile<'_> {
                 grow: rest.is_empty().then_some(inode.size),
                 times: Some(inode.times),
                 budgeted: true,
+                unshared: false,
             };
             afs.change(&inode.ino, &change)?;
             if rest.is_empty() {
