@@ -19,6 +19,15 @@ done
 chown fsgqa: /home/fsgqa
 echo '127.0.0.1 localhost guest' >/etc/hosts
 
+# Each file of the host's that is opened, and each link that is followed there, costs round trips to
+# QEMU. Touching them copies them into memory, where programs start twice as fast.
+mapfile -t programs < <(PATH=/usr/sbin:/usr/bin type -P bash sh xfs_io awk sed grep cat cp rm mv ln \
+	ls mkdir touch stat df od tr cut sort head tail wc expr date md5sum basename dirname readlink \
+	realpath sleep sync mount umount findmnt tee seq id uname dd cmp diff env perl chmod mkfs)
+mapfile -t libraries < <(ldd "${programs[@]}" | grep -o '/[^ ]*\.so[^ ]*' | sort -u)
+touch -c "${programs[@]}" "${libraries[@]}" /etc/ld.so.cache
+touch -ch "${programs[@]}" "${libraries[@]}" /bin /sbin /lib* /etc/alternatives/awk
+
 case $FS in
 glintfs)
 	flash format 0
