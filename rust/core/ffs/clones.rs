@@ -13,12 +13,18 @@ use crate::afs::{Allocate, Allocation, Inode, Remap, BLOCK, MAX_SIZE};
 use crate::error::{Error, Result};
 use crate::format::{Count, Payload, Share};
 use crate::journal::{Claim, Group, Items, Store};
-use crate::platform::{yield_now, Vec};
+use crate::platform::{is_dying, yield_now, Vec};
 use crate::space::Priority;
 use crate::units::Ino;
 use core::ops::Range;
 
 const EVERYWHERE: Range<u64> = 0..u64::MAX;
+
+/// One group may go through any number of shares. If its task is killed, none of it happens.
+fn give_way() -> Result<()> {
+    yield_now();
+    (!is_dying()).then_some(()).ok_or(Error::Interrupted)
+}
 
 /// What an object has in a range: the runs of blocks with any data, and its reserved extents.
 #[derive(Default)]
@@ -37,7 +43,7 @@ impl Survey {
                 Some(last) if last.end >= blocks.start => last.end = blocks.end,
                 _ => survey.written.push(blocks)?,
             }
-            yield_now();
+            give_way()?;
             Ok(true)
         })?;
         Ok(survey)
@@ -86,7 +92,7 @@ fn freeze(group: &mut dyn Group, inode: &mut Inode, range: &Range<u64>) -> Resul
         account(inode, 0, unreserved);
         counts::insert(group, frozen, Count { range: range.clone(), shares: 1 })?;
         shares::insert(group, inode, Share { offset: range.start, range, object: frozen })?;
-        yield_now();
+        give_way()?;
     }
     Ok(())
 }
@@ -114,7 +120,7 @@ fn claim_to_copy(
         claim.places += u64::from(
             last_object.replace((share.object, shown.end)) != Some((share.object, share.offset)),
         );
-        yield_now();
+        give_way()?;
         Ok(true)
     })?;
     claim.items += pieces * EXTENT_BYTES;
@@ -167,6 +173,7 @@ impl<S: Store> Ffs<S> {
             for share in cloned.iter() {
                 counts::raise(group, share.object, share.shown())?;
                 shares::insert(group, target, share.at(share.range.start - range.start + offset))?;
+                give_way()?;
             }
             target.size = target.size.max(place.end);
             if let Some(now) = now {
@@ -209,15 +216,17 @@ impl<S: Store> Ffs<S> {
             freeze(group, inode, &rest)?;
             let moved = shares::all(group.items(), inode, rest.clone())?;
             let reserved = Survey::of(group.items(), inode.content, &rest)?.reserved;
-            shares::take(group, inode, rest.clone(), |_, _| Ok(()))?;
+            shares::take(group, inode, rest.clone(), |_, _| give_way())?;
             group.punch(inode.content, rest)?;
             inode.shares_end = inode.shares_end.min(from.min(to));
             let shifted = |offset: u64| offset.max(from) - from + to;
             for share in moved.iter() {
                 shares::insert(group, inode, share.at(shifted(share.range.start)))?;
+                give_way()?;
             }
             for range in reserved.iter() {
                 group.reserve(inode.content, shifted(range.start)..shifted(range.end))?;
+                give_way()?;
             }
             inode.size = request.size_after(inode.size);
             (inode.times.modify, inode.times.change) = (now, now);

@@ -7,6 +7,7 @@ mod common;
 use common::{geometry, name, text, Rig, NOW};
 use glintfs_core::afs::{Allocate, Allocation, Change, Remap, Run};
 use glintfs_core::mtd::Geometry;
+use glintfs_core::platform::control;
 use glintfs_core::units::Ino;
 use glintfs_core::{Afs, Error};
 use glintfs_model::random::Random;
@@ -208,4 +209,37 @@ fn forty_clones_are_read_and_cached_once() {
     assert!(rig.chip.counts().bytes_read - before < bytes.len() as u64 * 11 / 10);
     let cached: usize = files.all().iter().map(|file| file.store().pages()).sum();
     assert_eq!(cached, bytes.len() / PAGE + 40);
+}
+
+#[test]
+fn a_task_that_is_killed_gives_up_a_clone_or_a_shift_whole() {
+    let clone = |rig: &Rig, ino| {
+        let (range, offset) = (0..39 * PAGE as u64, 40 * PAGE as u64);
+        rig.fs.remap(&Remap { source: &ino, range, target: &ino, offset, now: None })
+    };
+    let shift = |rig: &Rig, ino| {
+        let (what, range) = (Allocation::Insert, 0..PAGE as u64);
+        rig.fs.allocate(&ino, &Allocate { what, range, keep_size: false, now: NOW })
+    };
+    for work in [clone, shift] as [fn(&Rig, Ino) -> Result<(), Error>; 2] {
+        let mut rig = Rig::new(SMALL);
+        let ino = rig.create("file");
+        (0..20).for_each(|n| rig.fs.write(&ino, n * 2 * PAGE as u64, &noise(n, PAGE)).unwrap());
+        let (before, mut chances) = (rig.content("file").unwrap(), 0);
+        loop {
+            control::kill_after(Some(chances));
+            let result = work(&rig, ino);
+            control::kill_after(None);
+            if result.is_ok() {
+                break;
+            }
+            assert_eq!(result, Err(Error::Interrupted));
+            rig.remount();
+            rig.assert_holds("file", &before);
+            chances += 1;
+        }
+        // Each of the 20 pieces is looked at, frozen and placed.
+        assert!(chances >= 3 * 20, "it could be killed at only {chances} points");
+        rig.assert_sound();
+    }
 }

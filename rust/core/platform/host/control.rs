@@ -9,6 +9,7 @@ use std::cell::Cell;
 std::thread_local! {
     static CLOCK: Cell<u64> = const { Cell::new(0) };
     static PRIVILEGED: Cell<bool> = const { Cell::new(true) };
+    static CHECKS_TO_LIVE: Cell<Option<u64>> = const { Cell::new(None) };
     static ALLOCATIONS_LEFT: Cell<Option<u64>> = const { Cell::new(None) };
     static LARGEST_ALLOCATION: Cell<usize> = const { Cell::new(0) };
     static OBSERVER: Cell<Option<Box<dyn FnMut()>>> = const { Cell::new(None) };
@@ -34,6 +35,15 @@ pub fn advance_clock(ms: u64) {
 /// Acts as root, which is the default, or as another user.
 pub fn set_privileged(privileged: bool) {
     PRIVILEGED.set(privileged);
+}
+
+/// Makes [`is_dying`](super::is_dying) true once it has been asked `count` times, or never.
+pub fn kill_after(count: Option<u64>) {
+    CHECKS_TO_LIVE.set(count);
+}
+
+pub(super) fn is_dying() -> bool {
+    CHECKS_TO_LIVE.replace(CHECKS_TO_LIVE.get().map(|count| count.saturating_sub(1))) == Some(0)
 }
 
 /// Lets `count` allocations succeed and fails the next, once.

@@ -27,6 +27,11 @@ pub fn may_use_reserve() -> bool {
     control::is_privileged()
 }
 
+/// Whether the calling task is being killed.
+pub fn is_dying() -> bool {
+    control::is_dying()
+}
+
 /// Lets other tasks run in the middle of long work.
 pub fn yield_now() {}
 

@@ -7,6 +7,7 @@ mod memory;
 mod sync;
 mod vec;
 
+pub use crate::task::is_dying;
 pub use compress::{Algorithm, Compressor, Decompressor};
 pub use memory::{AllocError, Shared};
 pub use sync::{LockClass, Mutex, MutexGuard, ReadGuard, RwLock, WriteGuard};
