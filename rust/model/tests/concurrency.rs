@@ -109,7 +109,7 @@ fn threads_that_sync_together_share_one_page() {
     let (cache, files) = (mounted.cache(), inos.map(|ino| mounted.get(ino).unwrap()));
     // The first page of a mount opens a block.
     cache.write(&files[0], 0, b"early").and_then(|_| cache.fsync(&files[0])).unwrap();
-    files.iter().for_each(|file| _ = cache.write(file, 0, &[7; 100]).unwrap());
+    files.iter().for_each(|file| cache.write(file, 0, &[7; 100]).unwrap());
 
     let before = chip.counts().programs;
     let [first, others @ ..] = files.each_ref().map(|file| move || cache.fsync(file).unwrap());
