@@ -170,9 +170,11 @@ fn leave_dirty(args: &[&str]) -> Result<()> {
     map.as_volatile_slice().write_slice(b"stored", 0)?;
     old.set_len(PAGE as u64)?;
     old.write_all_at(&noise(3, 3 * PAGE), 2 * PAGE as u64)?;
-    fs::write("new", noise(name.parse()?, MIB + 1))?;
     File::create("grown")?.set_len(12_345)?;
-    Ok(fs::rename("new", "renamed")?)
+    // A rename flushes its file, so the writing comes after it.
+    let new = File::create("new")?;
+    fs::rename("new", "renamed")?;
+    Ok(new.write_all_at(&noise(name.parse()?, MIB + 1), 0)?)
 }
 
 fn holds_all(seed: u64) -> Result<()> {
