@@ -38,6 +38,7 @@ const KERNEL_ARGS: &str = "sysctl.vm.panic_on_oom=1";
 struct Campaign<'a> {
     bench: Bench<'a>,
     guest: Guest,
+    chip: &'a Chip,
     socket: PathBuf,
     functions: Functions,
     results: Results,
@@ -86,14 +87,14 @@ pub fn run() -> Result<ExitCode> {
 }
 
 impl<'a> Campaign<'a> {
-    fn new(bench: Bench<'a>, chip: &Chip, scratch: &Path, logs: &Path) -> Result<Self> {
+    fn new(bench: Bench<'a>, chip: &'a Chip, scratch: &Path, logs: &Path) -> Result<Self> {
         let socket = scratch.join("debugger");
         let stub = format!("unix:{},server,nowait", socket.display());
         let guest = bench.guest().chip(chip).memory_mib(96).kernel_args(KERNEL_ARGS);
         let symbols = guest.run("cat /proc/kallsyms")?.expect_success()?.stdout;
         let results = Results::open(&logs.join("runs"), setting::<String>("RESUME")?.is_some())?;
         let (guest, functions) = (guest.qemu_args(&["-gdb", &stub]), Functions::parse(&symbols));
-        Ok(Self { bench, guest, socket, functions, results, crashed: None })
+        Ok(Self { bench, guest, chip, socket, functions, results, crashed: None })
     }
 
     /// How many crashes a cell has had, and how many runs.
@@ -102,6 +103,11 @@ impl<'a> Campaign<'a> {
             self.crashed.iter().filter(|it| it.fault == fault && it.mode == mode).count();
         let crashes = self.results.crashes(Some(fault), mode) + unjudged;
         (crashes, crashes + self.results.count(Some(fault), mode, &[DISCARDED]))
+    }
+
+    /// Where the log, the chip and the diaries of a crash that lost data are kept.
+    fn evidence(&self, run: &Run) -> PathBuf {
+        self.bench.exchange.with_file_name(format!("{}-{}-{}", run.fault, run.mode, run.seed))
     }
 
     /// Starts a guest, which first judges the last crash.
@@ -115,6 +121,11 @@ impl<'a> Campaign<'a> {
             Some(Verdict::Unmountable(why)) => (UNMOUNTABLE, why),
             None => bail!("the guest that was to judge failed\n{}", running.kill()?.report()),
         };
+        let evidence = self.evidence(&run);
+        match outcome {
+            SOUND => fs::remove_dir_all(evidence)?,
+            _ => turn::keep_diaries(&self.bench, &evidence)?,
+        }
         (run.outcome, run.details) = (outcome.into(), format!("{why} [{}]", run.details));
         self.results.add(run).map(|()| running)
     }
@@ -156,8 +167,10 @@ impl<'a> Campaign<'a> {
         if symptom.is_none() {
             return self.results.add(run).map(|()| false);
         }
-        let log = format!("{name}-{}-{}.log", run.mode, work.seed);
-        fs::write(self.bench.exchange.with_file_name(log), outcome.kernel_log)?;
+        let evidence = self.evidence(&run);
+        fs::create_dir_all(&evidence)?;
+        fs::write(evidence.join("kernel.log"), outcome.kernel_log)?;
+        fs::copy(self.chip.path(), evidence.join("chip"))?;
         self.crashed = Some(run);
         Ok(true)
     }
@@ -169,10 +182,10 @@ impl<'a> Campaign<'a> {
 
     /// Goes on until the guest has gone, has stopped working or has lasted. Says whether it hangs.
     fn inject(&self, injector: &mut Injector, fault: Fault) -> Result<bool> {
-        let size = |name: &str| fs::metadata(self.bench.exchange.join(name)).map(|it| it.len());
+        let status = self.bench.exchange.join("status");
         let (start, mut progress) = (Instant::now(), (0, Instant::now()));
-        while start.elapsed() < LONGEST_RUN && size("status")? == 0 {
-            let done = size("writer0")?;
+        while start.elapsed() < LONGEST_RUN && fs::metadata(&status)?.len() == 0 {
+            let done = turn::progress(&self.bench)?;
             if done != progress.0 {
                 progress = (done, Instant::now());
             }

@@ -11,10 +11,12 @@
 //! - `calls`, `observe`: the specification's calls as system calls, and reading the tree back.
 //! - `sqlite`, `weather`: what goes on beside the writers.
 //! - `turn`: the same writers, for crashes of the kernel.
+//! - `slate`: where their diaries are safe from such a kernel.
 
 mod calls;
 mod observe;
 mod round;
+mod slate;
 mod sqlite;
 pub mod turn;
 mod weather;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use glintfs_spec::{Attributes, Id, Kind, Node, ROOT, Snapshot};
 use rustix::fs::{AtFlags, CWD, FileType, StatxAttributes, StatxFlags};
 
@@ -27,7 +27,8 @@ fn add(snapshot: &mut Snapshot, path: &Path, id: Option<Id>) -> Result<Id> {
         }
         FileType::Directory => {
             for name in names(path)? {
-                entries.insert(name.clone(), add(snapshot, &path.join(name), None)?);
+                let id = add(snapshot, &path.join(&name), None).with_context(|| name.clone())?;
+                entries.insert(name, id);
             }
             Kind::Directory
         }

@@ -92,7 +92,7 @@ impl Round {
 
     fn work(self, specs: &[Spec], ending: Ending) -> Result<()> {
         let (mut random, weather) = (Random::new(self.0), self.weather());
-        self.writers().try_for_each(|writer| writer.clear_diary())?;
+        let diaries = self.writers().map(Writer::new_diary).collect::<Result<Vec<_>>>()?;
         let restore = weather.set()?;
         let countdown = if ending == Ending::Kill {
             announce_ready()?;
@@ -109,10 +109,11 @@ impl Round {
             result
         };
         std::thread::scope(|scope| {
-            let working = self.writers().zip(specs).filter(|(writer, _)| writer.works);
-            let threads = working.map(|(writer, spec)| {
+            let working =
+                self.writers().zip(diaries).zip(specs).filter(|((writer, _), _)| writer.works);
+            let threads = working.map(|((writer, diary), spec)| {
                 let seed = random.number();
-                scope.spawn(move || guarded(writer.work(spec.clone(), seed, power)))
+                scope.spawn(move || guarded(writer.work(diary, spec.clone(), seed, power)))
             });
             let threads = Vec::from_iter(threads);
             guarded(match weather {

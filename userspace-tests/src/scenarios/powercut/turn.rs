@@ -12,6 +12,7 @@ use rustix::fs::Mode;
 use rustix::mount::MountFlags;
 
 use super::round::Power;
+use super::slate::{Pen, Slate};
 use super::writer::Writer;
 use crate::scenarios::{Bench, announce_ready};
 use crate::support::*;
@@ -49,7 +50,11 @@ pub fn start(
     let path = bench.exchange.join("verdict");
     fs::create_dir_all(bench.exchange)?;
     fs::write(&path, "")?;
-    let running = bench.spawn_until_ready(guest, &command)?;
+    let slate = Slate::open(bench.exchange)?;
+    for writer in writers() {
+        fs::write(bench.exchange.join(writer.directory()), slate.take(writer.number)?)?;
+    }
+    let running = bench.spawn_until_ready(&Slate::attach(bench.exchange, guest), &command)?;
     let verdict = match fs::read_to_string(path)?.split_once(' ') {
         None => None,
         Some(("sound", _)) => Some(Verdict::Sound),
@@ -59,12 +64,25 @@ pub fn start(
     Ok((running, verdict))
 }
 
+/// On the host: a number that grows as long as the first writer gets on.
+pub fn progress(bench: &Bench) -> Result<u64> {
+    Slate::open(bench.exchange)?.written(0)
+}
+
+/// On the host: copies the diaries that the last verdict went by.
+pub fn keep_diaries(bench: &Bench, to: &Path) -> Result<()> {
+    for name in writers().map(Writer::directory) {
+        fs::copy(bench.exchange.join(&name), to.join(name))?;
+    }
+    Ok(())
+}
+
 fn writers() -> impl Iterator<Item = Writer> {
     (0..WRITERS).map(|number| Writer { number, works: true, is_calm: false, loses_nothing: true })
 }
 
 fn check_content(volume: &Volume) -> Result<()> {
-    holds("ballast", &noise(0, BALLAST))?;
+    holds("ballast", &noise(0, BALLAST)).context("ballast")?;
     writers().try_for_each(|writer| writer.judge(Spec::new(Contract::Cached)).map(drop))?;
     std::env::set_current_dir("/")?;
     rustix::mount::unmount(&volume.root, rustix::mount::UnmountFlags::empty())?;
@@ -105,14 +123,14 @@ pub fn take_turn(args: &[&str]) -> Result<()> {
     if !is_sound {
         fs::write("ballast", noise(0, BALLAST))?;
     }
-    writers()
-        .try_for_each(|writer| writer.clear_directory().and_then(|()| writer.clear_diary()))?;
+    writers().try_for_each(Writer::clear_directory)?;
     rustix::fs::syncfs(File::open(".")?)?;
 
     let (report, failures) = std::sync::mpsc::channel();
     for writer in writers() {
         let (report, seed) = (report.clone(), seed * WRITERS + writer.number);
-        let work = move || writer.work(Spec::new(Contract::Cached), seed, &Power::default());
+        let pen = Pen::new(writer.number)?;
+        let work = move || writer.work(pen, Spec::new(Contract::Cached), seed, &Power::default());
         std::thread::spawn(move || report.send(work()));
     }
     announce_ready()?;

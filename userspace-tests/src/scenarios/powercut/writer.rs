@@ -28,7 +28,7 @@ pub struct Writer {
 }
 
 impl Writer {
-    fn directory(self) -> String {
+    pub fn directory(self) -> String {
         format!("writer{}", self.number)
     }
 
@@ -43,12 +43,17 @@ impl Writer {
         Ok(rustix::fs::mkdir(self.directory(), 0o755.into())?)
     }
 
-    pub fn clear_diary(self) -> Result<()> {
-        Ok(fs::write(self.diary(), "")?)
+    pub fn new_diary(self) -> Result<File> {
+        Ok(File::create(self.diary())?)
     }
 
-    pub fn work(self, mut spec: Spec, seed: u64, power: &Power) -> Result<()> {
-        let mut diary = File::options().append(true).open(self.diary())?;
+    pub fn work(
+        self,
+        mut diary: impl Write,
+        mut spec: Spec,
+        seed: u64,
+        power: &Power,
+    ) -> Result<()> {
         // One writer's files are long enough to take several batches to flush.
         let mut dice = Dice::new(seed, if self.number == 0 { 160 << 10 } else { 12 << 10 });
         let (mut process, mut lines) = (Process::new(self.directory()), String::new());
