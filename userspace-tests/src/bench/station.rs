@@ -22,7 +22,8 @@ impl<'a> Station<'a> {
     /// Formats, and mounts with these options.
     pub fn new(options: &'a str) -> Result<Self> {
         let station = Self { options };
-        sh("flash format")?;
+        // The first to ask for random bytes spins until there are enough. No workload pays for that.
+        sh("head -c 1 /dev/random >/dev/null; flash format")?;
         station.mount()?;
         Ok(station)
     }
