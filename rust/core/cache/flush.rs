@@ -168,6 +168,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
             Batch { pages, runs: Default::default(), run_count: 0, lost: None, last: false };
         let (mut from, mut used, mut run_end) = (PageNo(0), 0, None);
         while let Some(mut page) = file.store.find_dirty(from) {
+            self.mend_span(file, &mut page);
             let base = Self::start_of(page.number());
             let span = Self::span_to_write(&page, file.store.size().saturating_sub(base));
             let (offset, len) = (base + u64::from(span.start), (span.end - span.start) as usize);

@@ -2,7 +2,7 @@
 
 //! Keeping the registry true at every instant. All of it happens under the file's gate.
 
-use super::registry::{Check, DirtyPage, Registered, Ticket};
+use super::registry::{Check, DirtyPage, Registered, Slot, Ticket};
 use super::{Cache, CachedFile, Page, PageStore, Pending, Span, SMALL_FLUSH};
 use crate::afs::{Afs, Times};
 use crate::format::rescue::HeldBack;
@@ -101,6 +101,22 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
 
     fn record_of(&self, page: &S::Page<'_>) -> Option<DirtyPage> {
         self.registry.page(page.span()?.slot?)
+    }
+
+    /// Undoes a stray store to a page's span, which unlike its record has no checksum.
+    pub(super) fn mend_span(&self, file: &CachedFile<S>, page: &mut S::Page<'_>) {
+        let Some(span @ Span { slot: Some(likely), .. }) = page.span() else { return };
+        let place = (file.ino, Self::start_of(page.number()));
+        let span_in = |slot| {
+            let record = self.registry.page(slot).filter(|it| (it.ino, it.base) == place)?;
+            let (start, end) = (record.span.start as u32, record.span.end as u32);
+            Some(Span { start, end, slot: Some(slot) })
+        };
+        let mut slots = (0..self.registry.capacity() as u32).map(Slot);
+        let recorded = span_in(likely).or_else(|| slots.find_map(span_in));
+        if let Some(recorded) = recorded.filter(|it| *it != span) {
+            page.set_dirty(recorded);
+        }
     }
 
     /// Whether a page has the bytes that were written to it, as far as can be told.

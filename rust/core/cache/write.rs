@@ -94,6 +94,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
                 Self::recall(file, base..end);
                 return Ok(None);
             };
+            self.mend_span(file, &mut page);
             let span = 0..(end - base) as usize;
             self.take_page_budget(file, &page, &span)?;
             let check = if self.is_sound(&page) { Check::Mapped } else { Check::Failed };
@@ -130,6 +131,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         }
         let (number, start) = Self::locate(at);
         let mut page = file.store.find_or_add(number)?;
+        self.mend_span(file, &mut page);
         if !page.is_filled() && len < S::PAGE_SIZE {
             self.fill_page(file, &mut page, 0)?;
         }
@@ -210,6 +212,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     pub(super) fn drop_dirty_pages(&self, file: &CachedFile<S>, pending: &mut Pending, size: u64) {
         let mut from = Self::locate(size).0;
         while let Some(mut page) = file.store.find_dirty(from) {
+            self.mend_span(file, &mut page);
             from = PageNo(page.number().0 + 1);
             let kept = size.saturating_sub(Self::start_of(page.number())) as u32;
             match page.span() {

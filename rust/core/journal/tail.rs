@@ -5,6 +5,8 @@
 //! It is brought up to date after each group, each frame and each block. So flash is ahead of it
 //! by at most one frame, and by data that no whole group refers to. Between two programs the bytes
 //! only grow. After one, they go to the other of two areas.
+//!
+//! No rescue counts without it, so all of it is kept twice, against stray stores.
 
 use crate::ebm::Layout;
 use crate::error::Result;
@@ -60,17 +62,47 @@ fn tail_at<'a>([last, block, frame]: [u64; 3], buffered: &'a [u8], waiting: &'a 
     Tail { last_frame: last >> 1, echo_due: last & 1 != 0, block, buffered, waiting }
 }
 
-pub(super) struct TailCopy {
-    is_wanted: AtomicBool,
+struct Mirror {
     head: Record<6>,
     areas: [[SteadyBytes; 2]; 2],
 }
 
+impl Mirror {
+    fn new(len: usize) -> Result<Self> {
+        let bytes = || SteadyBytes::new(len);
+        Ok(Self { head: Record::default(), areas: [[bytes()?, bytes()?], [bytes()?, bytes()?]] })
+    }
+
+    fn head(&self) -> core::result::Result<Option<Head>, Damaged> {
+        Ok(self.head.get()?.map(Head::from_words))
+    }
+
+    /// Reads each slice into a half of `room`, and checks it.
+    fn read(&self, room: &mut [u8]) -> core::result::Result<Option<Head>, Damaged> {
+        let Some(head) = self.head()? else { return Ok(None) };
+        let (first, second) = room.split_at_mut(room.len() / 2);
+        let slices = [first, second].into_iter().zip(&self.areas[head.area]);
+        for ((half, copy), held) in slices.zip(head.held) {
+            let bytes = half.get_mut(..held.len as usize).ok_or(Damaged)?;
+            copy.read(bytes);
+            (crc32c(0, bytes) == held.sum).then_some(()).ok_or(Damaged)?;
+        }
+        Ok(Some(head))
+    }
+}
+
+pub(super) struct TailCopy {
+    is_wanted: AtomicBool,
+    mirrors: [Mirror; 2],
+}
+
 impl TailCopy {
     pub(super) fn new(layout: Layout, has_reserve: bool) -> Result<Self> {
-        let bytes = || SteadyBytes::new(if has_reserve { layout.page_size as usize } else { 0 });
-        let areas = [[bytes()?, bytes()?], [bytes()?, bytes()?]];
-        Ok(Self { is_wanted: false.into(), head: Record::default(), areas })
+        Self::with_room(if has_reserve { layout.page_size as usize } else { 0 })
+    }
+
+    fn with_room(len: usize) -> Result<Self> {
+        Ok(Self { is_wanted: false.into(), mirrors: [Mirror::new(len)?, Mirror::new(len)?] })
     }
 
     /// Starts or stops keeping it. No group may be waiting to be durable.
@@ -83,32 +115,33 @@ impl TailCopy {
     }
 
     pub(super) fn is_kept(&self) -> bool {
-        !self.head.is_clear()
+        !self.mirrors[0].head.is_clear()
     }
 
     pub(super) fn clear(&self) {
         if self.is_kept() {
-            self.head.clear();
+            self.mirrors.iter().for_each(|mirror| mirror.head.clear());
         }
     }
 
     pub(super) fn set(&self, tail: &Tail<'_>) {
-        let place = place_of(tail);
-        let mut head = match self.head.get().ok().flatten().map(Head::from_words) {
+        let (place, [first, second]) = (place_of(tail), &self.mirrors);
+        let mut head = match first.head().or_else(|_| second.head()).ok().flatten() {
             Some(old) if old.place == place => old,
             old => {
                 Head { place, area: old.map_or(0, |old| old.area ^ 1), held: Default::default() }
             }
         };
-        let slices = [tail.buffered, tail.waiting].into_iter().zip(&self.areas[head.area]);
-        for ((bytes, copy), held) in slices.zip(&mut head.held) {
-            let had = held.len as usize;
-            if let Some(added) = bytes.get(had..).filter(|added| !added.is_empty()) {
-                copy.extend(had, bytes);
-                *held = Held { len: bytes.len() as u32, sum: crc32c(held.sum, added) };
+        for (which, bytes) in [tail.buffered, tail.waiting].into_iter().enumerate() {
+            let Held { len, sum } = head.held[which];
+            if let Some(added) = bytes.get(len as usize..).filter(|added| !added.is_empty()) {
+                for mirror in &self.mirrors {
+                    mirror.areas[head.area][which].extend(len as usize, bytes);
+                }
+                head.held[which] = Held { len: bytes.len() as u32, sum: crc32c(sum, added) };
             }
         }
-        self.head.set(&head.to_words());
+        self.mirrors.iter().for_each(|mirror| mirror.head.set(&head.to_words()));
     }
 
     /// Reads it into room for two pages, with no lock.
@@ -116,15 +149,12 @@ impl TailCopy {
         &self,
         room: &'a mut [u8],
     ) -> core::result::Result<Option<Tail<'a>>, Damaged> {
-        let Some(head) = self.head.get()?.map(Head::from_words) else { return Ok(None) };
-        let (first, second) = room.split_at_mut(room.len() / 2);
-        let read = |which: usize, room: &'a mut [u8]| {
-            let Held { len, sum } = head.held[which];
-            let bytes = room.get_mut(..len as usize).ok_or(Damaged)?;
-            self.areas[head.area][which].read(bytes);
-            (crc32c(0, bytes) == sum).then_some(&*bytes).ok_or(Damaged)
-        };
-        Ok(Some(tail_at(head.place, read(0, first)?, read(1, second)?)))
+        let [first, second] = &self.mirrors;
+        let head = first.read(room).or_else(|_| second.read(room))?;
+        let (buffered, waiting) = room.split_at(room.len() / 2);
+        Ok(head.map(|Head { place, held: [one, other], .. }| {
+            tail_at(place, &buffered[..one.len as usize], &waiting[..other.len as usize])
+        }))
     }
 }
 
@@ -133,15 +163,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_stray_store_to_either_slice_shows() {
-        for which in 0..2 {
-            let bytes = || SteadyBytes::new(16).unwrap();
-            let areas = [[bytes(), bytes()], [bytes(), bytes()]];
-            let copy = TailCopy { is_wanted: true.into(), head: Record::default(), areas };
+    fn it_outlives_a_stray_store_to_one_mirror_and_shows_one_to_both() {
+        for (which, order) in [(0, [0, 1]), (0, [1, 0]), (1, [0, 1]), (1, [1, 0])] {
+            let (copy, mut room) = (TailCopy::with_room(16).unwrap(), [0; 32]);
             copy.set(&tail_at([2, 0, 0], b"data", b"entries"));
-            let mut room = [0; 32];
-            assert_eq!(copy.get(&mut room).unwrap().unwrap().waiting, b"entries");
-            copy.areas[0][which].write(0, b"wild");
+            copy.mirrors[order[0]].areas[0][which].write(0, b"wild");
+            copy.set(&tail_at([2, 0, 0], b"data, more", b"entries"));
+            let tail = copy.get(&mut room).unwrap().unwrap();
+            assert_eq!((tail.buffered, tail.waiting), (&b"data, more"[..], &b"entries"[..]));
+            copy.mirrors[order[1]].areas[0][which].write(0, b"wild");
             assert!(copy.get(&mut room).is_err());
         }
     }

@@ -6,7 +6,7 @@ mod common;
 
 use common::{geometry, name, Rig, NOW};
 use glintfs_core::afs::{Attributes, FileType, NewInode, Time, Times};
-use glintfs_core::cache::{Page, PageStore};
+use glintfs_core::cache::{Page, PageStore, Slot, Span};
 use glintfs_core::mtd::Geometry;
 use glintfs_core::units::PageNo;
 use glintfs_core::volume::{MountOptions, Tuning};
@@ -149,6 +149,36 @@ fn a_stray_store_is_not_written_back_as_good_whatever_follows_it() {
         assert_eq!(Vec::from_iter(file.store().lost().into_iter().map(|it| it.start)), [4096]);
         assert!(!file.store().has(PageNo(1)));
         assert_only_the_second_page_is_lost(&armed.after_panic(true), &content);
+    }
+}
+
+#[test]
+fn a_stray_store_to_a_span_is_undone() {
+    let harms: [fn(Span) -> Span; 4] = [
+        |span| Span { end: 1, ..span },
+        |span| Span { start: 4000, ..span },
+        |span| Span { slot: span.slot.map(|slot| Slot(slot.0 + 1)), ..span },
+        |span| Span { slot: Some(Slot(1 << 20)), ..span },
+    ];
+    let later_changes: [fn(&Armed, &File<Cached>); 4] = [
+        |_, _| (),
+        |armed, file| armed.tower.top().write(file, 4100, &noise(5000)[4100..]).unwrap(),
+        |armed, file| armed.tower.store_mapped(file, 4100, &noise(5000)[4100..]).unwrap(),
+        |armed, file| armed.tower.top().resize(file, 5000).unwrap(),
+    ];
+    for (harm, change) in harms.into_iter().flat_map(|harm| later_changes.map(|it| (harm, it))) {
+        let (armed, content) = (Armed::on(Rig::new(CHIP)), noise(3 * PAGE));
+        let file = armed.put("file", &content);
+        armed.tower.top().fsync(&file).unwrap();
+        armed.tower.top().resize(&file, 0).unwrap();
+        armed.tower.top().write(&file, 0, &content).unwrap();
+        let mut page = file.store().find(PageNo(1)).unwrap();
+        page.set_dirty(harm(page.span().unwrap()));
+        drop(page);
+        change(&armed, &file);
+        armed.tower.top().fsync(&file).unwrap();
+        assert_eq!(armed.tower.top().registry().records().count(), 0);
+        armed.after_panic(true).assert_holds("file", &content[..file.store().size() as usize]);
     }
 }
 
