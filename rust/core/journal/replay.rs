@@ -140,7 +140,9 @@ impl<B: Blocks> Writer<B> {
         self.logs.hot().entry_bytes = stream.0.len() as u64;
         let mut rest = stream;
         match self.replay_groups(record, &mut rest, true) {
-            Err(Error::Unreadable) => {
+            // A kernel that was failing may have logged nonsense under a sound checksum.
+            Err(error @ (Error::Unreadable | Error::Corrupt(..))) => {
+                self.media.blocks().log(format_args!("replay ends early: {error}"));
                 // The group that failed took the tree with it. The ledger has those before it.
                 self.condition = Condition::Lost;
                 let mut whole = Reader(&stream.0[..stream.0.len() - rest.0.len()]);

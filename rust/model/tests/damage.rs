@@ -7,11 +7,12 @@ mod common;
 use common::{geometry, name, text, Rig};
 use glintfs_core::ebm::Blocks;
 use glintfs_core::error::Refusal;
+use glintfs_core::format::frame::Frame;
 use glintfs_core::format::Tag;
 use glintfs_core::mtd::Geometry;
 use glintfs_core::units::{Leb, Peb};
 use glintfs_core::volume::{MountOptions, Tuning};
-use glintfs_core::{Afs, Error};
+use glintfs_core::{Afs, Error, Mtd};
 use glintfs_model::chip::Chip;
 use glintfs_model::random::Random;
 use std::collections::BTreeMap;
@@ -187,6 +188,43 @@ fn with_any_one_block_gone_it_mounts_at_least_read_only() {
         }
         assert!(read_only < 10);
     }
+}
+
+#[test]
+fn nonsense_under_a_sound_checksum_leaves_the_state_before_it() {
+    let rig = Rig::new(CHIP);
+    for file in ["before", "nonsense"] {
+        rig.create(file);
+        rig.fs.sync().unwrap();
+    }
+    let (blocks, damaged) = (rig.fs.store().blocks(), rig.chip.fork());
+    let mapped = (0..CHIP.blocks).map(Leb).filter_map(|leb| Some((leb, blocks.mapping(leb)?)));
+    let (leb, block) = mapped
+        .filter(|(_, block)| block.tag == Tag::Journal)
+        .max_by_key(|(_, block)| block.born)
+        .unwrap();
+    let page_with_entries = |page: u32| {
+        let mut bytes = vec![0; blocks.layout().page(page).len()];
+        let at = blocks.physical_offset(page + 1) - bytes.len() as u32;
+        let seed = blocks.superblock().seed().with(leb.0.into(), page.into());
+        rig.chip.read(block.peb, at, &mut bytes).unwrap();
+        let has_entries = !Frame::decode_whole(&bytes, seed)?.body.is_empty();
+        has_entries.then_some((at, seed, bytes))
+    };
+    let (at, seed, old) = (0..blocks.layout().pages).rev().find_map(page_with_entries).unwrap();
+    let (frame, mut new) = (Frame::decode_whole(&old, seed).unwrap(), old.clone());
+    Frame { body: &vec![0xf0; frame.body.len()], ..frame }.encode(&mut new, seed);
+    for (byte, bit) in (0..old.len()).flat_map(|byte| (0..8).map(move |bit| (byte, bit))) {
+        if (old[byte] ^ new[byte]) >> bit & 1 != 0 {
+            damaged.flip_bit(block.peb, at + byte as u32, bit);
+        }
+    }
+
+    let rig = Rig::try_mount(damaged, MountOptions::default()).unwrap();
+    assert!(rig.chip.log_lines()[0].ends_with("a malformed entry, in the journal"));
+    assert!(rig.fs.lookup(name("before")).is_ok());
+    assert_eq!(rig.fs.lookup(name("nonsense")), Err(Error::NotFound));
+    assert_eq!(rig.fs.make_writable(), Err(Refusal::JournalLost.into()));
 }
 
 fn write_the_chip_over(rig: &mut Rig) {

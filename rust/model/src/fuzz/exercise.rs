@@ -39,6 +39,9 @@ pub(super) fn run(target: Target, image: Vec<u8>) -> Result<()> {
     });
     let largest = control::take_largest_allocation();
     assert!(largest as u64 <= GEOMETRY.bytes(), "one allocation has {largest} bytes");
+    if chip.replay_was_cut.get() {
+        return Err(Error::Corrupt("what the mount logged", Place::Journal));
+    }
     outcome
 }
 

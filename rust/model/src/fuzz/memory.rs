@@ -15,13 +15,19 @@ const CALLS_PER_PAGE: u64 = 2000;
 
 pub(super) struct Memory {
     pub(super) bytes: RefCell<Vec<u8>>,
+    /// Whether a replay has ended at something corrupt, and the mount has gone on.
+    pub(super) replay_was_cut: Cell<bool>,
     calls_left: Cell<u64>,
 }
 
 impl Memory {
     pub(super) fn new(bytes: Vec<u8>) -> Self {
         let pages = GEOMETRY.bytes() / u64::from(GEOMETRY.page_size);
-        Self { bytes: RefCell::new(bytes), calls_left: Cell::new(pages * CALLS_PER_PAGE) }
+        Self {
+            bytes: RefCell::new(bytes),
+            replay_was_cut: false.into(),
+            calls_left: Cell::new(pages * CALLS_PER_PAGE),
+        }
     }
 
     fn access(&self, peb: Peb, offset: u32, len: usize, work: impl FnOnce(&mut [u8])) {
@@ -62,6 +68,10 @@ impl Mtd for Memory {
     }
 
     fn log(&self, message: fmt::Arguments<'_>) {
-        assert!(!message.to_string().contains('\n'));
+        let message = message.to_string();
+        assert!(!message.contains('\n'));
+        if message.starts_with("replay ends early: corrupt") {
+            self.replay_was_cut.set(true);
+        }
     }
 }
