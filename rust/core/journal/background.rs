@@ -68,11 +68,9 @@ impl<B: Blocks> Writer<B> {
 
     /// Does one step that a later writer would otherwise wait for.
     fn tidy(&mut self) -> Result<bool> {
-        let dirty = self.tree.dirty_bytes();
-        let due = self.commit_is_due(2) || dirty > DIRTY_BYTES_AT_REST;
         let spare = self.free_blocks().saturating_sub(self.kept_free(0));
         // Only with blocks to spare, since what this writes would otherwise call for more work.
-        if due && spare > 0 {
+        if self.commit_is_due(2) && spare > 0 {
             return self.commit().map(|()| true);
         }
         if self.logs.ledger.emptied() > 0 && spare > 0 {
@@ -80,8 +78,12 @@ impl<B: Blocks> Writer<B> {
         }
         let wanted = (self.media.blocks().capacity() / 32).max(2);
         let cheap = |leb: &_| self.logs.ledger.gain(*leb) >= self.media.layout().bytes() / 4;
-        if spare < wanted && self.victim(false).filter(cheap).is_some() {
-            return self.collect_best();
+        if spare < wanted && self.victim(false).filter(cheap).is_some() && self.collect_best()? {
+            return Ok(true);
+        }
+        // Last, since each collection makes nodes dirty again.
+        if self.tree.dirty_bytes() > DIRTY_BYTES_AT_REST && spare > 0 {
+            return self.commit().map(|()| true);
         }
         Ok(false)
     }

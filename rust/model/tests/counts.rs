@@ -210,7 +210,11 @@ fn overwrites(mut page: impl FnMut(&mut Random) -> u64) -> u64 {
         }
     };
     overwrite(&mut rig, 98_304);
-    flash_ms(&mut rig, |rig| overwrite(rig, 20_000))
+    let ms = flash_ms(&mut rig, |rig| overwrite(rig, 20_000));
+    let commits = rig.fs.health().commits;
+    rig.settle();
+    assert!(rig.fs.health().commits - commits <= 4, "collecting when idle commits too often");
+    ms
 }
 
 #[test]
