@@ -165,7 +165,8 @@ fn leave_dirty(args: &[&str]) -> Result<()> {
     std::env::set_current_dir(name)?;
     let old = write_synced("old", &noise(1, 5 * PAGE))?;
     let map = map_shared(&write_synced("mapped", &noise(2, PAGE))?, PAGE)?;
-    rustix::fs::sync();
+    // `sync` would also wake the flusher, which may get to work after it returns.
+    rustix::fs::syncfs(&old)?;
 
     map.as_volatile_slice().write_slice(b"stored", 0)?;
     old.set_len(PAGE as u64)?;
