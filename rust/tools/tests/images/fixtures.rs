@@ -3,10 +3,12 @@
 //! Volumes of format version 1, which every later release must open whole.
 
 use super::Desk;
-use glintfs_core::format::rescue::Part;
+use glintfs_core::ebm::Blocks;
+use glintfs_core::format::rescue::{open_page, Part};
 use glintfs_core::format::Reader;
 use serde_json::Value;
-use std::fs;
+use std::collections::BTreeMap;
+use std::{fs, iter};
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/v1");
 
@@ -72,6 +74,21 @@ fn they_cover_every_kind_of_record() {
     assert!(unpacked("large").sh("glintfs dump --block 5 image").contains("bad"));
     // The map header of a checkpoint's further block.
     assert!(unpacked("large").image().chunks(8 << 10).any(|block| block[512] == 0x41));
+}
+
+#[test]
+fn the_rescue_has_every_kind_of_part() {
+    let desk = unpacked("rescue");
+    let (image, seed) = (desk.image(), desk.mount(false).store().blocks().superblock().seed());
+    let pages: BTreeMap<_, _> = image.chunks(512).filter_map(|it| open_page(it, seed)).collect();
+    let stream = Vec::from_iter(pages.into_values().flatten().copied());
+    let mut reader = Reader(&stream);
+    let parts = Vec::from_iter(iter::from_fn(|| Part::decode(&mut reader)));
+    assert!(parts.iter().any(|it| matches!(it, Part::Tail(_))));
+    assert!(parts.iter().any(|it| matches!(it, Part::File(file) if file.cut.is_some())));
+    assert!(parts.iter().any(|it| matches!(it, Part::Run(..))));
+    assert!(parts.iter().any(|it| matches!(it, Part::Lost(..))));
+    assert!(parts.contains(&Part::End(0)));
     // Only a fault in the kernel's memory makes this one.
     assert_eq!(Part::decode(&mut Reader(&[5])), Some(Part::LostTail));
 }
