@@ -73,7 +73,11 @@ fn fsx(bench: &Bench) -> Result<()> {
 
 /// The chip is small, so that garbage collection runs beside it.
 fn run_fsx(guest: Guest, operations: u64, seed: u64) -> Result<()> {
-    let command = format!("fsx -f $CONFIGS/fsx.toml -N {operations} -S {seed} -P $EXCHANGE file");
+    // fsx never unmaps what it maps for a read.
+    let command = format!(
+        "echo $((65530 + {operations})) >/proc/sys/vm/max_map_count
+        fsx -f $CONFIGS/fsx.toml -N {operations} -S {seed} -P $EXCHANGE file"
+    );
     on_new_volume(guest, "2K,128K,128", &command).map(drop)
 }
 
