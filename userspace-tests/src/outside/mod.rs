@@ -73,10 +73,13 @@ fn fsx(bench: &Bench) -> Result<()> {
 
 /// The chip is small, so that garbage collection runs beside it.
 fn run_fsx(guest: Guest, operations: u64, seed: u64) -> Result<()> {
-    // fsx never unmaps what it maps for a read.
+    // fsx never unmaps what it maps for a read. Those pages cannot be dropped from the cache, and a
+    // process has 65,530 mappings at most, so mapped reads get a second, shorter run.
+    let with_mapped_reads = operations.min(50_000);
     let command = format!(
-        "echo $((65530 + {operations})) >/proc/sys/vm/max_map_count
-        fsx -f $CONFIGS/fsx.toml -N {operations} -S {seed} -P $EXCHANGE file"
+        "run() {{ fsx -S {seed} -P $EXCHANGE \"$@\" file; }}
+        run -N {operations} -f <(sed '/^mapread/s/=.*/= 0/' $CONFIGS/fsx.toml)
+        run -N {with_mapped_reads} -f $CONFIGS/fsx.toml"
     );
     on_new_volume(guest, "2K,128K,128", &command).map(drop)
 }
