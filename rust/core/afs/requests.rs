@@ -232,12 +232,14 @@ pub struct Region {
     pub shared: bool,
     /// Where its first byte is stored, as a byte offset into the logical blocks; 0 if nowhere.
     pub location: u64,
+    /// How far a clone, a collapse or an insert has moved it from where it was written, wrapping.
+    pub moved_by: u64,
 }
 
 impl Region {
     /// Written bytes that have no place on flash yet.
     pub fn delayed(range: Range<u64>) -> Self {
-        Self { range, unwritten: false, delayed: true, shared: false, location: 0 }
+        Self { range, unwritten: false, delayed: true, shared: false, location: 0, moved_by: 0 }
     }
 }
 

@@ -43,6 +43,7 @@ fn of_block(items: &dyn Items, object: Ino, start: u64, block_bytes: u32) -> Res
         delayed: false,
         shared: false,
         location: 0,
+        moved_by: 0,
     };
     items.extents(object, &block, &mut |extent| {
         region.unwritten = extent.payload == Payload::Reserved;
@@ -60,7 +61,8 @@ fn of_share(items: &dyn Items, share: &Share, block_bytes: u32) -> Result<Region
     let (start, len) = (share.range.start, share.bytes().min(count.range.end - share.offset));
     let location = of_block(items, share.object, share.offset, block_bytes)?.location;
     let range = whole_blocks(&(start..start + len));
-    Ok(Region { range, unwritten: false, delayed: false, shared: count.shares > 1, location })
+    let (shared, moved_by) = (count.shares > 1, start.wrapping_sub(share.offset));
+    Ok(Region { range, unwritten: false, delayed: false, shared, location, moved_by })
 }
 
 fn of_extents(items: &dyn Items, ino: Ino, start: u64, block_bytes: u32) -> Result<Region> {

@@ -25,14 +25,16 @@ fn region_from(inode: &Inode, from: u64) -> Result<Option<Region>> {
     inode.super_block().volume().call(|cache| cache.region(&inode.data().file, from))
 }
 
-/// Reports the regions that overlap a range, with neighbours of one kind joined unless shared.
+/// Reports the regions that overlap a range. Neighbours of one kind are joined, unless they are
+/// shared or were written apart.
 pub(super) fn map_extents(inode: &Inode, range: Range<u64>, extents: &mut Extents) -> Result {
     let mut next = region_from(inode, range.start)?;
     while let Some(mut this) = next.filter(|it| it.range.start < range.end) {
         loop {
             next = region_from(inode, this.range.end)?;
             let is_alike = |it: &Region| {
-                (it.unwritten, it.delayed) == (this.unwritten, this.delayed)
+                (it.unwritten, it.delayed, it.moved_by)
+                    == (this.unwritten, this.delayed, this.moved_by)
                     && !it.shared
                     && !this.shared
             };
