@@ -13,6 +13,7 @@ mod kills;
 mod labels;
 mod leaks;
 mod memory;
+mod nfs;
 mod overlay;
 pub mod panics;
 pub mod powercut;
@@ -59,6 +60,7 @@ pub fn long() -> Vec<Scenario> {
         kills::long_scenarios(),
         chips::long_scenarios(),
         forged::long_scenarios(),
+        nfs::long_scenarios(),
     ];
     modules.concat()
 }
@@ -79,6 +81,7 @@ pub fn run_step(name: &str, args: &[&str]) -> Result<()> {
         faults::steps(),
         forged::steps(),
         memory::steps(),
+        nfs::steps(),
     ];
     let (_, step) = modules.concat().into_iter().find(|it| it.0 == name).context("no such step")?;
     step(args)
