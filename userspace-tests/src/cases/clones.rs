@@ -101,7 +101,7 @@ fn collapse_insert_and_unshare(volume: &Volume) -> Result<()> {
     reflink("file", "clone")?;
     assert_eq!(shared_stretches("clone")?, [true, true]);
     fallocate(file, FallocateFlags::UNSHARE_RANGE, 0, expected.len() as u64)?;
-    assert_eq!(shared_stretches("clone")?, [false]);
+    assert_eq!(shared_stretches("clone")?, [false, false]);
     volume.cycle()?;
     holds("file", &expected).and(holds("clone", &expected))
 }
