@@ -18,6 +18,7 @@ pub fn cases() -> Vec<super::Case> {
         each_changes_alone,
         ranges_and_dedupe,
         collapse_insert_and_unshare,
+        fiemap_shows_the_seam_of_a_collapse,
         every_way_to_read_uses_one_copy,
         a_change_shows_in_mappings,
         reclaim_frees_mapped_pages,
@@ -104,6 +105,19 @@ fn collapse_insert_and_unshare(volume: &Volume) -> Result<()> {
     assert_eq!(shared_stretches("clone")?, [false, false]);
     volume.cycle()?;
     holds("file", &expected).and(holds("clone", &expected))
+}
+
+fn fiemap_shows_the_seam_of_a_collapse(_: &Volume) -> Result<()> {
+    fs::write("file", noise(1, 5 * 4096))?;
+    let file = open("file")?;
+    fallocate(&file, FallocateFlags::INSERT_RANGE, 4096, 4096)?;
+    fallocate(&file, FallocateFlags::COLLAPSE_RANGE, 4096, 4096)?;
+    assert_eq!(shared_stretches("file")?.len(), 1);
+    for (offset, expected) in [(4096, 2), (8192, 3)] {
+        fallocate(&file, FallocateFlags::COLLAPSE_RANGE, offset, 4096)?;
+        assert_eq!(shared_stretches("file")?.len(), expected);
+    }
+    Ok(())
 }
 
 fn every_way_to_read_uses_one_copy(volume: &Volume) -> Result<()> {

@@ -15,7 +15,6 @@ pub fn cases() -> Vec<super::Case> {
         far_offsets,
         seek_hole_and_data,
         fiemap,
-        fiemap_shows_the_seam_of_a_collapse,
         punch_and_zero,
         reserving_sets_sizes,
         reserved_room_outlasts_a_full_volume,
@@ -86,20 +85,6 @@ fn fiemap(_: &Volume) -> Result<()> {
     // The first data on a volume follows an echo, and so is encoded (8) and not aligned (0x100).
     let verbose = sh("xfs_io -c 'fiemap -v' file")?;
     assert!(verbose.contains(" 0x108"), "{verbose}");
-    Ok(())
-}
-
-fn fiemap_shows_the_seam_of_a_collapse(_: &Volume) -> Result<()> {
-    let extents = || sh("xfs_io -c fiemap file").map(|report| report.lines().count() - 1);
-    fs::write("file", noise(1, 5 * 4096))?;
-    let file = open("file")?;
-    fallocate(&file, FallocateFlags::INSERT_RANGE, 4096, 4096)?;
-    fallocate(&file, FallocateFlags::COLLAPSE_RANGE, 4096, 4096)?;
-    assert_eq!(extents()?, 1);
-    for (offset, expected) in [(4096, 2), (8192, 3)] {
-        fallocate(&file, FallocateFlags::COLLAPSE_RANGE, offset, 4096)?;
-        assert_eq!(extents()?, expected);
-    }
     Ok(())
 }
 
