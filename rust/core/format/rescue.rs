@@ -19,7 +19,8 @@ pub const PART_OVERHEAD: usize = 80;
 /// The longest run: the largest page of memory.
 pub const MAX_RUN: usize = 64 << 10;
 
-fn page_seed(volume: Seed) -> Seed {
+/// The seed of a page's checksum.
+pub fn page_seed(volume: Seed) -> Seed {
     volume.with_bytes(b"rescue")
 }
 

@@ -9,9 +9,11 @@ use glintfs_model::random::Random;
 const RUNS: usize = 500;
 
 #[test]
-fn the_sample_is_sound() {
+fn the_samples_are_sound() {
     for target in Target::ALL {
-        assert_eq!(target.run(&[]), Ok(()), "{target:?}");
+        for sample in 0..4 {
+            assert_eq!(target.run(&[sample << 6]), Ok(()), "{target:?}, sample {sample}");
+        }
     }
 }
 

@@ -156,15 +156,7 @@ impl Maker {
         };
         fs::write(format!("{name}.sha256"), String::from_iter(self.files.iter().map(line)))
             .unwrap();
-        let image = end(self);
-        let geometry = image.geometry();
-        let mut bytes = vec![0xff; geometry.bytes() as usize];
-        for (peb, block) in (0..).map(Peb).zip(bytes.chunks_mut(geometry.block_size as usize)) {
-            if !image.is_bad(peb) {
-                image.read(peb, 0, block).unwrap();
-            }
-        }
-        fs::write(format!("{name}.img"), bytes).unwrap();
+        fs::write(format!("{name}.img"), end(self).bytes().unwrap()).unwrap();
     }
 
     fn unmount(&self) -> Image {

@@ -13,11 +13,10 @@ mod health;
 mod install;
 mod manual;
 mod mkfs;
-mod output;
-mod repair;
 mod size;
 
 use clap::{CommandFactory, FromArgMatches, Parser};
+use glintfs::{output, repair};
 use std::ffi::OsString;
 use std::path::Path;
 use std::process::ExitCode;

@@ -3,5 +3,7 @@
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    let _ = glintfs_model::fuzz::Target::Fsck.run(input);
+    glintfs_model::fuzz::run_repair(input, |chip| {
+        glintfs::repair::repair(chip, &mut |_| ()).is_ok()
+    });
 });

@@ -198,6 +198,18 @@ impl Image {
         page.now = Reading::Bytes(bytes.into());
     }
 
+    /// All its pages in order, with bad blocks as erased ones.
+    pub fn bytes(&self) -> Result<Vec<u8>> {
+        let geometry = self.geometry();
+        let mut bytes = vec![0xff; geometry.bytes() as usize];
+        for (peb, block) in (0..).map(Peb).zip(bytes.chunks_mut(geometry.block_size as usize)) {
+            if !self.is_bad(peb) {
+                self.read(peb, 0, block)?;
+            }
+        }
+        Ok(bytes)
+    }
+
     /// Reads a range of a good block.
     pub fn read(&self, peb: Peb, offset: u32, bytes: &mut [u8]) -> Result<Quality> {
         let block = self.good_block(peb, "read");

@@ -12,7 +12,7 @@ use glintfs_core::error::Place;
 use glintfs_core::platform::control;
 use glintfs_core::units::Ino;
 use glintfs_core::volume::{self, MountOptions};
-use glintfs_core::{Afs, Error, Result, Volume};
+use glintfs_core::{Afs, Error, Mtd, Result, Volume};
 use std::collections::BTreeSet;
 use std::ops::Range;
 
@@ -22,14 +22,18 @@ struct Exercise<'a> {
     outcome: Result<()>,
 }
 
-pub(super) fn run(target: Target, image: Vec<u8>) -> Result<()> {
-    let chip = Memory::new(image);
+pub(super) fn run(target: Target, chip: &Memory) -> Result<()> {
     control::take_largest_allocation();
-    let outcome = volume::mount(&chip, &MountOptions::default()).and_then(|fs| {
+    let outcome = volume::mount(chip, &MountOptions::default()).and_then(|fs| {
         let mut exercise = Exercise { fs, outcome: Ok(()) };
         match target {
             Target::Fsck => exercise.check(),
-            Target::Mount | Target::Replay => exercise.write(&[]),
+            // Only a read shows a rescue over what is stored.
+            Target::Mount | Target::Replay if !exercise.fs.has_rescue() => exercise.write(&[]),
+            Target::Mount | Target::Replay => {
+                exercise.walk();
+                exercise.write(&[]);
+            }
             Target::Walk => {
                 let entries = exercise.walk();
                 exercise.write(&entries);
@@ -39,10 +43,20 @@ pub(super) fn run(target: Target, image: Vec<u8>) -> Result<()> {
     });
     let largest = control::take_largest_allocation();
     assert!(largest as u64 <= GEOMETRY.bytes(), "one allocation has {largest} bytes");
-    if chip.replay_was_cut.get() {
+    if chip.replay_was_cut.take() {
         return Err(Error::Corrupt("what the mount logged", Place::Journal));
     }
     outcome
+}
+
+pub(super) fn run_repair(chip: &Memory, repair: impl FnOnce(&dyn Mtd) -> bool) -> bool {
+    if run(Target::Fsck, chip).is_ok() || !repair(chip) {
+        return false;
+    }
+    assert_eq!(run(Target::Fsck, chip), Ok(()), "the repair left damage");
+    let used = run(Target::Walk, chip);
+    assert!(!matches!(used, Err(Error::Corrupt(..))), "after the repair: {used:?}");
+    true
 }
 
 /// A directory, a name in it, and what that names.

@@ -3,8 +3,8 @@
 //! Damaged images whose checksums are right, so that the damage gets past them.
 //!
 //! - `memory`: a chip that is only its bytes.
-//! - `sample`: a sound volume with every kind of structure.
-//! - `seals`: where its checksummed structures are.
+//! - `sample`: sound volumes with every kind of structure.
+//! - `seals`: where their checksummed structures are.
 //! - `exercise`: what is done with a damaged copy.
 //! - `forgeries`: damage that is made on purpose.
 
@@ -17,20 +17,22 @@ mod seals;
 pub use forgeries::Forgery;
 pub use sample::GEOMETRY;
 
-use glintfs_core::Result;
+use glintfs_core::{Mtd, Result};
+use memory::Memory;
+use sample::Sample;
 use seals::{Part, Seal};
 use std::sync::OnceLock;
 
 /// What is damaged, and what then has to cope with it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Target {
-    /// Headers and checkpoints, for a mount.
+    /// Headers and checkpoints, for a mount or the claim of a factory image.
     Mount,
-    /// Frames, for a replay and the writes after it.
+    /// Frames and rescues, for a replay and the writes after it.
     Replay,
     /// Nodes and compressed units, for every operation on every file.
     Walk,
-    /// Anything, for the check.
+    /// Anything, for the check and the repair.
     Fsck,
 }
 
@@ -38,21 +40,30 @@ impl Target {
     /// Every target.
     pub const ALL: [Self; 4] = [Self::Mount, Self::Replay, Self::Walk, Self::Fsck];
 
-    fn parts(self) -> &'static [Part] {
-        use Part::*;
+    /// Each sample that it damages, and where.
+    fn samples(self) -> &'static [(Sample, &'static [Part])] {
+        use {Part::*, Sample::*};
         match self {
-            Self::Mount => &[Header, Checkpoint],
-            Self::Replay => &[Frame],
-            Self::Walk => &[Node, Node, Node, Unit],
-            Self::Fsck => &[Header, Checkpoint, Frame, Node, Node, Unit],
+            Self::Mount => &[(AfterCut, &[Header, Checkpoint]), (Factory, &[Header])],
+            Self::Replay => &[(AfterCut, &[Frame]), (AfterPanic, &[Rescue, Rescue, Frame])],
+            Self::Walk => &[(AfterCut, &[Node, Node, Node, Unit])],
+            Self::Fsck => &[
+                (AfterCut, &[Header, Checkpoint, Frame, Node, Node, Unit]),
+                (AfterPanic, &[Rescue, Frame, Node]),
+                (Factory, &[Header, Frame, Node]),
+            ],
         }
     }
 
-    /// The sample with the damage that `input` describes: one change for each eight bytes.
+    /// A sample with the damage that `input` describes: one change for each eight bytes. The top
+    /// two bits of the first byte choose the sample.
     pub fn image(self, input: &[u8]) -> Vec<u8> {
-        static SAMPLE: OnceLock<(Vec<u8>, Vec<Seal>)> = OnceLock::new();
-        let (sound, seals) = SAMPLE.get_or_init(|| {
-            let image = sample::build();
+        static BUILT: [OnceLock<(Vec<u8>, Vec<Seal>)>; Sample::COUNT] =
+            [const { OnceLock::new() }; Sample::COUNT];
+        let choice = input.first().map_or(0, |byte| usize::from(byte >> 6));
+        let (sample, parts) = self.samples()[choice % self.samples().len()];
+        let (sound, seals) = BUILT[sample as usize].get_or_init(|| {
+            let image = sample.build().expect("the sample fits");
             let seals = seals::find(&image);
             assert!(seals.iter().all(|seal| seal.holds(&image)));
             (image, seals)
@@ -60,18 +71,13 @@ impl Target {
         let mut image = sound.clone();
         for change in input.chunks_exact(8) {
             let number = |at: usize| usize::from(u16::from_le_bytes([change[at], change[at + 1]]));
-            let part = self.parts()[usize::from(change[0]) % self.parts().len()];
+            let part = parts[usize::from(change[0]) % parts.len()];
             let of_part: Vec<_> = seals.iter().filter(|seal| seal.part == part).collect();
-            let places = &of_part[number(2) % of_part.len()].content;
-            mutate(&mut image, places, number(4) % places.len(), change[1], change[6], change[7]);
+            let Seal { content, used, .. } = of_part[number(2) % of_part.len()];
+            mutate(&mut image, content, number(4) % used, change[1], change[6], change[7]);
         }
         seals.iter().for_each(|seal| seal.repair(sound, &mut image));
         image
-    }
-
-    /// A chip that holds that image, and panics if the work on it never ends.
-    pub fn chip(self, input: &[u8]) -> impl glintfs_core::Mtd {
-        memory::Memory::new(self.image(input))
     }
 
     /// Runs one input. An error is the volume's answer to the damage.
@@ -80,8 +86,18 @@ impl Target {
     ///
     /// If the core does, or works or allocates out of proportion to the volume.
     pub fn run(self, input: &[u8]) -> Result<()> {
-        exercise::run(self, self.image(input))
+        exercise::run(self, &Memory::new(self.image(input)))
     }
+}
+
+/// Has `repair` mend the image of [`Target::Fsck`] if a check finds fault with it, and says whether
+/// it did. `repair` returns false to refuse.
+///
+/// # Panics
+///
+/// As [`Target::run`] does, and if a repaired volume is not sound or cannot be used.
+pub fn run_repair(input: &[u8], repair: impl FnOnce(&dyn Mtd) -> bool) -> bool {
+    exercise::run_repair(&Memory::new(Target::Fsck.image(input)), repair)
 }
 
 /// Changes a structure, whose bytes are at `places`, from its byte `at` on.

@@ -1,47 +1,99 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A sound volume with every kind of item, an index of several levels, and a journal to replay.
+//! Sound volumes with every kind of item, and an index of several levels.
 
-use super::memory::Memory;
+use crate::chip::Chip;
+use crate::machine::{rehearse_panic, Bare, Cached};
 use crate::random::Random;
 use glintfs_core::afs::{Allocate, Allocation, FileType, Name, NewInode, Remap, Time, Xattr};
 use glintfs_core::mtd::Geometry;
 use glintfs_core::platform::Algorithm;
 use glintfs_core::units::Ino;
 use glintfs_core::volume::{self, FormatOptions, MountOptions};
-use glintfs_core::{Afs, Result, Volume};
+use glintfs_core::{Afs, Result};
 
 /// The chip of every image. It is also how the module sees 768 KiB of `mtdram`.
 pub const GEOMETRY: Geometry = Geometry { page_size: 512, block_size: 16 << 10, blocks: 48 };
 
 pub(super) const NOW: Time = Time { seconds: 1_700_000_000, nanos: 1 };
 
-pub(super) fn build() -> Vec<u8> {
-    let chip = Memory::new(vec![0xff; GEOMETRY.bytes() as usize]);
-    populate(&chip).expect("the sample fits");
-    chip.bytes.into_inner()
+/// What a mount finds.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Sample {
+    /// A journal to replay.
+    AfterCut,
+    /// That, and a rescue with a tail and files.
+    AfterPanic,
+    /// A factory image to claim.
+    Factory,
 }
 
-fn populate(chip: &Memory) -> Result<()> {
-    volume::format(chip, &FormatOptions { label: b"sample", ..FormatOptions::default() })?;
-    let fs = volume::mount(chip, &MountOptions { writable: true, ..MountOptions::default() })?;
+impl Sample {
+    pub(super) const COUNT: usize = 3;
+
+    pub(super) fn build(self) -> Result<Vec<u8>> {
+        let chip = Chip::new(GEOMETRY);
+        let rescue_reserve = matches!(self, Self::AfterPanic).then_some(32 << 10);
+        let options = FormatOptions { label: b"sample", rescue_reserve, ..Default::default() };
+        volume::format(&chip, &options)?;
+        let writable = MountOptions { writable: true, ..MountOptions::default() };
+        let fs = volume::mount(chip.clone(), &writable)?;
+        let dir = populate(&fs)?;
+        match self {
+            Self::AfterCut => chip.snapshot().bytes(),
+            Self::AfterPanic => panic_with_dirty_files(&chip, fs, dir),
+            Self::Factory => export(&fs, &options),
+        }
+    }
+}
+
+/// Returns the last directory.
+fn populate(fs: &Bare) -> Result<Ino> {
     let (mut dir, random) = (Ino::ROOT, &mut Random::new(1));
     for round in 0..8 {
         fs.set_compression(Some([Algorithm::Zstd, Algorithm::Lz4][round % 2]));
         let (name, new) = (format!("dir{round}"), NewInode::plain(FileType::Directory, 0o755));
         let parent = if round % 3 == 0 { Ino::ROOT } else { dir };
         dir = fs.create(Name { dir: parent, name: name.as_bytes() }, &new, NOW)?.ino;
-        fill_directory(&fs, dir, random)?;
+        fill_directory(fs, dir, random)?;
         if round == 5 {
             fs.commit()?;
             fs.collect()?;
         }
         fs.sync()?;
     }
-    Ok(())
+    Ok(dir)
 }
 
-fn fill_directory(fs: &Volume<&Memory>, dir: Ino, random: &mut Random) -> Result<()> {
+/// The writes are short, so that most bytes of the rescue are fields.
+fn panic_with_dirty_files(chip: &Chip, fs: Bare, dir: Ino) -> Result<Vec<u8>> {
+    // Not for the whole file, where its `write` would hide that of `Afs`.
+    use crate::machine::Tower;
+    let tower = Cached::on(fs)?;
+    tower.arm()?;
+    let (top, name) = (tower.top(), |name: &'static [u8]| Name { dir, name });
+    let open = |file| tower.get(top.lookup(name(file))?);
+    top.create(name(b"unsynced"), &NewInode::plain(FileType::Regular, 0o644), NOW)?;
+    let text = open(b"text")?;
+    top.truncate(&text, 3000)?;
+    top.write(&text, 5000, b"past a cut")?;
+    top.write(&*open(b"raw")?, 4090, b"in two pages")?;
+    top.write(&*open(b"unsynced")?, 0, b"new")?;
+    chip.snapshot().after(&rehearse_panic(&tower, None).0).bytes()
+}
+
+fn export(fs: &Bare, options: &FormatOptions<'_>) -> Result<Vec<u8>> {
+    fs.commit().and_then(|()| fs.make_read_only())?;
+    let mut image = Vec::new();
+    fs.store().blocks().export(options.template(GEOMETRY), &mut |page| {
+        image.extend_from_slice(page);
+        Ok(())
+    })?;
+    image.resize(GEOMETRY.bytes() as usize, 0xff);
+    Ok(image)
+}
+
+fn fill_directory(fs: &Bare, dir: Ino, random: &mut Random) -> Result<()> {
     let name = |name: &'static str| Name { dir, name: name.as_bytes() };
     let (file, value) = (NewInode::plain(FileType::Regular, 0o644), random.bytes(300));
     let xattrs = &[Xattr { name: b"user.a", value: &value }, Xattr { name: b"user.b", value: b"" }];

@@ -5,6 +5,7 @@
 use super::GEOMETRY;
 use glintfs_core::ebm::Layout;
 use glintfs_core::format::frame::{self, ECHO_HEADER};
+use glintfs_core::format::rescue;
 use glintfs_core::format::{
     BlockHeader, Entry, Extent, MapHeader, Payload, Reader, Role, Seed, Tag,
 };
@@ -18,6 +19,7 @@ pub(super) enum Part {
     Frame,
     Node,
     Unit,
+    Rescue,
     /// Only repaired, since what it covers is damaged as something else.
     Page,
 }
@@ -26,6 +28,8 @@ pub(super) enum Part {
 pub(super) struct Seal {
     pub(super) part: Part,
     pub(super) content: Vec<usize>,
+    /// How much of the content is not padding.
+    pub(super) used: usize,
     sum: Vec<usize>,
     seed: Seed,
 }
@@ -38,7 +42,7 @@ impl Seal {
     /// The last four of `places` are the checksum.
     fn new(part: Part, places: &[usize], seed: Seed) -> Self {
         let (content, sum) = places.split_at(places.len() - 4);
-        Self { part, content: content.into(), sum: sum.into(), seed }
+        Self { part, content: content.into(), used: content.len(), sum: sum.into(), seed }
     }
 
     pub(super) fn holds(&self, image: &[u8]) -> bool {
@@ -84,6 +88,17 @@ pub(super) fn find(image: &[u8]) -> Vec<Seal> {
                 let len = Reader(&bytes).u32().expect("a block is longer") as usize;
                 seals.push(Seal::new(Part::Checkpoint, &places[..len], seed.with(placed.0, 0)));
             }
+        }
+    }
+    for start in (0..image.len()).step_by(page) {
+        if rescue::open_page(&image[start..start + page], seed).is_some() {
+            let mut seal = Seal::new(
+                Part::Rescue,
+                &Vec::from_iter(start..start + page),
+                rescue::page_seed(seed),
+            );
+            seal.used = seal.content.iter().rposition(|at| image[*at] != 0).unwrap_or(0) + 1;
+            seals.push(seal);
         }
     }
     seals

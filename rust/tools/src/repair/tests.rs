@@ -377,20 +377,14 @@ fn a_cut_in_a_repair_leaves_the_records_that_it_restored_from() {
 
 #[test]
 fn damage_with_right_checksums_is_repaired_or_refused() {
-    use glintfs_model::fuzz::Target;
     let (mut random, mut mended) = (glintfs_model::random::Random::new(1), 0);
     for _ in 0..std::env::var("FUZZ_RUNS").map_or(200, |runs| runs.parse().unwrap()) {
         let changes = 1 + random.below(4) as usize;
         let input = random.bytes(8 * changes);
-        let chip = Target::Fsck.chip(&input);
-        let count = || {
-            let volume = volume::mount(&chip, &MountOptions::default())?;
-            check(&volume, &mut |_| ()).map(|summary| summary.problems)
-        };
-        if count() != Ok(0) && repair(&chip, &mut |_| ()).is_ok() {
-            assert_eq!(count(), Ok(0), "after a repair of {input:?}");
-            mended += 1;
-        }
+        let outcome = std::panic::catch_unwind(|| {
+            glintfs_model::fuzz::run_repair(&input, |chip| repair(chip, &mut |_| ()).is_ok())
+        });
+        mended += usize::from(outcome.unwrap_or_else(|_| panic!("it fails on {input:?}")));
     }
     assert!(mended > 20, "{mended}");
 }
