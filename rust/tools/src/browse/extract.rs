@@ -2,8 +2,9 @@
 
 //! `glintfs extract`.
 //!
-//! It cannot be led outside its target. That starts empty, no name has a slash or is `..`, each
-//! entry is made only if its name is unused, and only directories that were just made are entered.
+//! It cannot be led outside its target. That starts empty and closed to other users, no name has a
+//! slash or is `..`, each entry is made only if its name is unused, and only directories that were
+//! just made are entered.
 
 use super::cat::{read, PIECE};
 use super::{resolve, with_volume, xattrs, Volume, Walk};
@@ -15,12 +16,15 @@ use glintfs_core::units::Ino;
 use glintfs_core::{Afs, Error};
 use nix::sys::stat::{makedev, mknod, utimensat, Mode, SFlag, UtimensatFlags};
 use nix::sys::time::TimeSpec;
+use nix::unistd::geteuid;
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsStr;
 use std::fs::{self, DirBuilder, File, Permissions};
 use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{lchown, symlink, DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{
+    lchown, symlink, DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt,
+};
 use std::path::{Path, PathBuf};
 
 const EXAMPLES: &str = "\
@@ -29,7 +33,7 @@ Examples:
   glintfs extract --path /var/log dump.bin logs
 
 A file with unreadable parts is kept as NAME.damaged, with zeros in their place.
-Only root can keep owners and device nodes, and so set-user-id and set-group-id bits.";
+Only root can keep owners, set-id bits, capabilities and device nodes.";
 
 /// Copy the files of a volume into a directory
 #[derive(Parser)]
@@ -108,7 +112,9 @@ fn make(
         }
         other => {
             let device = makedev(inode.device.major.into(), inode.device.minor.into());
-            mknod(path, SFlag::from_bits_truncate((other as u32) << 12), Mode::S_IRUSR, device)?;
+            mknod(path, SFlag::from_bits_truncate((other as u32) << 12), Mode::S_IRUSR, device)
+                .map_err(std::io::Error::from)
+                .context("cannot make the special file")?;
         }
     }
     Ok(())
@@ -145,21 +151,43 @@ fn describe(volume: &Volume<'_>, inode: &Inode, path: &Path) -> Result<()> {
     failure
 }
 
+/// Whoever else can write to the target could swap what was just made there for a link.
+fn close_to_others(dir: &Path) -> std::io::Result<()> {
+    let (metadata, user) = (dir.metadata()?, geteuid().as_raw());
+    if metadata.uid() != user || metadata.mode() & 0o022 != 0 {
+        lchown(dir, Some(user), None)?;
+        fs::set_permissions(dir, Permissions::from_mode(0o700))?;
+    }
+    Ok(())
+}
+
+/// Makes the target the working directory, which stays the same one even if its path is changed.
+fn enter(target: &Path) -> Result<()> {
+    target.parent().map_or(Ok(()), fs::create_dir_all)?;
+    let is_new = match DirBuilder::new().mode(0o700).create(target.components().as_path()) {
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => false,
+        made => made.map(|()| true)?,
+    };
+    std::env::set_current_dir(target)?;
+    let is_empty = || fs::read_dir(".").map(|mut entries| entries.next().is_none());
+    // One that is refused keeps its mode.
+    if !is_new && is_empty()? {
+        close_to_others(Path::new("."))
+            .context("other users can write to it; name a new directory")?;
+    }
+    ensure!(is_empty()?, "it is not empty");
+    Ok(())
+}
+
 pub fn run(args: &Args) -> Result<()> {
     with_volume(&args.device, |volume| {
         let top = resolve(volume, &args.path, true)?;
         ensure!(top.file_type == FileType::Directory, "{:?} is not a directory", args.path);
-        let target = &args.target;
-        let made =
-            DirBuilder::new().recursive(true).create(target).and_then(|()| fs::read_dir(target));
-        ensure!(
-            made.with_context(|| format!("{target:?}"))?.next().is_none(),
-            "{target:?} is not empty"
-        );
+        enter(&args.target).with_context(|| format!("{:?}", args.target))?;
 
         let (_busy, mut walk) = (spinner("extracting"), Walk::new(volume));
         let place = |path: &[u8]| {
-            target.join(if path.is_empty() { OsStr::new(".") } else { OsStr::from_bytes(path) })
+            PathBuf::from(if path.is_empty() { OsStr::new(".") } else { OsStr::from_bytes(path) })
         };
         let (mut directories, mut next) = (vec![(Vec::new(), top)], 0);
         let mut first_names: HashMap<Ino, PathBuf> = HashMap::new();
@@ -188,4 +216,23 @@ pub fn run(args: &Args) -> Result<()> {
         }
         walk.finish()
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_other_user_can_write_to_the_target() {
+        let dir = tempfile::tempdir().unwrap();
+        for (before, after) in [(0o1777, 0o700), (0o775, 0o700), (0o755, 0o755)] {
+            fs::set_permissions(&dir, Permissions::from_mode(before)).unwrap();
+            close_to_others(dir.path()).unwrap();
+            assert_eq!(dir.path().metadata().unwrap().mode() & 0o7777, after);
+        }
+        // Only root can give it away.
+        let _ = lchown(&dir, Some(1234), None);
+        close_to_others(dir.path()).unwrap();
+        assert_eq!(dir.path().metadata().unwrap().uid(), geteuid().as_raw());
+    }
 }

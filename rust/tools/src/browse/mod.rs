@@ -73,6 +73,7 @@ impl<'a, 'v> Walk<'a, 'v> {
     /// Reports a failure, and goes on.
     fn tolerate<T>(&mut self, path: &[u8], result: Result<T>) -> Option<T> {
         self.failures += usize::from(result.is_err());
+        let path = if path.is_empty() { b"." } else { path };
         result.inspect_err(|error| eprintln!("glintfs: {}: {error:#}", printable(path))).ok()
     }
 

@@ -25,6 +25,18 @@ fn paths_are_resolved_within_the_volume() {
 }
 
 #[test]
+fn a_target_may_be_new_or_empty_and_is_otherwise_left_alone() {
+    Desk::new().sh(&format!(
+        "mkdir -m 751 tree; echo x >tree/file; {MAKE} --root tree image
+        mkdir -m 1777 shared full; touch full/other; mkdir real; ln -s real link
+        for target in new/er/ dotted/. shared link; do
+            glintfs extract image $target; diff -r tree $target; test $(stat -Lc %a $target) = 751
+        done
+        glintfs extract image full && exit 1; test $(stat -c %a full) = 1777"
+    ));
+}
+
+#[test]
 fn scripts_get_json() {
     let desk = factory_image();
     let json = |command: &str| serde_json::from_str::<Value>(&desk.sh(command)).unwrap();
