@@ -102,7 +102,7 @@ pub struct Args {
     #[arg(long, value_name = "SIZE", value_parser = size::parse_u32, help_heading = IMAGES)]
     pub(super) block_size: Option<u32>,
 
-    /// The size of the partition, which a tree must fit [default: that of the file]
+    /// The size of the partition, which a tree must fit [default: the file's; any with --root]
     #[arg(long, value_name = "SIZE", value_parser = size::parse, help_heading = IMAGES)]
     size: Option<u64>,
 }

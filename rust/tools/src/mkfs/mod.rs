@@ -130,15 +130,25 @@ fn image_geometry(args: &Args, old: Option<Geometry>, old_size: Option<u64>) -> 
     let block_size = args.block_size.or(old.map(|it| it.block_size));
     let page_size = page_size.with_context(|| needs("--page-size"))?;
     let block_size = block_size.with_context(|| needs("--block-size"))?;
-    // A factory image needs none.
-    let size = args
-        .size()
-        .or(old_size)
-        .or(args.root.as_ref().map(|_| 0))
-        .with_context(|| needs("--size"))?;
+    let sizeless = Geometry { page_size, block_size, blocks: 0 };
+    sizeless
+        .check()
+        .with_context(|| format!("blocks of {block_size} with pages of {page_size}"))?;
+    // The -e of mkfs.ubifs lacks one or two pages, and its image would mount on no chip.
+    let (pages, whole) = (block_size / page_size, block_size.next_power_of_two());
+    ensure!(
+        args.block_size.is_none() || pages < 30 || !(1..=2).contains(&(whole / page_size - pages)),
+        "{block_size} bytes is the size of a logical block of UBI; \
+         --block-size is the chip's erase block, probably {whole}"
+    );
+    let size = match args.size().or(old_size) {
+        None if args.root.is_some() => return Ok(sizeless),
+        size => size.with_context(|| needs("--size"))?,
+    };
+    ensure!(size >= block_size.into(), "{size} bytes are less than one block of {block_size}");
 
-    let blocks = size.checked_div(block_size.into()).unwrap_or(0).try_into().unwrap_or(u32::MAX);
-    let geometry = Geometry { page_size, block_size, blocks };
+    let blocks = (size / u64::from(block_size)).try_into().unwrap_or(u32::MAX);
+    let geometry = Geometry { blocks, ..sizeless };
     geometry.check().with_context(|| {
         format!("{size} bytes in blocks of {block_size} with pages of {page_size}")
     })?;

@@ -172,7 +172,10 @@ fn bad_input_is_named_and_leaves_nothing() {
     for (options, cause) in [
         ("--root nowhere", "No such file"),
         ("--root tree --size 1MiB", "needs a partition of"),
-        ("--root tree --page-size 1000", "a page must be a power of two"),
+        ("--root tree --size 0", "less than one block of 16384"),
+        ("--root tree --page-size 1000", "image: blocks of 16384 with pages of 1000: "),
+        ("--root tree --page-size 2048 --block-size 126976", "probably 131072"),
+        ("--root tree --block-size 15872", "logical block of UBI"),
         ("--root cut.tar", "of its 900000 bytes"),
         ("--root whole.tar.gz", "zcat"),
         ("--root tree/big", "no tar archive"),
