@@ -61,6 +61,7 @@ pub fn with_file<T>(file: &File, work: impl FnOnce(&Source<'_>) -> Result<T>) ->
         bail!("not a glintfs volume: it holds {content}");
     };
     let (length, stride) = (file.metadata()?.len(), shape.stride());
+    ensure!(length >= stride, "the image is truncated: {length} bytes of a block of {stride}");
     let held = u32::try_from(length / stride).unwrap_or(u32::MAX);
     shape.pads_bad_blocks = true;
     if shape.geometry.blocks == 0 {

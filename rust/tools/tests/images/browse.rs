@@ -120,8 +120,10 @@ fn a_truncated_factory_image_is_refused() {
     let blocks = whole.len() / BLOCK;
     desk.set_image(&whole[..whole.len() - BLOCK]);
     desk.expect("glintfs ls image", 1, &format!("{} of its {blocks} blocks", blocks - 1));
-    desk.set_image(&whole[..whole.len() - 1]);
-    desk.expect("glintfs ls image", 1, "truncated");
+    for length in [100, 512, BLOCK - 1, whole.len() - 1] {
+        desk.set_image(&whole[..length]);
+        desk.expect("glintfs ls image", 1, &format!("truncated: {length} bytes"));
+    }
 }
 
 #[test]
