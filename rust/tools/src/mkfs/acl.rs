@@ -7,6 +7,7 @@ use anyhow::{bail, ensure, Context, Result};
 use nix::unistd::{Group, User};
 
 pub const ACCESS: &[u8] = b"system.posix_acl_access";
+pub const DEFAULT: &[u8] = b"system.posix_acl_default";
 
 const VERSION: u32 = 2;
 const NO_ID: u32 = u32::MAX;

@@ -17,11 +17,12 @@ use std::rc::Rc;
 use tar::{Entry, EntryType};
 
 const MALFORMED: &str = "its extended header is malformed";
-const COMPRESSED: [(&[u8], &str); 4] = [
+const COMPRESSED: [(&[u8], &str); 5] = [
     (b"\x1f\x8b", "zcat"),
     (b"\xfd7zXZ", "xzcat"),
     (b"\x28\xb5\x2f\xfd", "zstdcat"),
-    (b"BZh9", "bzcat"),
+    (b"BZh", "bzcat"),
+    (b"\x04\x22\x4d\x18", "lz4cat"),
 ];
 
 /// Keeps what is read while it is given somewhere to, which is how to get at an entry's headers.
@@ -138,7 +139,8 @@ impl Unpacked {
             FileType::Regular => self.spool.take(entry, own.sparse_size()?, &mut node)?,
             FileType::Symlink => {
                 ensure!(!target.is_empty() && !target.contains(&0), "its target is no path");
-                node.target = target;
+                // Links have other modes on BSD and macOS, but not on Linux.
+                (node.target, node.permissions) = (target, 0o777);
             }
             FileType::CharDevice | FileType::BlockDevice => {
                 let (major, minor) =
@@ -170,7 +172,9 @@ pub fn read(archive: impl Read) -> Result<Tree> {
     let mut archive = BufReader::with_capacity(1 << 16, archive);
     let start = archive.fill_buf()?;
     ensure!(!start.is_empty(), "it is empty");
-    if let Some((_, program)) = COMPRESSED.iter().find(|(magic, _)| start.starts_with(magic)) {
+    // An archive starts with a name, which can look like anything.
+    let is_tar = start.get(257..262) == Some(b"ustar");
+    if let Some((_, program)) = COMPRESSED.iter().find(|it| !is_tar && start.starts_with(it.0)) {
         bail!("it is compressed; pipe it through {program} into --root -");
     }
     let mut unpacked = Unpacked {

@@ -4,7 +4,7 @@
 
 use super::args::{source_date, Args};
 use super::tree::{Id, Node, Tree};
-use super::{archive, device_table, directory};
+use super::{acl, archive, device_table, directory};
 use crate::flash::Ram;
 use crate::output::{byte_progress, spinner};
 use anyhow::{ensure, Context, Result};
@@ -18,7 +18,7 @@ use glintfs_core::volume::{self, FormatOptions, MountOptions, Tuning, Volume};
 use glintfs_core::{Afs, Error};
 use indicatif::{HumanBytes, ProgressBar};
 use sha2::{Digest, Sha256};
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fs::{self, File};
 use std::io::{BufWriter, Write};
 use std::os::unix::ffi::OsStrExt;
@@ -52,6 +52,21 @@ fn read_tree(root: &Path, output: &Path) -> Result<Tree> {
     }
 }
 
+/// A mount would list these, but could neither read nor remove them. Trees from macOS, NFS and
+/// btrfs have some.
+fn drop_foreign_xattrs(tree: &mut Tree) -> BTreeSet<Vec<u8>> {
+    let is_known = |name: &[u8]| {
+        [&b"user."[..], b"trusted.", b"security."].iter().any(|it| name.starts_with(it))
+            || [acl::ACCESS, acl::DEFAULT].contains(&name)
+    };
+    let mut dropped = BTreeSet::new();
+    for node in &mut tree.nodes {
+        dropped.extend(node.xattrs.keys().filter(|name| !is_known(name)).cloned());
+        node.xattrs.retain(|name, _| is_known(name));
+    }
+    dropped
+}
+
 fn hash_of(node: &Node) -> Result<Hash> {
     let mut hasher = Sha256::new_with_prefix(node.size.to_le_bytes());
     node.read(|offset, bytes| {
@@ -66,9 +81,14 @@ impl<'a> Factory<'a> {
     pub fn read(args: &'a Args) -> Result<Self> {
         let (root, source_date) =
             (args.root.as_deref().context("there is no --root")?, source_date()?);
-        let _busy = (!args.quiet).then(|| spinner("reading"));
+        let busy = (!args.quiet).then(|| spinner("reading"));
         let mut tree =
             read_tree(root, &args.device).with_context(|| format!("--root {}", root.display()))?;
+        for name in drop_foreign_xattrs(&mut tree) {
+            let name = name.escape_ascii();
+            let warn = || eprintln!("glintfs: leaving out the foreign attribute \"{name}\"");
+            busy.iter().for_each(|busy| busy.suspend(warn));
+        }
         for node in &mut tree.nodes {
             node.modified = node.modified.min(source_date.unwrap_or(node.modified));
             node.owner = if args.all_root { (0, 0) } else { node.owner };

@@ -5,7 +5,7 @@
 
 use super::acl;
 use super::tree::Node;
-use anyhow::{Context, Result};
+use anyhow::{ensure, Context, Result};
 use glintfs_core::afs::Time;
 use std::str::FromStr;
 use tar::{EntryType, Header};
@@ -96,6 +96,12 @@ impl Extensions {
 
     /// Gives a node the time, the owner and the attributes that they have.
     pub fn apply(&self, node: &mut Node) -> Result<()> {
+        // bsdtar writes each attribute in both forms, unless it is told otherwise.
+        let has = |prefix: &[u8]| self.0.iter().any(|(key, _)| key.starts_with(prefix));
+        ensure!(
+            has(b"SCHILY.xattr.") || !has(b"LIBARCHIVE.xattr."),
+            "its attributes are in libarchive's own form; make the archive with xattrheader=ALL"
+        );
         for (key, value) in &self.0 {
             let malformed =
                 || format!("its {} is \"{}\"", key.escape_ascii(), value.escape_ascii());

@@ -81,6 +81,16 @@ fn a_global_header_holds_for_the_entries_after_it() {
 }
 
 #[test]
+fn an_archive_from_another_system_gives_only_what_linux_has() {
+    let said = Desk::new().sh(&format!(
+        "export SOURCE_DATE_EPOCH=5; ln -s target BZh9; tar -c BZh9 | {MAKE} -q --root - plain
+        tar --format=pax --mode=755 --pax-option=SCHILY.xattr.com.apple.quarantine:=x -c BZh9 |
+            {MAKE} --root - foreign 2>&1; cmp plain foreign"
+    ));
+    assert!(said.contains("leaving out the foreign attribute \"com.apple.quarantine\""));
+}
+
+#[test]
 fn a_mode_and_an_acl_agree() {
     let desk = Desk::new();
     desk.sh(&format!(
@@ -167,7 +177,8 @@ fn bad_input_is_named_and_leaves_nothing() {
         echo '/dev/a c 999 0 0 1 1' >mode; echo -e '\n/none f 644 0 0' >absent; echo '/big/a p 644 0 0' >through
         cat whole.tar whole.tar >two.tar; (head -c 1024 /dev/zero; seq 999) >disk
         pax() { tar --format=pax --pax-option=$2 -C tree -cf $1 big; }
-        pax owner.tar uid:=4294967295; pax acl.tar SCHILY.acl.access:=user:5:rwx",
+        pax owner.tar uid:=4294967295; pax acl.tar SCHILY.acl.access:=user:5:rwx
+        pax bsd.tar LIBARCHIVE.xattr.user.a:=eA; echo BZh1 >fast.bz2",
     );
     for (options, cause) in [
         ("--root nowhere", "No such file"),
@@ -178,6 +189,8 @@ fn bad_input_is_named_and_leaves_nothing() {
         ("--root tree --block-size 15872", "logical block of UBI"),
         ("--root cut.tar", "of its 900000 bytes"),
         ("--root whole.tar.gz", "zcat"),
+        ("--root fast.bz2", "bzcat"),
+        ("--root bsd.tar", "xattrheader=ALL"),
         ("--root tree/big", "no tar archive"),
         ("--root disk", "no tar archive"),
         ("--root two.tar", "data follows"),
