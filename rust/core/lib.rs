@@ -12,7 +12,7 @@
 //! | [`index`] | [`index::Tree`] | A copy-on-write B+ tree on flash |
 //! | [`space`] | [`space::Space`] | Write buffers, per-block accounting, budgets |
 //! | [`ebm`] | [`ebm::Blocks`] | Logical blocks, wear levelling, bad blocks |
-//! | [`mtd`] | [`Mtd`] | The chip |
+//! | [`mtd`], [`nor`] | [`Mtd`] | The chip |
 //!
 //! [`mod@format`] holds every on-flash structure, and [`platform`] all that differs between the
 //! kernel and the host. [`lock_order`] lists the locks. When the kernel panics, [`rescue`] saves what
@@ -36,6 +36,7 @@ pub mod index;
 pub mod journal;
 pub mod lock_order;
 pub mod mtd;
+pub mod nor;
 pub mod platform;
 pub mod rescue;
 mod sort;

@@ -6,15 +6,10 @@ use core::fmt::Arguments;
 use glintfs_core::error::Refusal;
 use glintfs_core::mtd::{Geometry, Quality};
 use glintfs_core::units::Peb;
-use glintfs_core::{Error, Mtd, Result};
+use glintfs_core::{nor, Error, Mtd, Result};
 use glintfs_sys::errno::{self, EIO, ENOMEM};
 use glintfs_sys::log;
 use glintfs_sys::mtd::{Correction, Device, Info};
-
-/// What NOR flash and RAM, which have no pages, are given as one. The tools do the same.
-const NOR_PAGE: u32 = 512;
-/// Their smaller erase blocks are merged up to this size.
-const NOR_BLOCK: u32 = 16 << 10;
 
 /// A chip, or a partition of one.
 pub(crate) struct Flash {
@@ -33,12 +28,7 @@ pub(crate) fn geometry_of(info: &Info) -> Result<Geometry> {
     if info.erase_size == 0 {
         return Err(Refusal::BadGeometry("it has no erase blocks").into());
     }
-    let (page_size, block_size) = match info.write_size {
-        ..NOR_PAGE => (NOR_PAGE, NOR_BLOCK.next_multiple_of(info.erase_size)),
-        _ => (info.write_size, info.erase_size),
-    };
-    let blocks = u32::try_from(info.size / u64::from(block_size)).unwrap_or(u32::MAX);
-    let geometry = Geometry { page_size, block_size, blocks };
+    let geometry = nor::geometry(info.write_size, info.erase_size, info.size);
     geometry.check().map(|()| geometry)
 }
 
@@ -46,6 +36,10 @@ impl Flash {
     pub(crate) fn new(device: Device) -> Result<Self> {
         let info = device.info();
         Ok(Self { device, info, geometry: geometry_of(&info)? })
+    }
+
+    fn is_nor(&self) -> bool {
+        self.info.write_size < nor::PAGE
     }
 
     fn at(&self, peb: Peb, offset: u32) -> u64 {
@@ -62,7 +56,7 @@ impl Flash {
     /// The outcome of a program or an erase.
     fn changed(&self, what: &str, peb: Peb, result: errno::Result) -> Result<()> {
         // NAND is done when the call returns. block2mtd, for one, is not.
-        if self.info.write_size < NOR_PAGE {
+        if self.is_nor() {
             self.device.sync();
         }
         result.map_err(|error| match error {
@@ -100,10 +94,16 @@ impl Mtd for Flash {
     }
 
     fn is_bad(&self, peb: Peb) -> Result<bool> {
+        if self.is_nor() {
+            return nor::is_bad(self, peb);
+        }
         self.device.is_bad(self.at(peb, 0)).map_err(|error| self.device_failed("test", peb, error))
     }
 
     fn mark_bad(&self, peb: Peb) -> Result<()> {
+        if self.is_nor() {
+            return nor::mark_bad(self, peb);
+        }
         self.device
             .mark_bad(self.at(peb, 0))
             .map_err(|error| self.device_failed("retire", peb, error))

@@ -6,7 +6,7 @@ use super::{device_failed, ioctl};
 use anyhow::{ensure, Context};
 use glintfs_core::mtd::{Geometry, Quality};
 use glintfs_core::units::Peb;
-use glintfs_core::{Error, Mtd, Result};
+use glintfs_core::{nor, Error, Mtd, Result};
 use nix::errno::Errno;
 use nix::fcntl::Flock;
 use std::fmt::Arguments;
@@ -14,11 +14,6 @@ use std::fs::{self, File};
 use std::io::{Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
-
-/// What NOR flash and RAM, which have no pages, are given as one. The module does the same.
-const NOR_PAGE: u32 = 512;
-/// Their smaller erase blocks are merged up to this size.
-const NOR_BLOCK: u32 = 16 << 10;
 
 /// An open MTD device.
 pub struct Chip {
@@ -37,7 +32,7 @@ impl Chip {
         let size = (&*device).seek(SeekFrom::End(0)).context("cannot ask for its size")?;
         let threshold = fs::read_to_string(format!("/sys/class/mtd/mtd{index}/bitflip_threshold"));
         let flip_threshold = threshold.ok().and_then(|it| it.trim().parse().ok()).unwrap_or(1);
-        let is_nand = info.write_size >= NOR_PAGE;
+        let is_nand = info.write_size >= nor::PAGE;
         Ok(Self { device, geometry: geometry(&info, size)?, flip_threshold, is_nand })
     }
 
@@ -70,12 +65,7 @@ fn geometry(info: &ioctl::Info, size: u64) -> anyhow::Result<Geometry> {
          put the partition in SLC mode"
     );
     ensure!(info.erase_size != 0, "it has no erase blocks");
-    let (page_size, block_size) = match info.write_size {
-        ..NOR_PAGE => (NOR_PAGE, NOR_BLOCK.next_multiple_of(info.erase_size)),
-        _ => (info.write_size, info.erase_size),
-    };
-    let blocks = u32::try_from(size / u64::from(block_size)).unwrap_or(u32::MAX);
-    let geometry = Geometry { page_size, block_size, blocks };
+    let geometry = nor::geometry(info.write_size, info.erase_size, size);
     geometry.check().with_context(|| format!("it has {geometry}"))?;
     Ok(geometry)
 }
@@ -114,11 +104,17 @@ impl Mtd for Chip {
     }
 
     fn is_bad(&self, peb: Peb) -> Result<bool> {
+        if !self.is_nand {
+            return nor::is_bad(self, peb);
+        }
         let at = self.at(peb, 0);
         ioctl::is_bad(&self.device, at).map_err(|errno| device_failed("test a block", at, errno))
     }
 
     fn mark_bad(&self, peb: Peb) -> Result<()> {
+        if !self.is_nand {
+            return nor::mark_bad(self, peb);
+        }
         let at = self.at(peb, 0);
         ioctl::mark_bad(&self.device, at)
             .map_err(|errno| device_failed("mark a block bad", at, errno))

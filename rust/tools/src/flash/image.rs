@@ -6,7 +6,7 @@ use super::{device_failed, ERASED};
 use glintfs_core::format::BlockHeader;
 use glintfs_core::mtd::{Geometry, Quality};
 use glintfs_core::units::Peb;
-use glintfs_core::{Error, Mtd, Result};
+use glintfs_core::{nor, Error, Mtd, Result};
 use std::fmt::Arguments;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -93,6 +93,9 @@ impl Mtd for Image<'_> {
     }
 
     fn is_bad(&self, peb: Peb) -> Result<bool> {
+        if self.shape.geometry.page_size == nor::PAGE && nor::is_bad(self, peb)? {
+            return Ok(true);
+        }
         let mut header = [0; BlockHeader::SIZE];
         Ok(self.shape.pads_bad_blocks
             && self.file.read_exact_at(&mut header, self.at(peb, 0)).is_ok()

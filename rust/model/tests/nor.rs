@@ -1,0 +1,116 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! NOR flash with blocks that can no longer be erased.
+
+mod common;
+
+use common::{name, NOW};
+use glintfs_core::afs::{FileType, NewInode};
+use glintfs_core::mtd::{Geometry, Quality};
+use glintfs_core::units::Peb;
+use glintfs_core::volume::{self, FormatOptions, MountOptions};
+use glintfs_core::{nor, Afs, Error, Mtd, Result, Volume};
+use glintfs_model::random::Random;
+use std::cell::RefCell;
+
+const BLOCK: usize = 16 << 10;
+const FAILING: [u32; 2] = [20, 40];
+
+/// Programs only clear bits.
+struct Nor {
+    bytes: RefCell<Vec<u8>>,
+    /// What a failing erase leaves of each byte, once erases fail.
+    failure: RefCell<Option<fn(u8) -> u8>>,
+}
+
+impl Nor {
+    fn formatted() -> Self {
+        let chip = Self { bytes: vec![0xff; 64 * BLOCK].into(), failure: None.into() };
+        volume::format(&chip, &FormatOptions::default()).unwrap();
+        chip
+    }
+
+    fn mount(&self, writable: bool, scan: bool) -> Volume<&Self> {
+        volume::mount(self, &MountOptions { writable, scan, ..MountOptions::default() }).unwrap()
+    }
+}
+
+impl Mtd for Nor {
+    fn geometry(&self) -> Geometry {
+        nor::geometry(1, 4096, self.bytes.borrow().len() as u64)
+    }
+
+    fn read(&self, peb: Peb, offset: u32, bytes: &mut [u8]) -> Result<Quality> {
+        let at = peb.index() * BLOCK + offset as usize;
+        bytes.copy_from_slice(&self.bytes.borrow()[at..at + bytes.len()]);
+        Ok(Quality::Good)
+    }
+
+    fn program(&self, peb: Peb, offset: u32, bytes: &[u8]) -> Result<()> {
+        let stored = &mut self.bytes.borrow_mut()[peb.index() * BLOCK + offset as usize..];
+        stored.iter_mut().zip(bytes).for_each(|(old, new)| *old &= new);
+        Ok(())
+    }
+
+    fn erase(&self, peb: Peb) -> Result<()> {
+        assert!(!self.is_bad(peb)?, "bad block {peb} is erased");
+        let failure = self.failure.borrow().filter(|_| FAILING.contains(&peb.0));
+        let block = &mut self.bytes.borrow_mut()[peb.index() * BLOCK..][..BLOCK];
+        block.iter_mut().for_each(|byte| *byte = failure.map_or(0xff, |leaves| leaves(*byte)));
+        failure.map_or(Ok(()), |_| Err(Error::BlockFailed))
+    }
+
+    fn is_bad(&self, peb: Peb) -> Result<bool> {
+        nor::is_bad(self, peb)
+    }
+
+    fn mark_bad(&self, peb: Peb) -> Result<()> {
+        nor::mark_bad(self, peb)
+    }
+
+    fn log(&self, _: std::fmt::Arguments<'_>) {}
+}
+
+/// Lets erases fail, and overwrites a file until the chip has been written many times or that
+/// fails. Returns what was last synced.
+fn churn(chip: &Nor, leaves: fn(u8) -> u8) -> (Vec<u8>, Result<()>) {
+    let (fs, mut random, mut synced) = (chip.mount(true, false), Random::new(1), Vec::new());
+    let ino = fs.create(name("file"), &NewInode::plain(FileType::Regular, 0o644), NOW).unwrap().ino;
+    chip.failure.replace(Some(leaves));
+    let outcome = (0..300).try_for_each(|_| {
+        let bytes = random.bytes(30_000);
+        fs.write(&ino, 0, &bytes).and_then(|()| fs.sync()).map(|()| synced = bytes)
+    });
+    (synced, outcome)
+}
+
+fn content(fs: &Volume<&Nor>) -> Vec<u8> {
+    let (ino, mut found) = (fs.lookup(name("file")).unwrap(), Vec::new());
+    fs.read(&ino, 0..30_000, &mut |_, bytes| found.extend(bytes)).unwrap();
+    found
+}
+
+#[test]
+fn a_block_that_fails_is_marked_and_stays_retired() {
+    for leaves in [|old| old, |old| old | 0xfe] as [fn(u8) -> u8; 2] {
+        let chip = Nor::formatted();
+        let (synced, outcome) = churn(&chip, leaves);
+        assert_eq!(outcome, Ok(()));
+        for scan in [false, true] {
+            let fs = chip.mount(true, scan);
+            assert!(content(&fs) == synced);
+            assert_eq!(fs.health().wear.bad, 2);
+        }
+        volume::format(&chip, &FormatOptions { uuid: [7; 16], ..FormatOptions::default() })
+            .unwrap();
+        assert_eq!(chip.mount(true, false).health().wear.bad, 2);
+    }
+}
+
+#[test]
+fn one_that_takes_no_mark_stops_the_writing_and_loses_nothing() {
+    let chip = Nor::formatted();
+    let (synced, outcome) = churn(&chip, |_| 0);
+    assert_eq!(outcome, Err(Error::Device));
+    assert!(content(&chip.mount(false, false)) == synced);
+}
