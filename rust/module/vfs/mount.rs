@@ -15,7 +15,7 @@ use glintfs_core::platform::{Algorithm, Shared};
 use glintfs_core::units::Ino;
 use glintfs_core::volume::{self, MountOptions};
 use glintfs_core::{rescue, Error, Mtd};
-use glintfs_sys::errno::{self, Result, EINVAL, EROFS};
+use glintfs_sys::errno::{self, Result, EACCES, EINVAL, EROFS};
 use glintfs_sys::log;
 use glintfs_sys::mtd::{Device, Info};
 use glintfs_sys::vfs::{MountOperations, PAGE_SIZE};
@@ -46,6 +46,42 @@ impl Options {
 }
 
 impl Mounted {
+    fn new(mtd: u32, options: &Options, writable: bool) -> Result<Self> {
+        let refused = |error| refuse_for(mtd, error);
+        let device =
+            Device::open(mtd).map_err(|error| refuse(mtd, format_args!("{error:?}"), error))?;
+        let Info { writable: device_is_writable, has_panic_write, .. } = device.info();
+        let flash = Flash::new(device).map_err(refused)?;
+        if writable {
+            options.check_writable(mtd, device_is_writable)?;
+        }
+        let geometry = flash.geometry();
+        let cache = open(flash, has_panic_write).map_err(refused)?;
+        let safe_sync = SafeSync::new(&cache, mtd, geometry.block_size);
+        let mounted = Self {
+            safe_sync: safe_sync.map_err(|error| refuse(mtd, Error::NoMemory, error))?,
+            geometry,
+            cache,
+            mtd,
+            device_is_writable,
+            is_shut_down: AtomicBool::new(false),
+            stores_access_time: AtomicBool::new(false),
+            compression: AtomicU8::new(u8::MAX),
+        };
+        if writable {
+            // A volume that is refused for its root must not have been written to.
+            stored_root(&mounted.cache).map_err(refused)?;
+            mounted.core().make_writable().map_err(|why| match why {
+                // A chip that cannot be written may still be read.
+                Error::Device => refuse(mtd, why, EROFS),
+                _ => refused(why),
+            })?;
+        }
+        mounted.apply(options, writable);
+        mounted.safe_sync.announce(mtd);
+        Ok(mounted)
+    }
+
     fn apply(&self, options: &Options, writable: bool) {
         if let Some(choice) = options.compression {
             self.core().set_compression(COMPRESSIONS[choice].1);
@@ -77,7 +113,7 @@ fn refuse(mtd: u32, why: impl Display, error: errno::Error) -> errno::Error {
     error
 }
 
-/// The same for the core's. With `EROFS`, mount(8) tries again read-only.
+/// The same for the core's. `EROFS` says that the volume can still be read.
 fn refuse_for(mtd: u32, why: Error) -> errno::Error {
     let error = match why {
         Error::WornOut | Error::Refused(Refusal::JournalLost | Refusal::WriteFeatures(_)) => EROFS,
@@ -136,39 +172,10 @@ impl MountOperations for Glintfs {
     }
 
     fn mount(mtd: u32, options: &Options, writable: bool) -> Result<Mounted> {
-        let refused = |error| refuse_for(mtd, error);
-        let device =
-            Device::open(mtd).map_err(|error| refuse(mtd, format_args!("{error:?}"), error))?;
-        let Info { writable: device_is_writable, has_panic_write, .. } = device.info();
-        let flash = Flash::new(device).map_err(refused)?;
-        if writable {
-            options.check_writable(mtd, device_is_writable)?;
-        }
-        let geometry = flash.geometry();
-        let cache = open(flash, has_panic_write).map_err(refused)?;
-        let safe_sync = SafeSync::new(&cache, mtd, geometry.block_size);
-        let mounted = Mounted {
-            safe_sync: safe_sync.map_err(|error| refuse(mtd, Error::NoMemory, error))?,
-            geometry,
-            cache,
-            mtd,
-            device_is_writable,
-            is_shut_down: AtomicBool::new(false),
-            stores_access_time: AtomicBool::new(false),
-            compression: AtomicU8::new(u8::MAX),
-        };
-        if writable {
-            // A volume that is refused for its root must not have been written to.
-            stored_root(&mounted.cache).map_err(refused)?;
-            mounted.core().make_writable().map_err(|why| match why {
-                // A chip that cannot be written may still be read.
-                Error::Device => refuse(mtd, why, EROFS),
-                _ => refused(why),
-            })?;
-        }
-        mounted.apply(options, writable);
-        mounted.safe_sync.announce(mtd);
-        Ok(mounted)
+        // mount(8) tries again read-only after either, but the kernel's mount of its root does so
+        // only after `EACCES`, and otherwise panics.
+        Mounted::new(mtd, options, writable)
+            .map_err(|error| if error == EROFS { EACCES } else { error })
     }
 
     fn uuid(volume: &Mounted) -> [u8; 16] {

@@ -5,6 +5,7 @@ use std::fs;
 use std::os::unix::fs::FileExt;
 
 use anyhow::{Result, bail, ensure};
+use rustix::io::Errno;
 use rustix::mount::{MountFlags, mount_remount};
 
 use crate::support::*;
@@ -88,7 +89,9 @@ fn unknown_feature_bits(_: &Volume) -> Result<()> {
 
     program_with_feature(&image, read_only_at)?;
     let before = volume.changes()?;
-    ensure!(volume.mount_as("mtd1", MountFlags::empty(), "").is_err(), "it mounted writable");
+    // After this error alone the kernel tries its root again read-only.
+    let refusal = volume.mount_as("mtd1", MountFlags::empty(), "").err();
+    ensure!(refusal.is_some_and(|it| it.downcast_ref() == Some(&Errno::ACCESS)), "not EACCES");
     volume.mount_as("mtd1", MountFlags::RDONLY, "")?;
     ensure!(mount_remount(&volume.root, MountFlags::empty(), "").is_err(), "it became writable");
     volume.unmount()?;
