@@ -54,20 +54,32 @@ pub fn from_text(text: &[u8], is_default: bool) -> Result<Option<Vec<u8>>> {
     let mut entries =
         lines.filter(|line| !line.is_empty()).map(parse).collect::<Result<Vec<_>>>()?;
     entries.sort_unstable();
-    let count = |tag| entries.iter().filter(|entry| entry.0 == tag).count();
-    let is_whole = [OWNER, OWN_GROUP, OTHER].map(count) == [1; 3]
-        && count(MASK) == usize::from(entries.len() > 3);
-    ensure!(
-        is_whole || entries.is_empty(),
-        "an ACL needs one entry each for the owner, the group and others, and a mask if it has more"
-    );
     let mut bytes = VERSION.to_le_bytes().to_vec();
     for (tag, id, permissions) in &entries {
         bytes.extend(
             [&tag.to_le_bytes()[..], &permissions.to_le_bytes(), &id.to_le_bytes()].concat(),
         );
     }
+    check(&bytes)?;
     Ok((entries.len() > if is_default { 0 } else { 3 }).then_some(bytes))
+}
+
+/// Refuses bytes that Linux would not take for an ACL.
+pub fn check(acl: &[u8]) -> Result<()> {
+    let entries = acl.strip_prefix(&VERSION.to_le_bytes()).filter(|rest| rest.len() % 8 == 0);
+    let entries = entries.context("an ACL is malformed")?.chunks(8);
+    let tags = Vec::from_iter(entries.map(|entry| u16::from_le_bytes([entry[0], entry[1]])));
+    let count = |tag| tags.iter().filter(|it| **it == tag).count();
+    let (named, masks) = (count(USER) + count(GROUP), count(MASK));
+    let is_whole = [OWNER, OWN_GROUP, OTHER].map(count) == [1; 3]
+        && masks == usize::from(tags.len() > 3)
+        && tags.len() == 3 + named + masks
+        && tags.is_sorted();
+    ensure!(
+        is_whole || tags.is_empty(),
+        "an ACL needs one entry each for the owner, the group and others, and a mask if it has more"
+    );
+    Ok(())
 }
 
 /// Where an access ACL has the permissions that a mode shows, each with its shift in the mode.

@@ -126,6 +126,9 @@ impl Extensions {
                 }
             }
         }
+        for name in [acl::ACCESS, acl::DEFAULT] {
+            node.xattrs.get(name).map_or(Ok(()), |acl| acl::check(acl))?;
+        }
         // The mode in the header may have the group's permissions in place of the mask.
         if let Some(access) = node.xattrs.get(acl::ACCESS) {
             node.permissions = acl::mode_with(access, node.permissions);

@@ -91,6 +91,14 @@ fn an_archive_from_another_system_gives_only_what_linux_has() {
 }
 
 #[test]
+fn an_acl_that_would_lock_a_file_away_is_refused() {
+    let desk = Desk::new();
+    desk.sh("touch file
+        tar --format=pax --pax-option=SCHILY.xattr.system.posix_acl_access:=junk -cf bad.tar file");
+    desk.expect(&format!("{MAKE} --root bad.tar image"), 1, "an ACL is malformed");
+}
+
+#[test]
 fn a_mode_and_an_acl_agree() {
     let desk = Desk::new();
     desk.sh(&format!(
