@@ -5,12 +5,16 @@
 use super::flash::log_for;
 use super::mounted::{Cache, Mounted};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use glintfs_core::format::rescue::MAX_RUN;
 use glintfs_core::rescue::{Dying, Saved};
 use glintfs_core::units::Peb;
 use glintfs_sys::errno::Result;
 use glintfs_sys::mtd::Device;
 use glintfs_sys::panic::{OnPanic, PanicHook, Panicking};
 use glintfs_sys::platform::Shared;
+use glintfs_sys::vfs::PAGE_SIZE;
+
+const _: () = assert!(PAGE_SIZE <= MAX_RUN, "a rescue cannot hold a page of memory");
 
 /// What a panic needs of a volume. It reaches nothing of the VFS's.
 struct Rescuer {

@@ -3,9 +3,13 @@
 //! Volumes of format version 1, which every later release must open whole.
 
 use super::Desk;
+use glintfs_core::afs::{flags, Inode, Name, Time, Times};
 use glintfs_core::ebm::Blocks;
 use glintfs_core::format::rescue::{open_page, Part};
-use glintfs_core::format::Reader;
+use glintfs_core::format::{Reader, Tag};
+use glintfs_core::platform::crc32c;
+use glintfs_core::units::{Ino, Leb};
+use glintfs_core::Afs;
 use serde_json::Value;
 use std::collections::BTreeMap;
 use std::{fs, iter};
@@ -54,6 +58,36 @@ fn each_is_whole_after_a_writable_mount() {
 }
 
 #[test]
+fn what_no_listing_shows_is_there_too() {
+    let made = Time { seconds: 1_700_000_000, nanos: 123_456_789 };
+    for name in ["clean", "journal", "rescue"] {
+        let volume = unpacked(name).mount(false);
+        let find = |dir, name| volume.lookup(Name { dir, name }).unwrap();
+        let inode = |name| volume.inode(find(find(Ino::ROOT, b"zstd"), name)).unwrap();
+        assert_eq!(volume.label().unwrap()[..], *b"fixture");
+        assert_eq!((inode(b"packed").flags, inode(b"raw").flags), (flags::NO_DUMP, 0));
+        let Inode { birth, times, .. } = inode(b"socket");
+        let (access, modify) = (Time { seconds: 1 << 33, ..made }, Time { seconds: -1, ..made });
+        assert_eq!((birth, times), (made, Times { access, modify, change: made }));
+        let Inode { birth, times, .. } = inode(b"raw");
+        assert_eq!([birth, times.change].map(|time| time.seconds - made.seconds), [2, 13]);
+    }
+}
+
+#[test]
+fn a_later_version_is_refused_by_its_number() {
+    let (desk, checksum_at) = (unpacked("clean"), 76);
+    let mut image = desk.image();
+    for header in image.chunks_mut(super::BLOCK) {
+        header[8] = 2;
+        let sum = !crc32c(!0, &header[..checksum_at]);
+        header[checksum_at..][..4].copy_from_slice(&sum.to_le_bytes());
+    }
+    desk.set_image(&image);
+    desk.expect_unchanged("glintfs fsck -y image", 8, "version 2");
+}
+
+#[test]
 fn what_was_lost_stays_lost() {
     for name in ["clean", "rescue"] {
         unpacked(name).expect("glintfs cat image lost", 1, "after byte 0");
@@ -66,10 +100,15 @@ fn they_cover_every_kind_of_record() {
     let records = unpacked("clean").sh(blocks) + &unpacked("journal").sh(blocks);
     let entries = "End Abort Put Remove( Punch( Take( Commit( Uses( Tally( settled commit seal";
     let items = "Inode Target Xattr Link Data Settings Orphan Share Count Release Trim";
-    let extents_and_blocks = "Raw Lz4 Zstd Reserved Lost Journal, Cold, Index,";
+    let extents_and_blocks = "Raw Lz4 Zstd Reserved Lost Journal, Index,";
     for kind in [entries, items, extents_and_blocks].iter().flat_map(|it| it.split(' ')) {
         assert!(records.contains(&format!(" {kind}")), "no {kind}");
     }
+    // The reserve's blocks are cold ones too, but hold no data.
+    let clean = unpacked("clean").mount(false);
+    let blocks = clean.store().blocks();
+    let ordinary = (0..blocks.superblock().ordinary_blocks()).map(Leb);
+    assert!(ordinary.filter_map(|leb| blocks.mapping(leb)).any(|block| block.tag == Tag::Cold));
     assert!(records.contains("bytes that are no whole entry"));
     assert!(unpacked("large").sh("glintfs dump --block 5 image").contains("bad"));
     // The map header of a checkpoint's further block.
