@@ -71,7 +71,8 @@ pub trait Mtd {
     /// The shape of the device. It never changes.
     fn geometry(&self) -> Geometry;
 
-    /// Reads any range of one block. `Error::Unreadable` if it is past error correction.
+    /// Reads any range of one block. `Error::Unreadable` if it is past error correction, and
+    /// `bytes` may then hold it uncorrected.
     fn read(&self, peb: Peb, offset: u32, bytes: &mut [u8]) -> Result<Quality>;
 
     /// Programs one whole page, the block's first erased one. `Error::BlockFailed` if the chip

@@ -45,7 +45,7 @@ impl<M: Mtd> Ebm<M> {
     }
 
     pub(super) fn new(flash: Flash<M>, limits: Limits, table: Table, map: Map) -> Result<Self> {
-        let flips = Flips::new(table.next_seq, flash.superblock.geometry.blocks);
+        let flips = Flips::new(&table);
         let armed = steady::array(flash.superblock.rescue_blocks.into(), || Ok(Record::default()))?;
         Ok(Self {
             armed,

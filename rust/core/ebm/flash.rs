@@ -40,6 +40,8 @@ pub(super) fn read(mtd: &impl Mtd, peb: Peb, offset: u32, bytes: &mut [u8]) -> R
         if !matches!(outcome, Err(Error::Unreadable | Error::Device)) {
             break;
         }
+        // What a driver leaves as it was must not pass for erased.
+        bytes.fill(0x55);
         outcome = mtd.read(peb, offset, bytes).map(|_| Quality::Fading);
     }
     outcome
@@ -47,7 +49,11 @@ pub(super) fn read(mtd: &impl Mtd, peb: Peb, offset: u32, bytes: &mut [u8]) -> R
 
 /// Reads raw bytes, and says whether they were readable.
 pub(super) fn try_read(mtd: &impl Mtd, peb: Peb, offset: u32, bytes: &mut [u8]) -> Result<bool> {
-    match read(mtd, peb, offset, bytes) {
+    was_readable(read(mtd, peb, offset, bytes))
+}
+
+fn was_readable(read: Result<Quality>) -> Result<bool> {
+    match read {
         Err(Error::Unreadable) => Ok(false),
         read => read.map(|_| true),
     }
@@ -127,16 +133,30 @@ impl<M: Mtd> Flash<M> {
         let mut worst = Quality::Good;
         for (offset, part) in [(offset, first), (offset + before_gap, second)] {
             let at = self.layout.physical(offset);
-            if !part.is_empty() && read(&self.mtd, peb, at, part)? == Quality::Fading {
+            if !part.is_empty() && self.read_content(peb, at, part)? == Quality::Fading {
                 worst = Quality::Fading;
             }
         }
         Ok(worst)
     }
 
-    /// Reads a whole physical page into the table's buffer, and says whether it was readable.
+    /// Reads bytes that have checksums of their own. Some drivers fail an erased page for one
+    /// flipped bit, and that is no damage.
+    fn read_content(&self, peb: Peb, offset: u32, bytes: &mut [u8]) -> Result<Quality> {
+        match read(&self.mtd, peb, offset, bytes) {
+            Err(Error::Unreadable) if is_blank(bytes) => Ok(Quality::Good),
+            read => read,
+        }
+    }
+
+    /// Reads a whole physical page into the table's buffer.
+    pub(super) fn read_page(&self, table: &mut Table, peb: Peb, page: u32) -> Result<Quality> {
+        self.read_content(peb, self.layout.physical_page(page), &mut table.buffer)
+    }
+
+    /// The same, and says only whether it was readable.
     pub(super) fn load_page(&self, table: &mut Table, peb: Peb, page: u32) -> Result<bool> {
-        try_read(&self.mtd, peb, self.layout.physical_page(page), &mut table.buffer)
+        was_readable(self.read_page(table, peb, page))
     }
 
     /// Programs a logical page.

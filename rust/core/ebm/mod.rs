@@ -104,6 +104,9 @@ pub trait Blocks {
     /// ahead. Says whether there was any to do.
     fn maintain(&self, idle: bool) -> Result<bool>;
 
+    /// Whether a block waits to be scrubbed, for which it must be closed.
+    fn is_fading(&self, leb: Leb) -> bool;
+
     /// The block in which the patrol or a copy last met an unreadable page, once.
     fn take_unreadable(&self) -> Option<Leb>;
 
@@ -294,6 +297,10 @@ impl<M: Mtd> Blocks for Ebm<M> {
             || self.level(table)?
             || (idle && (self.confirm_copy(table)? || self.erase_ahead(table)?))
             || self.patrol(table))
+    }
+
+    fn is_fading(&self, leb: Leb) -> bool {
+        self.flips.lock().fading.contains(&Some(leb))
     }
 
     fn take_unreadable(&self) -> Option<Leb> {

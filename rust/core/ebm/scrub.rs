@@ -2,24 +2,25 @@
 
 //! Moving blocks whose bits fade, and reading all blocks now and then to find them.
 
-use super::flash;
 use super::pool::End;
 use super::table::{State, Table};
 use super::{Blocks, Ebm, Wear};
 use crate::error::{Error, Result};
 use crate::mtd::{Mtd, Quality};
-use crate::platform::monotonic_ms;
-use crate::units::{Leb, Peb, Seq};
+use crate::platform::{crc32c, monotonic_ms};
+use crate::units::{Leb, Peb};
 
 const HOUR_MS: u64 = 60 * 60 * 1000;
 /// The patrol reads the whole volume once in this time.
 const PATROL_MS: u64 = 14 * 24 * HOUR_MS;
+/// It starts this long after a mount, so that short boots do their share.
+const FIRST_PATROL_MS: u64 = 60 * 1000;
 /// Scrubbing pauses for an hour, and then twice as long each time, up to this.
 const LONGEST_PAUSE_MS: u64 = 7 * 24 * HOUR_MS;
 
 pub(super) struct Flips {
     /// Blocks to move. One that finds no room here is noted by a later read.
-    fading: [Option<Leb>; 16],
+    pub(super) fading: [Option<Leb>; 16],
     pub(super) unreadable: Option<Leb>,
     paused_until: u64,
     pause_ms: u64,
@@ -32,7 +33,9 @@ pub(super) struct Flips {
 }
 
 impl Flips {
-    pub(super) fn new(now: Seq, blocks: u32) -> Self {
+    pub(super) fn new(table: &Table) -> Self {
+        // Each writable mount erases a block, so each starts its patrol somewhere else.
+        let erases: u64 = table.good_counts().map(u64::from).sum();
         Self {
             fading: [None; 16],
             unreadable: None,
@@ -40,9 +43,8 @@ impl Flips {
             pause_ms: HOUR_MS,
             fading_reads: 0,
             failed_reads: 0,
-            // A device that restarts often should not patrol the same few blocks each time.
-            next_patrolled: (now.0.wrapping_mul(0x9e37_79b9) % u64::from(blocks)) as u32,
-            patrol_due: monotonic_ms() + PATROL_MS / u64::from(blocks),
+            next_patrolled: crc32c(0, &erases.to_le_bytes()) % table.states.len() as u32,
+            patrol_due: monotonic_ms() + FIRST_PATROL_MS,
             hurried: 0,
         }
     }
@@ -93,7 +95,7 @@ impl<M: Mtd> Ebm<M> {
         table.work.scrubs += 1;
 
         // If even the new copy fades, it is the chip, and moving blocks would only wear it.
-        let futile = self.read_block(table, self.mapped(leb)?.peb) == Ok(Quality::Fading);
+        let futile = self.read_block(table, leb, self.mapped(leb)?.peb) == Ok(Quality::Fading);
         let flips = &mut *self.flips.lock();
         if futile {
             let hours = flips.pause_ms / HOUR_MS;
@@ -121,10 +123,7 @@ impl<M: Mtd> Ebm<M> {
         drop(flips);
         if let Some(mapping) = self.mapping(leb) {
             // Nobody waits for this read, so no failure of it is a reason to stop writing.
-            match self.read_block(table, mapping.peb) {
-                Err(Error::Unreadable) => self.note_lost_page(leb),
-                read => _ = self.note_read(leb, read),
-            }
+            _ = self.note_read(leb, self.read_block(table, leb, mapping.peb));
         }
         true
     }
@@ -136,17 +135,19 @@ impl<M: Mtd> Ebm<M> {
         flips.unreadable = Some(leb);
     }
 
-    /// Reads every page. Fading counts for more than unreadable, since only that can be helped.
-    fn read_block(&self, table: &mut Table, peb: Peb) -> Result<Quality> {
-        let mut worst = Ok(Quality::Good);
+    /// Reads every page, notes if one is lost, and says whether any of the others fades.
+    fn read_block(&self, table: &mut Table, leb: Leb, peb: Peb) -> Result<Quality> {
+        let (mut worst, mut has_lost_page) = (Quality::Good, false);
         for page in 0..self.flash.layout.pages {
-            let offset = self.flash.layout.physical_page(page);
-            match flash::read(&self.flash.mtd, peb, offset, &mut table.buffer) {
+            match self.flash.read_page(table, peb, page) {
                 Ok(Quality::Good) => {}
-                Err(Error::Unreadable) => worst = Err(Error::Unreadable),
-                other => return other,
+                Err(Error::Unreadable) => has_lost_page = true,
+                other => worst = other?,
             }
         }
-        worst
+        if has_lost_page {
+            self.note_lost_page(leb);
+        }
+        Ok(worst)
     }
 }

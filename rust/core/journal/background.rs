@@ -2,6 +2,7 @@
 
 //! What is due without anyone asking: commits, the timed sync, and work ahead of need.
 
+use super::log::Log;
 use super::writer::Writer;
 use crate::ebm::Blocks;
 use crate::error::Result;
@@ -47,7 +48,7 @@ impl<B: Blocks> Writer<B> {
         if !self.logs.hot().is_settled() && now.saturating_sub(self.unsynced_since) >= SYNC_MS {
             return self.sync().map(|()| true);
         }
-        if (idle && self.tidy()?) || self.mend_index()? {
+        if (idle && self.tidy()?) || self.mend_index()? || self.leave_fading()? {
             return Ok(true);
         }
         self.media.blocks().maintain(idle).map_err(|error| self.logs.fail(error))
@@ -64,6 +65,25 @@ impl<B: Blocks> Writer<B> {
             return self.commit().map(|()| true);
         }
         Ok(false)
+    }
+
+    /// Closes an open block that fades. A quiet device might otherwise keep it open for years.
+    fn leave_fading(&mut self) -> Result<bool> {
+        if self.fading_head().is_none() || !self.make_room_for_a_block()? {
+            return Ok(false);
+        }
+        self.sync()?;
+        let tag = self.fading_head().map(Head::tag);
+        // The two index logs go together.
+        for head in Head::ALL.into_iter().filter(|head| Some(head.tag()) == tag) {
+            self.logs.write(head, Log::close)?;
+        }
+        Ok(true)
+    }
+
+    fn fading_head(&self) -> Option<Head> {
+        let fades = |leb| self.media.blocks().is_fading(leb);
+        Head::ALL.into_iter().find(|head| self.logs.get(*head).leb().is_some_and(fades))
     }
 
     /// Does one step that a later writer would otherwise wait for.

@@ -18,6 +18,8 @@ use core::ops::Range;
 
 /// The hot log is synced at least this often, which bounds what a mount reads in vain.
 const MOST_UNSETTLED_BLOCKS: u32 = 8;
+/// The lifetime counts join a change this often, for devices that are never unmounted.
+const TALLY_MS: u64 = 10_000;
 
 pub(super) struct OpenGroup<'a, B> {
     draft: Draft<'a, B>,
@@ -34,6 +36,10 @@ impl<B: Blocks> Writer<B> {
     ) -> Result<T> {
         self.last_update = monotonic_ms();
         let result = self.group(|group| change(group))?;
+        let tally_is_due = self.last_update.saturating_sub(self.recorded_ms) >= TALLY_MS;
+        if tally_is_due && !self.logs.hot().is_settled() && self.free_blocks() > self.kept_free(0) {
+            self.record_tally()?;
+        }
         if self.logs.hot().unsettled_blocks > MOST_UNSETTLED_BLOCKS {
             self.sync()?;
         }

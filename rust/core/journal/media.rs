@@ -11,7 +11,7 @@ use crate::error::{Error, Place, Result};
 use crate::format::{chunks, raw_size, Extent, Key, NodeAddress, Payload, Seed, CHECKSUM};
 use crate::index::{Node, NodeCache, Nodes, Tree, Visit};
 use crate::lock_order;
-use crate::platform::{RwLock, Shared, Vec};
+use crate::platform::{is_within_rate, RwLock, Shared, Vec};
 use crate::space::Space;
 use crate::units::{Address, Ino, Leb};
 use core::ops::{Range, RangeInclusive};
@@ -165,7 +165,7 @@ impl<B: Blocks> Nodes for Media<B> {
         let node = match self.read_node(at, first) {
             Err(Error::Unreadable) => {
                 let node = self.read_node(at, twin)?;
-                if self.note_damaged_nodes(first.leb) {
+                if self.note_damaged_nodes(first.leb) && is_within_rate() {
                     let place = Place::At(first);
                     self.blocks()
                         .log(format_args!("the index is damaged in {place}; using its twin"));
@@ -193,7 +193,7 @@ impl<B: Blocks> Items for Snapshot<'_, B> {
 
     fn read(&self, extent: &Extent, sink: &mut Sink<'_>) -> Result<()> {
         let read = self.media.read_extent(extent, sink);
-        if read == Err(Error::Unreadable) {
+        if read == Err(Error::Unreadable) && is_within_rate() {
             let Extent { ino, range, .. } = extent;
             self.media.blocks().log(format_args!("inode {ino} is damaged in bytes {range:?}"));
         }

@@ -41,8 +41,9 @@ pub(super) struct Writer<B> {
     pub(super) commits: u64,
     /// Without what EBM has counted since the mount.
     pub(super) tally: Tally,
-    /// The counts that the journal last recorded.
+    /// The counts that the journal last recorded, and when.
     pub(super) recorded: Tally,
+    pub(super) recorded_ms: u64,
     pub(super) condition: Condition,
     /// The birth of the block with the newest frame, if no witness has followed that.
     pub(super) unwitnessed: Option<Seq>,
@@ -97,6 +98,7 @@ impl<B: Blocks> Writer<B> {
             commits: 0,
             tally: Tally::default(),
             recorded: Tally::default(),
+            recorded_ms: monotonic_ms(),
             condition: Condition::Sound,
             has_tail: false,
             started: false,
@@ -210,14 +212,12 @@ impl<B: Blocks> Writer<B> {
         }
         // A mount and an unmount with no change must not eat into what the next mount needs.
         if self.logs.hot().leb().is_some() || self.make_room_for_a_block()? {
-            self.recorded = self.lifetime();
-            let entry = Entry::Tally(self.recorded);
-            self.group(|group| group.note(&entry))?;
+            self.record_tally()?;
             self.sync()?;
             self.logs.hot().flag_next(frame::SEAL);
         }
         self.sync()?;
-        for head in [Head::Hot, Head::Cold, Head::Index, Head::Twin] {
+        for head in Head::ALL {
             self.logs.write(head, Log::close)?;
         }
         self.logs.turn_to_data(Holds::NewData);
@@ -227,6 +227,13 @@ impl<B: Blocks> Writer<B> {
     /// The counts over the volume's life.
     pub(super) fn lifetime(&self) -> Tally {
         lifetime(self.tally, &self.media.blocks().wear(), self.media.layout())
+    }
+
+    /// Logs them, in a group of their own.
+    pub(super) fn record_tally(&mut self) -> Result<()> {
+        (self.recorded, self.recorded_ms) = (self.lifetime(), monotonic_ms());
+        let entry = Entry::Tally(self.recorded);
+        self.group(|group| group.note(&entry))
     }
 
     pub(super) fn sync(&mut self) -> Result<()> {

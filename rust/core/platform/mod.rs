@@ -16,7 +16,7 @@ use host as imp;
 #[cfg(not(CONFIG_RUST))]
 pub use host::control;
 pub use imp::{
-    crc32c, instant, is_dying, may_use_reserve, monotonic_ms, yield_now, Algorithm, AllocError,
-    Compressor, Decompressor, LockClass, Mutex, MutexGuard, ReadGuard, RwLock, Shared, Vec,
-    WriteGuard,
+    crc32c, instant, is_dying, is_within_rate, may_use_reserve, monotonic_ms, yield_now, Algorithm,
+    AllocError, Compressor, Decompressor, LockClass, Mutex, MutexGuard, ReadGuard, RwLock, Shared,
+    Vec, WriteGuard,
 };

@@ -26,6 +26,8 @@ pub enum Head {
 impl Head {
     /// How many there are.
     pub const COUNT: usize = 4;
+    /// Each of them.
+    pub const ALL: [Self; Self::COUNT] = [Self::Hot, Self::Cold, Self::Index, Self::Twin];
 
     /// The tag of its blocks.
     pub fn tag(self) -> Tag {

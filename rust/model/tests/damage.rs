@@ -8,18 +8,17 @@ use common::{geometry, name, text, Rig};
 use glintfs_core::ebm::Blocks;
 use glintfs_core::error::Refusal;
 use glintfs_core::format::frame::Frame;
-use glintfs_core::format::Tag;
+use glintfs_core::format::{raw_size, Extent, Payload, Tag};
+use glintfs_core::journal::Store;
 use glintfs_core::mtd::Geometry;
 use glintfs_core::units::{Leb, Peb};
 use glintfs_core::volume::{MountOptions, Tuning};
 use glintfs_core::{Afs, Error, Mtd};
-use glintfs_model::chip::Chip;
+use glintfs_model::chip::{Chip, Tear};
 use glintfs_model::random::Random;
 use std::collections::BTreeMap;
 
 const CHIP: Geometry = geometry(512, 16, 64);
-/// A page can overlap the end of one compressed unit and the start of the next.
-const MOST_LOST: usize = 2 * 8192;
 
 type Files = BTreeMap<String, Vec<u8>>;
 
@@ -77,15 +76,49 @@ fn used_pages(chip: &Chip) -> Vec<(Peb, u32)> {
     (0..CHIP.blocks).map(Peb).flat_map(pages).collect()
 }
 
+/// The places of [`lost_places`] whose chunk or unit overlaps a physical page.
+fn places_in_page(rig: &Rig, files: &Files, peb: Peb, page: u32) -> Vec<(String, usize)> {
+    let (blocks, mut places) = (rig.fs.store().blocks(), Vec::new());
+    let overlaps = |extent: Extent| {
+        let (at, size) = match extent.payload {
+            Payload::Raw { at, stored } => (at, raw_size(&stored)),
+            Payload::Packed { at, size, .. } => (at, size),
+            _ => return false,
+        };
+        let physical = |offset| blocks.layout().page_of(offset) + 1;
+        blocks.mapping(at.leb).unwrap().peb == peb
+            && (physical(at.offset)..=physical(at.offset + size - 1)).contains(&page)
+    };
+    for (file, content) in files {
+        let ino = rig.fs.lookup(name(file)).unwrap();
+        for at in (0..content.len()).step_by(256) {
+            let (window, mut is_hit) = (at as u64..at as u64 + 256, false);
+            let looked = rig.fs.store().view(|items| {
+                items.extents(ino, &window, &mut |extent| {
+                    is_hit |= extent.within(&window).is_some_and(overlaps);
+                    Ok(true)
+                })
+            });
+            looked.unwrap();
+            places.extend(is_hit.then(|| (file.clone(), at)));
+        }
+    }
+    places
+}
+
 /// Damages each used page in turn, and returns how many of them lost data.
 fn survives_each_page(chip: &Chip, files: &Files, damage: impl Fn(&Chip, Peb, u32)) -> usize {
-    let mut harmful = 0;
+    let (sound, mut harmful) = (Rig::try_mount(chip.fork(), MountOptions::default()).unwrap(), 0);
     for (peb, page) in used_pages(chip) {
         let damaged = chip.fork();
         damage(&damaged, peb, page);
         let mut rig = Rig::mount(damaged, Tuning::default());
         let lost = lost_places(&rig, files);
-        assert!(lost.len() * 256 <= MOST_LOST, "page {page} of block {peb} took {lost:?}");
+        if !lost.is_empty() {
+            let in_page = places_in_page(&sound, files, peb, page);
+            let is_own = lost.iter().all(|place| in_page.contains(place));
+            assert!(is_own, "page {page} of block {peb} holds {in_page:?} and took {lost:?}");
+        }
         assert!(lost.is_empty() || !rig.problems().is_empty(), "the check missed {lost:?}");
         harmful += usize::from(!lost.is_empty());
 
@@ -177,7 +210,10 @@ fn with_any_one_block_gone_it_mounts_at_least_read_only() {
                     read_only += 1;
                 }
                 // If nothing shows that it was there, it counts as torn.
-                Ok(()) if peb == newest.unwrap().peb => {}
+                Ok(()) if peb == newest.unwrap().peb => {
+                    assert!(files.keys().filter(|file| rig.content(file).is_ok()).count() > 10);
+                    rig.assert_sound();
+                }
                 writable => {
                     writable.unwrap();
                     let lost = lost_places(&rig, &files);
@@ -309,6 +345,43 @@ fn erased_pages_that_are_past_correction_do_no_harm_after_an_unmount() {
     let mut rig = Rig::mount(rig.chip, Tuning::default());
     write_the_chip_over(&mut rig);
     assert_eq!(lost_places(&rig, &files), []);
+}
+
+#[test]
+fn erased_pages_that_the_driver_fails_for_one_flip_do_no_harm_after_a_cut() {
+    let (aged, files) = aged();
+    for (patience, tear) in (0..12).flat_map(|count| Tear::ALL.map(|tear| (count, tear))) {
+        let rig = Rig::mount(aged.chip.fork(), Tuning::default());
+        rig.chip.cut_power_after(patience, tear);
+        while rig.fs.set_label(b"torn").is_ok() {}
+        rig.chip.restore_power();
+        rig.chip.speckle_erased_pages();
+        let mut rig = Rig::mount(rig.chip, Tuning::default());
+        rig.fs.start_patrol().unwrap();
+        rig.settle();
+        assert!(tear != Tear::Untouched || rig.fs.health().wear.failed_reads == 0);
+        rig.fs.set_label(b"later").unwrap();
+        rig.cut();
+        assert_eq!(lost_places(&rig, &files), [], "{patience}, {tear:?}");
+    }
+}
+
+#[test]
+fn the_patrol_finds_a_lost_page_on_a_chip_that_always_reports_flips() {
+    let (rig, _) = aged();
+    rig.fs.commit().unwrap();
+    rig.chip.set_always_fading(true);
+    rig.fs.start_patrol().unwrap();
+    rig.settle();
+    let blocks = rig.fs.store().blocks();
+    let mapped = (0..CHIP.blocks).filter_map(|leb| blocks.mapping(Leb(leb)));
+    let index = mapped.filter(|block| block.tag == Tag::Index).min_by_key(|block| block.born);
+    let peb = index.unwrap().peb;
+    (2..rig.chip.programmed_pages(peb)).for_each(|page| rig.chip.make_unreadable(peb, page));
+    rig.fs.start_patrol().unwrap();
+    rig.settle();
+    assert!(rig.fs.health().lifetime.failed_reads > 0);
+    rig.assert_sound();
 }
 
 #[test]

@@ -65,8 +65,25 @@ fn what_df_shows_can_be_written_on_a_fragmented_volume() {
         (0..count).step_by(2).for_each(|index| rig.remove(&format!("f{index}")));
         let shown = rig.fs.usage().available;
         assert!(shown > rig.fs.usage().total / 3);
-        assert!(fill(&rig, "big", random).len() as u64 >= shown);
+        let written = fill(&rig, "big", random).len() as u64;
+        assert!((written * 94 / 100..=written).contains(&shown), "{shown} for {written}");
         rig.assert_sound();
+    }
+}
+
+#[test]
+fn what_df_shows_can_be_written_between_compressed_files() {
+    control::set_privileged(false);
+    for geometry in [SMALL, geometry(2048, 128, 128)] {
+        let (rig, random) = (Rig::new(geometry), &mut Random::new(2));
+        let (bytes, mut count) = (text(random, 40_000), 0);
+        while rig.fs.usage().available > 40_000 {
+            rig.put(&format!("f{count}"), &bytes);
+            count += 1;
+        }
+        (0..count).step_by(2).for_each(|index| rig.remove(&format!("f{index}")));
+        let (shown, written) = (rig.fs.usage().available, fill(&rig, "big", random).len() as u64);
+        assert!((written * 83 / 100..=written).contains(&shown), "{shown} for {written}");
     }
 }
 
@@ -193,15 +210,16 @@ fn a_hundred_rounds_of_fill_and_delete_lose_no_capacity() {
 fn tiny_files_can_be_replaced_for_ever_on_a_full_volume() {
     for geometry in [TINY, SMALL] {
         let (rig, random) = (Rig::new(geometry), &mut Random::new(7));
-        let count = fill_with_files(&rig, "f", 80, random);
-        let mut files: Vec<_> = (0..count).map(|index| format!("f{index}")).collect();
-        for round in 0..20 {
+        let count = fill_with_files(&rig, "10-", 80, random);
+        let mut files: Vec<_> = (0..count).map(|index| format!("10-{index}")).collect();
+        for round in 11..31 {
             for _ in 0..files.len() / 2 {
                 rig.remove(&files.swap_remove(random.below(files.len() as u64) as usize));
             }
             let made = fill_with_files(&rig, &format!("{round}-"), 80, random);
             files.extend((0..made).map(|index| format!("{round}-{index}")));
-            assert!(files.len() * 100 >= count * 80, "{} files after {count}", files.len());
+            // Inode numbers grow, and each block that is partly in use keeps a page back.
+            assert!(files.len() * 100 >= count * 92, "{} files after {count}", files.len());
         }
         rig.assert_sound();
     }
@@ -232,7 +250,8 @@ fn a_nearly_full_volume_survives_a_cut_in_every_boot() {
     for (seed, geometry) in (0..6).zip([TINY, SMALL].into_iter().cycle()) {
         let (rig, random) = (Rig::new(geometry), &mut Random::new(seed));
         let hot = rig.create("hot");
-        let kept = random.bytes(rig.fs.usage().available as usize * 85 / 100);
+        let kept =
+            random.bytes(rig.fs.usage().available as usize * [85, 95][seed as usize / 3] / 100);
         let cold = rig.put("kept", &kept);
         rig.fs.sync().unwrap();
         for _ in 0..300 {

@@ -134,3 +134,18 @@ fn the_lifetime_counts_survive_a_remount() {
     let unrecorded = rig.chip.counts().bytes_programmed - after.flash_bytes;
     assert!(unrecorded <= 4 * u64::from(CHIP.block_size), "{unrecorded}");
 }
+
+#[test]
+fn the_lifetime_counts_add_up_on_a_device_that_is_always_unplugged() {
+    let mut rig = Rig::new(CHIP);
+    let (ino, boots, minutes) = (rig.create("log"), 3, 2);
+    for _ in 0..boots {
+        for _ in 0..minutes {
+            control::advance_clock(60_000);
+            rig.fs.write(&ino, 0, &[1; 100]).and_then(|()| rig.fs.sync()).unwrap();
+        }
+        rig.cut();
+    }
+    let counts = rig.fs.health().lifetime;
+    assert_eq!((counts.user_bytes, counts.seconds), (boots * minutes * 100, boots * minutes * 60));
+}

@@ -5,10 +5,11 @@
 mod common;
 
 use common::{geometry, Rig};
+use glintfs_core::ebm::Blocks;
 use glintfs_core::error::Refusal;
-use glintfs_core::mtd::Geometry;
+use glintfs_core::mtd::{Geometry, Quality};
 use glintfs_core::platform::control;
-use glintfs_core::units::Peb;
+use glintfs_core::units::{Leb, Peb};
 use glintfs_core::volume::{self, FormatOptions, MountOptions, Tuning};
 use glintfs_core::{Afs, Error, Mtd};
 use glintfs_model::chip::{Chip, Tear};
@@ -148,6 +149,53 @@ fn the_patrol_finds_decay_that_nobody_reads() {
 }
 
 #[test]
+fn the_patrol_gets_round_on_a_device_that_is_never_up_for_long() {
+    let (mut rig, bytes) = stored_file();
+    let fading = fade_some(&rig.chip);
+    for _ in 0..10 * CHIP.blocks {
+        control::advance_clock(60_000);
+        rig.settle();
+        rig.remount();
+    }
+    let faded = |(peb, then): &&(Peb, u32)| rig.chip.erase_counts()[peb.index()] == *then;
+    fading.iter().filter(faded).for_each(|(peb, _)| rig.chip.make_unreadable(*peb, 9));
+    rig.cut();
+    rig.assert_holds("file", &bytes);
+}
+
+#[test]
+fn blocks_that_fade_while_they_are_open_are_moved_too() {
+    let (mut rig, mut random) = (Rig::new(CHIP), Random::new(5));
+    let bytes = random.bytes(3000);
+    for file in 0..40 {
+        rig.put(&file.to_string(), &bytes);
+    }
+    (1..40).step_by(2).for_each(|file| rig.remove(&file.to_string()));
+    rig.fs.commit().unwrap();
+    assert!(rig.fs.collect().unwrap());
+    rig.put("last", &bytes);
+    rig.fs.commit().unwrap();
+    let blocks = rig.fs.store().blocks();
+    let mapped = || (0..CHIP.blocks).filter_map(|leb| blocks.mapping(Leb(leb))).map(|it| it.peb);
+    let fading: Vec<_> = mapped().collect();
+    for peb in &fading {
+        rig.chip.make_fading(*peb, 1);
+        rig.fs.start_patrol().unwrap();
+        rig.settle();
+    }
+    let erases = rig.chip.erase_counts();
+    let still_fades = |peb: &Peb| rig.chip.read(*peb, 512, &mut [0]) == Ok(Quality::Fading);
+    assert_eq!(mapped().find(still_fades), None);
+    rig.settle();
+    assert_eq!(rig.chip.erase_counts(), erases);
+    rig.put("more", &bytes);
+    rig.fs.sync().unwrap();
+    rig.cut();
+    ["0", "38", "last", "more"].iter().for_each(|file| rig.assert_holds(file, &bytes));
+    rig.assert_sound();
+}
+
+#[test]
 fn a_patrol_can_be_started_by_hand() {
     let (rig, bytes) = stored_file();
     let fading = fade_some(&rig.chip);
@@ -169,6 +217,13 @@ fn a_chip_that_always_reports_flips_is_left_alone() {
         rig.settle();
     }
     assert!(rig.chip.counts().erases <= before + 4 && rig.fs.health().wear.scrubs == 1);
+    // The pauses double from an hour to 128, which takes 255 hours, and then last a week.
+    for _ in 0..255 + 5 * 7 * 24 + 24 {
+        control::advance_clock(3_600_000);
+        rig.read(rig.fs.lookup(common::name("file")).unwrap(), 0..100).unwrap();
+        rig.settle();
+    }
+    assert_eq!(rig.fs.health().wear.scrubs, 1 + 8 + 5);
     assert_eq!(bad_blocks(&rig.chip), 0);
 }
 
@@ -237,4 +292,23 @@ fn erases_and_time_are_counted_across_mounts() {
     let (after, erases) = (rig.fs.health().lifetime, rig.chip.counts().erases - erases);
     assert_eq!(after.seconds - before.seconds, 600);
     assert!((erases * 9 / 10..=erases).contains(&(after.erases - before.erases)));
+}
+
+#[test]
+fn erase_counts_and_bad_blocks_are_the_chips_after_failures() {
+    let (mut rig, bytes) = stored_file();
+    for round in 0..40 {
+        if round % 10 == 0 {
+            rig.chip.fail_erase_after(round, Tear::Unreadable);
+            rig.chip.fail_program_after(1000 + round, Tear::Scrambled);
+        }
+        rig.remove("file");
+        rig.put("file", &bytes);
+    }
+    rig.remount();
+    assert_eq!((rig.fs.health().wear.bad, bad_blocks(&rig.chip)), (8, 8));
+    for (peb, erases) in (0..).map(Peb).zip(rig.chip.erase_counts()) {
+        let expected = (!rig.chip.is_bad(peb).unwrap()).then_some(erases);
+        assert_eq!(rig.fs.store().blocks().erases_of(peb), expected, "block {peb}");
+    }
 }

@@ -35,12 +35,15 @@ fn statfs_follows_use(volume: &Volume) -> Result<()> {
 }
 
 fn what_df_shows_can_be_written(volume: &Volume) -> Result<()> {
+    fs::set_permissions(".", fs::Permissions::from_mode(0o777))?;
     let empty = available()?;
     for seed in 0..2 {
         let promised = available()?;
         ensure!(promised + MIB > empty, "only {promised} of {empty} bytes came back");
-        let content = fill("file", seed)?;
-        ensure!(content.len() >= promised, "{} of {promised} bytes fit", content.len());
+        // Root's reserve would hide a shortfall.
+        let content = as_user(1000, || fill("file", seed))?;
+        let fit = content.len();
+        ensure!((fit * 95 / 100..=fit).contains(&promised), "{fit} bytes fit for {promised}");
         volume.cycle()?;
         holds("file", &content)?;
         fs::remove_file("file")?;

@@ -21,6 +21,7 @@ pub fn scenarios() -> Vec<Scenario> {
         nandsim_bit_flips,
         nandsim_grave_page,
         mtdram_with_small_blocks,
+        marked_blocks_of_nor_are_left_alone,
         a_worn_out_volume_turns_read_only,
     ]
 }
@@ -69,6 +70,11 @@ fn read_until_scrubbed(_: &[&str]) -> Result<()> {
     ensure!(volume.health("fading_reads")? > 0);
     assert_eq!([volume.health("failed_reads")?, volume.health("bad_blocks")?], [0, 0]);
     drop(file);
+    wait_until("the erases stop", || {
+        let before = volume.health("erases")?;
+        std::thread::sleep(std::time::Duration::from_secs(3));
+        Ok(volume.health("erases")? == before)
+    })?;
     volume.unmount_and_check()
 }
 
@@ -94,6 +100,13 @@ fn lose_one_page(_: &[&str]) -> Result<()> {
         }
     }
     ensure!((1..=6).contains(&lost), "three pages of flash cost {lost} of the file");
+    let lines = logged_during(|| {
+        let fails = |at: &usize| read_at(&file, *at, PAGE).is_err();
+        let at = (0..content.len()).step_by(PAGE).find(fails).context("it has healed")?;
+        (0..200).for_each(|_| fails_with(read_at(&file, at, PAGE), Errno::IO));
+        Ok(())
+    })?;
+    ensure!(lines.len() < 100, "200 reads logged {} lines", lines.len());
     ensure!(volume.health("failed_reads")? > 0);
     drop(file);
     fs::remove_file("file")?;
@@ -105,6 +118,19 @@ fn mtdram_with_small_blocks(bench: &Bench) -> Result<()> {
     let exercise = bench.step(super::chips::exercise, &[&(2 * MIB).to_string()]);
     let command = format!("busybox modprobe mtdram total_size=2048 erase_size=4 && {exercise}");
     bench.guest().run(&command)?.expect_success().map(drop)
+}
+
+fn marked_blocks_of_nor_are_left_alone(bench: &Bench) -> Result<()> {
+    let script = r#"set -eu; busybox modprobe mtdram total_size=1024 erase_size=16
+        flash_erase -q /dev/mtd0 0 0
+        printf 'glintfs badblock' | dd of=/dev/mtd0 bs=1 seek=$((7 * 16384 + 496)) status=none
+        block() { dd if=/dev/mtd0 bs=16k skip=7 count=1 status=none | sha256sum; }
+        before=$(block); glintfs mkfs -q /dev/mtd0; flash mount 0 $MNT
+        for _ in {1..12}; do head -c 200k /dev/urandom >$MNT/file; sync; done
+        test $(</sys/fs/glintfs/mtd0/bad_blocks) = 1
+        flash umount; flash check 0; test "$(block)" = "$before"
+        cat /dev/mtd0 >/tmp/dump; glintfs dump --block 7 /tmp/dump | grep bad"#;
+    bench.guest().run(script)?.expect_success().map(drop)
 }
 
 fn a_worn_out_volume_turns_read_only(bench: &Bench) -> Result<()> {

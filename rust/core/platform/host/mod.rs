@@ -32,6 +32,11 @@ pub fn is_dying() -> bool {
     control::is_dying()
 }
 
+/// Whether the log has room for a line that a user could cause again and again.
+pub fn is_within_rate() -> bool {
+    true
+}
+
 /// Lets other tasks run in the middle of long work.
 pub fn yield_now() {}
 

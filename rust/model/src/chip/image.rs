@@ -67,6 +67,8 @@ pub enum Operation {
 enum Reading {
     #[default]
     Erased,
+    /// Erased but for one bit, which the driver takes for an error.
+    Speckled,
     Bytes(Arc<[u8]>),
     Unreadable,
 }
@@ -192,10 +194,19 @@ impl Image {
         let mut bytes = match &page.now {
             Reading::Erased => vec![0xff; size as usize],
             Reading::Bytes(bytes) => bytes.to_vec(),
-            Reading::Unreadable => return,
+            Reading::Speckled | Reading::Unreadable => return,
         };
         bytes[(offset % size) as usize] ^= 1 << bit;
         page.now = Reading::Bytes(bytes.into());
+    }
+
+    /// Flips a bit in every page that looks erased, under a driver that fails the read for it.
+    pub fn speckle_erased_pages(&mut self) {
+        for peb in (0..self.geometry.blocks).map(Peb) {
+            let pages = self.block(peb).pages.iter_mut();
+            let erased = pages.filter(|page| matches!(page.now, Reading::Erased));
+            erased.for_each(|page| page.now = Reading::Speckled);
+        }
     }
 
     /// All its pages in order, with bad blocks as erased ones.
@@ -224,6 +235,11 @@ impl Image {
             let part = &mut bytes[at - start..][..len];
             match &page.now {
                 Reading::Erased => part.fill(0xff),
+                Reading::Speckled => {
+                    part.fill(0xff);
+                    part[0] = 0xfd;
+                    result = Err(Error::Unreadable);
+                }
                 Reading::Bytes(stored) => part.copy_from_slice(&stored[within..][..len]),
                 Reading::Unreadable => {
                     part.fill(0x5a);

@@ -216,6 +216,11 @@ impl Chip {
         self.state().image.flip_bit(peb, offset, bit);
     }
 
+    /// See [`Image::speckle_erased_pages`].
+    pub fn speckle_erased_pages(&self) {
+        self.state().image.speckle_erased_pages();
+    }
+
     /// See [`Image::programmed_pages`].
     pub fn programmed_pages(&self, peb: Peb) -> u32 {
         self.state().image.programmed_pages(peb)

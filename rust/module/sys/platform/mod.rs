@@ -7,6 +7,7 @@ mod memory;
 mod sync;
 mod vec;
 
+pub use crate::log::is_within_rate;
 pub use crate::task::is_dying;
 pub use compress::{Algorithm, Compressor, Decompressor};
 pub use memory::{AllocError, Shared};
