@@ -10,14 +10,14 @@ use crate::error::{Error, Place, Result};
 use crate::format::{Extent, Payload, MAX_UNIT};
 use crate::lock_order;
 use crate::platform::{monotonic_ms, Algorithm, Decompressor, Mutex, Vec};
-use crate::units::{Address, Leb};
+use crate::units::Leb;
 
 struct Workspace {
     algorithm: Algorithm,
     decompressor: Decompressor,
     bytes: Vec<u8>,
-    /// Where the unit in `bytes` came from, and its length.
-    holds: Option<(Address, usize)>,
+    /// The whole unit in `bytes`. An extent that differs in more than its range has not been checked.
+    holds: Option<Extent>,
     last_use: u64,
 }
 
@@ -37,7 +37,7 @@ impl Unpacker {
 
     pub(super) fn forget_block(&self, leb: Leb) {
         if let Some(workspace) = &mut *self.0.lock() {
-            workspace.holds.take_if(|(at, _)| at.leb == leb);
+            workspace.holds.take_if(|unit| unit.address().is_some_and(|at| at.leb == leb));
         }
     }
 
@@ -51,8 +51,8 @@ impl Unpacker {
             return Err(Error::Invalid);
         };
         let len = (unit.end - unit.start) as usize;
-        if let Some(workspace) = self.0.lock().as_ref().filter(|last| last.holds == Some((at, len)))
-        {
+        let whole = Some(Extent { range: unit.clone(), ..extent.clone() });
+        if let Some(workspace) = self.0.lock().as_ref().filter(|last| last.holds == whole) {
             show(extent, unit, &workspace.bytes, sink);
             return Ok(());
         }
@@ -78,7 +78,7 @@ impl Unpacker {
         if workspace.decompressor.decompress(packed, &mut workspace.bytes[..len]) != Some(len) {
             return Err(Error::Corrupt("a unit that does not unpack", Place::At(at)));
         }
-        workspace.holds = Some((at, len));
+        workspace.holds = whole;
         show(extent, unit, &workspace.bytes, sink);
         Ok(())
     }

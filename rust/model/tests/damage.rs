@@ -297,6 +297,19 @@ fn an_earlier_use_of_a_lost_block_is_not_taken_for_it() {
 }
 
 #[test]
+fn the_unit_that_was_read_last_is_not_taken_for_another_at_its_address() {
+    let rig = Rig::new(CHIP);
+    let ino = rig.put("file", &text(&mut Random::new(5), 4000));
+    let read = rig.fs.store().view(|items| {
+        let extent = items.first_extent(ino, &(0..1))?.unwrap();
+        assert!(matches!(extent.payload, Payload::Packed { .. }));
+        items.read(&extent, &mut |_, _| ()).unwrap();
+        items.read(&Extent { stamp: !extent.stamp, ..extent }, &mut |_, _| ())
+    });
+    assert_eq!(read, Err(Error::Unreadable));
+}
+
+#[test]
 fn the_check_notices_damage_that_loses_nothing() {
     let (rig, files) = aged();
     rig.fs.make_read_only().unwrap();

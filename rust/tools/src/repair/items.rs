@@ -31,6 +31,17 @@ impl Items {
         self.0.keys().map(|key| key.object).filter(|object| *object != Ino(0)).collect()
     }
 
+    /// The objects, and those that items name.
+    pub fn numbers(&self) -> impl Iterator<Item = Ino> + '_ {
+        let named = self.iter().filter_map(|(key, value)| match key.kind {
+            Kind::Inode => Some(decode_inode(key.object, value)?.content),
+            Kind::Share => Some(Share::decode(key, value)?.object),
+            Kind::Link => Some(Link::decode(value)?.ino),
+            _ => None,
+        });
+        named.chain(self.objects())
+    }
+
     pub fn retain(&mut self, mut is_wanted: impl FnMut(Key, &[u8]) -> bool) {
         self.0.retain(|key, value| is_wanted(*key, value));
     }

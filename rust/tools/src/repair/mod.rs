@@ -97,7 +97,7 @@ impl Repair<'_> {
             Entry::Take(object) => Some(object),
             _ => None,
         });
-        let highest = numbers.chain(self.items.objects()).filter(|ino| *ino < Ino::LAST).max();
+        let highest = numbers.chain(self.items.numbers()).filter(|ino| *ino < Ino::LAST).max();
         self.last_ino = self.last_ino.max(highest.unwrap_or(Ino::ROOT));
         Ok(needed)
     }

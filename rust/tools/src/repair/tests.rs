@@ -388,3 +388,17 @@ fn damage_with_right_checksums_is_repaired_or_refused() {
     }
     assert!(mended > 20, "{mended}");
 }
+
+#[test]
+fn what_fuzzing_has_found_is_repaired() {
+    let found: &[&[u8]] = &[
+        // A share of an object with a number that was never given out.
+        &[10, 254, 249, 129, 255, 255, 255, 30],
+        // Extents that disagree on the size of their unit.
+        &[87, 138, 245, 127, 115, 117, 29, 223, 64, 32, 92, 193, 31, 53, 18, 27],
+    ];
+    for input in found {
+        let mend = |chip: &dyn glintfs_core::Mtd| repair(chip, &mut |_| ()).is_ok();
+        assert!(glintfs_model::fuzz::run_repair(input, mend), "{input:?}");
+    }
+}
