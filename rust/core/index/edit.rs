@@ -164,6 +164,11 @@ impl Books<'_> {
         let right = child.part(middle..len)?;
         *child = child.part(0..middle)?;
         let bound = right.keys[0];
+        // A child with keys out of place must not put its parent's out of order.
+        let is_below_next = parent.keys.get(index + 1).is_none_or(|next| bound < *next);
+        if !is_below_next || (index > 0 && bound <= parent.keys[index]) {
+            return Err(MISSHAPEN);
+        }
         self.reweigh(0, OVERHEAD + link_weight(&bound));
         parent.insert_child(index + 1, bound, Child::Dirty(Shared::new(right)?))?;
         // The first key bounds nothing, but it has to stay below the second.

@@ -117,7 +117,13 @@ impl<B: Blocks> Writer<B> {
             draft.apply(&Entry::Put(key, value))?;
         }
         (self.tree, self.totals) = draft.finish(&mut self.logs.ledger);
-        let (ledger, capacity) = (&self.logs.ledger, self.media.blocks().capacity());
+        let (ledger, capacity) = (&mut self.logs.ledger, self.media.blocks().capacity());
+        // No node is stored yet, so what is live is data, whatever a block's header says.
+        for leb in ledger.lebs() {
+            if ledger.used(leb).nodes && ledger.used(leb).live > 0 {
+                ledger.set_holds(leb, Holds::Journal);
+            }
+        }
         let free = capacity.saturating_sub(ledger.in_use() - ledger.emptied());
         // One more for the witness.
         if free <= self.commit_blocks(self.tree.dirty_bytes()) {

@@ -35,3 +35,10 @@ fn damage_with_right_checksums_gives_errors_and_nothing_worse() {
         assert!(if target == Target::Mount { refused } else { corrupt } > runs / 50);
     }
 }
+
+#[test]
+fn what_fuzzing_has_found_gives_an_error() {
+    // A split of a node with keys out of place, after which a deletion never ended.
+    let outcome = Target::Walk.run(&[0x5d, 0xfd, 0xff, 0x00, 0x09, 0xf9, 0x24, 0x2f]);
+    assert!(matches!(outcome, Err(Error::Corrupt(..))), "{outcome:?}");
+}

@@ -101,8 +101,8 @@ fn lose_one_page(_: &[&str]) -> Result<()> {
     }
     ensure!((1..=6).contains(&lost), "three pages of flash cost {lost} of the file");
     let lines = logged_during(|| {
-        let fails = |at: &usize| read_at(&file, *at, PAGE).is_err();
-        let at = (0..content.len()).step_by(PAGE).find(fails).context("it has healed")?;
+        let fails = |at: &u64| read_at(&file, *at, PAGE).is_err();
+        let at = (0..content.len() as u64).step_by(PAGE).find(fails).context("it has healed")?;
         (0..200).for_each(|_| fails_with(read_at(&file, at, PAGE), Errno::IO));
         Ok(())
     })?;

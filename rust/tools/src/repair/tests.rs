@@ -396,6 +396,8 @@ fn what_fuzzing_has_found_is_repaired() {
         &[10, 254, 249, 129, 255, 255, 255, 30],
         // Extents that disagree on the size of their unit.
         &[87, 138, 245, 127, 115, 117, 29, 223, 64, 32, 92, 193, 31, 53, 18, 27],
+        // A block of data with the role of the index.
+        &[189, 86, 94, 25, 84, 105, 182, 7],
     ];
     for input in found {
         let mend = |chip: &dyn glintfs_core::Mtd| repair(chip, &mut |_| ()).is_ok();
