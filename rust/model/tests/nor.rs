@@ -16,11 +16,13 @@ use std::cell::RefCell;
 const BLOCK: usize = 16 << 10;
 const FAILING: [u32; 2] = [20, 40];
 
+/// What a failing erase leaves of each byte.
+type Leaves = fn(u8) -> u8;
+
 /// Programs only clear bits.
 struct Nor {
     bytes: RefCell<Vec<u8>>,
-    /// What a failing erase leaves of each byte, once erases fail.
-    failure: RefCell<Option<fn(u8) -> u8>>,
+    failure: RefCell<Option<Leaves>>,
 }
 
 impl Nor {
@@ -73,7 +75,7 @@ impl Mtd for Nor {
 
 /// Lets erases fail, and overwrites a file until the chip has been written many times or that
 /// fails. Returns what was last synced.
-fn churn(chip: &Nor, leaves: fn(u8) -> u8) -> (Vec<u8>, Result<()>) {
+fn churn(chip: &Nor, leaves: Leaves) -> (Vec<u8>, Result<()>) {
     let (fs, mut random, mut synced) = (chip.mount(true, false), Random::new(1), Vec::new());
     let ino = fs.create(name("file"), &NewInode::plain(FileType::Regular, 0o644), NOW).unwrap().ino;
     chip.failure.replace(Some(leaves));
@@ -92,7 +94,7 @@ fn content(fs: &Volume<&Nor>) -> Vec<u8> {
 
 #[test]
 fn a_block_that_fails_is_marked_and_stays_retired() {
-    for leaves in [|old| old, |old| old | 0xfe] as [fn(u8) -> u8; 2] {
+    for leaves in [|old| old, |old| old | 0xfe] as [Leaves; 2] {
         let chip = Nor::formatted();
         let (synced, outcome) = churn(&chip, leaves);
         assert_eq!(outcome, Ok(()));
