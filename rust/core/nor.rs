@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! NOR flash and RAM, which have neither pages nor marks for bad blocks, are given both.
+//! NOR flash and RAM, which have neither pages nor marks for bad blocks, are given both. Their
+//! drivers seldom notice a failed program or erase, so each program is read back.
 
 use crate::error::{Error, Result};
 use crate::mtd::{Geometry, Mtd};
@@ -10,6 +11,8 @@ use crate::units::Peb;
 pub const PAGE: u32 = 512;
 /// Their smaller erase blocks are merged up to this size.
 const LEAST_BLOCK: u32 = 16 << 10;
+/// A program ends at a multiple of this: the largest unit of error correction that they have.
+const UNIT: usize = 256;
 
 /// No torn erase leaves this, as one can leave zeros.
 const MARK: [u8; 16] = *b"glintfs badblock";
@@ -26,6 +29,29 @@ pub fn geometry(write_size: u32, erase_size: u32, bytes: u64) -> Geometry {
     Geometry { page_size, block_size, blocks }
 }
 
+/// Has `write` program `bytes`, and checks what the chip then holds. Erased bytes at the end are left
+/// out, since some chips take only one program for each unit, and the mark needs that.
+pub fn program(
+    mtd: &impl Mtd,
+    (peb, offset): (Peb, u32),
+    bytes: &[u8],
+    write: impl FnOnce(&[u8]) -> Result<()>,
+) -> Result<()> {
+    if let Some(last) = bytes.iter().rposition(|byte| *byte != 0xff) {
+        write(&bytes[..bytes.len().min((last + 1).next_multiple_of(UNIT))])?;
+    }
+    let mut found = [0; UNIT / 2];
+    for (at, piece) in (offset..).step_by(found.len()).zip(bytes.chunks(found.len())) {
+        let found = &mut found[..piece.len()];
+        match mtd.read(peb, at, found) {
+            Ok(_) if found == piece => {}
+            Ok(_) | Err(Error::Unreadable) => return Err(Error::BlockFailed),
+            Err(_) => return Err(Error::Device),
+        }
+    }
+    Ok(())
+}
+
 /// Whether a block has the mark.
 pub fn is_bad(mtd: &impl Mtd, peb: Peb) -> Result<bool> {
     let mut bytes = [0; MARK.len()];
@@ -35,8 +61,7 @@ pub fn is_bad(mtd: &impl Mtd, peb: Peb) -> Result<bool> {
     }
 }
 
-/// Gives a block the mark, if it still takes it. `mtd` must program a part of a used page.
+/// Gives a block the mark, if it still takes it. `mtd` must program as [`program`] does.
 pub fn mark_bad(mtd: &impl Mtd, peb: Peb) -> Result<()> {
-    mtd.program(peb, MARK_AT, &MARK)?;
-    is_bad(mtd, peb)?.then_some(()).ok_or(Error::BlockFailed)
+    mtd.program(peb, MARK_AT, &MARK)
 }

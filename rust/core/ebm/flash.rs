@@ -113,7 +113,16 @@ impl<M: Mtd> Flash<M> {
         })
     }
 
-    /// One copy of it.
+    /// Whether a block has neither of its headers, and does not look erased.
+    pub(super) fn is_garbled(&self, peb: Peb) -> Result<bool> {
+        let mut bytes = [0; BlockHeader::SIZE];
+        let is_readable = try_read(&self.mtd, peb, 0, &mut bytes)?;
+        Ok(is_readable
+            && !bytes.starts_with(&BlockHeader::MAGIC)
+            && self.map_header(peb)? == Found::Garbage)
+    }
+
+    /// One copy of a map header.
     pub(super) fn map_header_in(&self, peb: Peb, page: u32) -> Result<Found> {
         let mut bytes = [0; MapHeader::SIZE];
         if !try_read(&self.mtd, peb, self.layout.physical_page(page), &mut bytes)? {

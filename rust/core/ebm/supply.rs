@@ -74,7 +74,12 @@ impl<M: Mtd> Ebm<M> {
             return Err(Error::Device);
         }
         table.set_state(peb, State::Bad);
-        flash::mark_bad(&self.flash.mtd, peb)
+        match flash::mark_bad(&self.flash.mtd, peb) {
+            // A failed erase of NOR can leave zeros, which take no mark. No mount takes them for
+            // anything, and the checkpoint remembers the block.
+            Err(_) if self.flash.is_garbled(peb)? => Ok(()),
+            marked => marked,
+        }
     }
 
     /// Retires a block that a mount would map. Marking it erases it first, so the checkpoint has to

@@ -11,23 +11,24 @@ use glintfs_core::units::Peb;
 use glintfs_core::volume::{self, FormatOptions, MountOptions};
 use glintfs_core::{nor, Afs, Error, Mtd, Result, Volume};
 use glintfs_model::random::Random;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 
 const BLOCK: usize = 16 << 10;
-const FAILING: [u32; 2] = [20, 40];
 
-/// What a failing erase leaves of each byte.
-type Leaves = fn(u8) -> u8;
+/// What a failing erase leaves of the byte at a place, and in which blocks.
+type Failure = (Leaves, &'static [u32]);
+type Leaves = fn(usize, u8) -> u8;
 
-/// Programs only clear bits.
+/// Programs only clear bits, and its driver notices no failure.
 struct Nor {
     bytes: RefCell<Vec<u8>>,
-    failure: RefCell<Option<Leaves>>,
+    failure: Cell<Failure>,
 }
 
 impl Nor {
     fn formatted() -> Self {
-        let chip = Self { bytes: vec![0xff; 64 * BLOCK].into(), failure: None.into() };
+        let chip =
+            Self { bytes: vec![0xff; 64 * BLOCK].into(), failure: Cell::new((|_, old| old, &[])) };
         volume::format(&chip, &FormatOptions::default()).unwrap();
         chip
     }
@@ -49,17 +50,22 @@ impl Mtd for Nor {
     }
 
     fn program(&self, peb: Peb, offset: u32, bytes: &[u8]) -> Result<()> {
-        let stored = &mut self.bytes.borrow_mut()[peb.index() * BLOCK + offset as usize..];
-        stored.iter_mut().zip(bytes).for_each(|(old, new)| *old &= new);
-        Ok(())
+        nor::program(self, (peb, offset), bytes, |bytes| {
+            let stored = &mut self.bytes.borrow_mut()[peb.index() * BLOCK + offset as usize..];
+            stored.iter_mut().zip(bytes).for_each(|(old, new)| *old &= new);
+            Ok(())
+        })
     }
 
     fn erase(&self, peb: Peb) -> Result<()> {
         assert!(!self.is_bad(peb)?, "bad block {peb} is erased");
-        let failure = self.failure.borrow().filter(|_| FAILING.contains(&peb.0));
+        let (leaves, blocks) = self.failure.get();
+        let fails = blocks.contains(&peb.0);
         let block = &mut self.bytes.borrow_mut()[peb.index() * BLOCK..][..BLOCK];
-        block.iter_mut().for_each(|byte| *byte = failure.map_or(0xff, |leaves| leaves(*byte)));
-        failure.map_or(Ok(()), |_| Err(Error::BlockFailed))
+        (0..)
+            .zip(block)
+            .for_each(|(at, byte)| *byte = if fails { leaves(at, *byte) } else { 0xff });
+        Ok(())
     }
 
     fn is_bad(&self, peb: Peb) -> Result<bool> {
@@ -75,10 +81,10 @@ impl Mtd for Nor {
 
 /// Lets erases fail, and overwrites a file until the chip has been written many times or that
 /// fails. Returns what was last synced.
-fn churn(chip: &Nor, leaves: Leaves) -> (Vec<u8>, Result<()>) {
+fn churn(chip: &Nor, failure: Failure) -> (Vec<u8>, Result<()>) {
     let (fs, mut random, mut synced) = (chip.mount(true, false), Random::new(1), Vec::new());
     let ino = fs.create(name("file"), &NewInode::plain(FileType::Regular, 0o644), NOW).unwrap().ino;
-    chip.failure.replace(Some(leaves));
+    chip.failure.set(failure);
     let outcome = (0..300).try_for_each(|_| {
         let bytes = random.bytes(30_000);
         fs.write(&ino, 0, &bytes).and_then(|()| fs.sync()).map(|()| synced = bytes)
@@ -93,10 +99,14 @@ fn content(fs: &Volume<&Nor>) -> Vec<u8> {
 }
 
 #[test]
-fn a_block_that_fails_is_marked_and_stays_retired() {
-    for leaves in [|old| old, |old| old | 0xfe] as [Leaves; 2] {
+fn a_block_that_fails_is_retired_for_good() {
+    let unerased: Leaves = |_, old| old;
+    let stuck_bits: Leaves = |at, _| if at > BLOCK / 2 { 0xfe } else { 0xff };
+    // These take no mark.
+    let zeros: Leaves = |_, _| 0;
+    for leaves in [unerased, stuck_bits, zeros] {
         let chip = Nor::formatted();
-        let (synced, outcome) = churn(&chip, leaves);
+        let (synced, outcome) = churn(&chip, (leaves, &[20, 40]));
         assert_eq!(outcome, Ok(()));
         for scan in [false, true] {
             let fs = chip.mount(true, scan);
@@ -110,9 +120,10 @@ fn a_block_that_fails_is_marked_and_stays_retired() {
 }
 
 #[test]
-fn one_that_takes_no_mark_stops_the_writing_and_loses_nothing() {
+fn one_that_keeps_its_headers_and_takes_no_mark_stops_the_writing() {
     let chip = Nor::formatted();
-    let (synced, outcome) = churn(&chip, |_| 0);
+    let leaves: Leaves = |at, old| if (400..512).contains(&at) { 0 } else { old };
+    let (synced, outcome) = churn(&chip, (leaves, &[20]));
     assert_eq!(outcome, Err(Error::Device));
     assert!(content(&chip.mount(false, false)) == synced);
 }

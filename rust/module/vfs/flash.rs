@@ -7,7 +7,7 @@ use glintfs_core::error::Refusal;
 use glintfs_core::mtd::{Geometry, Quality};
 use glintfs_core::units::Peb;
 use glintfs_core::{nor, Error, Mtd, Result};
-use glintfs_sys::errno::{self, EIO, ENOMEM};
+use glintfs_sys::errno::{self, EINVAL, EIO, ENOMEM};
 use glintfs_sys::log;
 use glintfs_sys::mtd::{Correction, Device, Info};
 
@@ -61,6 +61,8 @@ impl Flash {
         }
         result.map_err(|error| match error {
             EIO => Error::BlockFailed,
+            // Intel's CFI chips say so of a failed program.
+            EINVAL if self.is_nor() => Error::BlockFailed,
             _ => self.device_failed(what, peb, error),
         })
     }
@@ -82,7 +84,13 @@ impl Mtd for Flash {
     }
 
     fn program(&self, peb: Peb, offset: u32, page: &[u8]) -> Result<()> {
-        self.changed("program", peb, self.device.program(self.at(peb, offset), page))
+        let write = |bytes: &[u8]| {
+            self.changed("program", peb, self.device.program(self.at(peb, offset), bytes))
+        };
+        if self.is_nor() {
+            return nor::program(self, (peb, offset), page, write);
+        }
+        write(page)
     }
 
     fn erase(&self, peb: Peb) -> Result<()> {

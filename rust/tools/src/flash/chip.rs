@@ -88,10 +88,18 @@ impl Mtd for Chip {
 
     fn program(&self, peb: Peb, offset: u32, page: &[u8]) -> Result<()> {
         let at = self.at(peb, offset);
-        self.device.write_all_at(page, at).map_err(|error| match error.raw_os_error() {
-            Some(nix::libc::EIO) => Error::BlockFailed,
-            _ => device_failed("program", at, error),
-        })
+        let write = |bytes: &[u8]| {
+            self.device.write_all_at(bytes, at).map_err(|error| match error.raw_os_error() {
+                Some(nix::libc::EIO) => Error::BlockFailed,
+                // Intel's CFI chips say so of a failed program.
+                Some(nix::libc::EINVAL) if !self.is_nand => Error::BlockFailed,
+                _ => device_failed("program", at, error),
+            })
+        };
+        if !self.is_nand {
+            return nor::program(self, (peb, offset), page, write);
+        }
+        write(page)
     }
 
     fn erase(&self, peb: Peb) -> Result<()> {
