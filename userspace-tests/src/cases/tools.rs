@@ -12,6 +12,7 @@ pub fn cases() -> Vec<super::Case> {
         mkfs_spares_a_mounted_volume,
         mkfs_spares_a_file_system_unless_forced,
         every_name_and_device,
+        fsck_takes_what_fstab_has,
         fsck_reports_damage,
     ]
 }
@@ -73,6 +74,16 @@ fn every_name_and_device(volume: &Volume) -> Result<()> {
         volume.mount()?;
     }
     Ok(())
+}
+
+fn fsck_takes_what_fstab_has(volume: &Volume) -> Result<()> {
+    volume.unmount()?;
+    for (source, is_there) in [("mtd0", true), ("mtd:testnand0", true), ("mtd:absent", false)] {
+        fs::write("/tmp/fstab", format!("{source} /data glintfs defaults 0 2\n"))?;
+        let checked = try_sh("FSTAB_FILE=/tmp/fstab fsck -A -n")?;
+        ensure!(checked.status.success() == is_there, "{source}: {checked:?}");
+    }
+    volume.mount()
 }
 
 fn fsck_reports_damage(_: &Volume) -> Result<()> {

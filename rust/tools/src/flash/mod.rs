@@ -28,6 +28,7 @@ use nix::fcntl::{Flock, FlockArg};
 use nix::sys::stat::{major, minor};
 use std::fs::{self, File};
 use std::io::ErrorKind;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
@@ -70,6 +71,14 @@ impl Target {
         Ok(Self::Chip { index, path })
     }
 
+    /// The same, and also takes `mtdN` and `mtd:NAME`, which `fsck -A` passes on from `/etc/fstab`.
+    pub fn of_source(source: &Path) -> Result<Self> {
+        match (Self::of(source)?, mount_source_index(source)) {
+            (Self::Absent, Some(index)) => Self::of(Path::new(&format!("/dev/mtd{index}"))),
+            (target, _) => Ok(target),
+        }
+    }
+
     /// Refuses if anyone has it mounted or attached.
     pub fn check_unused(&self) -> Result<()> {
         match self.users()?.first() {
@@ -87,6 +96,18 @@ impl Target {
         };
         users.context("cannot tell whether it is in use")
     }
+}
+
+fn mount_source_index(source: &Path) -> Option<u32> {
+    let number = |device: &str| device.strip_prefix("mtd")?.parse().ok();
+    let Some(name) = source.as_os_str().as_bytes().strip_prefix(b"mtd:") else {
+        return number(source.to_str()?);
+    };
+    let has_name = |device: &fs::DirEntry| {
+        fs::read(device.path().join("name")).is_ok_and(|it| it.strip_suffix(b"\n") == Some(name))
+    };
+    let devices = fs::read_dir("/sys/class/mtd").ok()?.flatten().filter(has_name);
+    devices.filter_map(|device| number(device.file_name().to_str()?)).min()
 }
 
 fn char_index(metadata: &fs::Metadata) -> Option<u32> {

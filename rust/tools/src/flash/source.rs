@@ -35,7 +35,7 @@ pub fn with_source<T>(
     writable: bool,
     work: impl FnOnce(&Source<'_>) -> Result<T>,
 ) -> Result<T> {
-    let target = Target::of(path)?;
+    let target = Target::of_source(path)?;
     if let Some(user) = target.users()?.iter().find(|user| user.writes || writable) {
         bail!(
             "{}, and {}",
