@@ -39,9 +39,11 @@ pub(super) fn put_in_order(extents: &mut Vec<Extent>) {
 }
 
 /// Splits ordered extents into single raw ones and the groups that share a unit.
-fn by_address(extents: &[Extent]) -> impl Iterator<Item = &[Extent]> {
-    extents
-        .chunk_by(|a, b| matches!(a.payload, Payload::Packed { .. }) && a.address() == b.address())
+fn by_unit(extents: &[Extent]) -> impl Iterator<Item = &[Extent]> {
+    extents.chunk_by(|a, b| {
+        matches!(a.payload, Payload::Packed { .. })
+            && (a.ino, &a.payload, a.stamp) == (b.ino, &b.payload, b.stamp)
+    })
 }
 
 /// What the ledger counts for ordered extents.
@@ -50,7 +52,7 @@ pub(super) fn live_bytes(extents: &[Extent]) -> u64 {
         Payload::Packed { size, .. } => size,
         _ => 0,
     };
-    extents.iter().map(weight).chain(by_address(extents).map(unit)).map(u64::from).sum()
+    extents.iter().map(weight).chain(by_unit(extents).map(unit)).map(u64::from).sum()
 }
 
 impl<B: Blocks> Writer<B> {
@@ -150,7 +152,7 @@ impl<B: Blocks> Writer<B> {
     fn move_extents(&mut self, extents: &[Extent]) -> Result<()> {
         let mut mover =
             Mover { writer: self, run: Vec::new(), start: (Ino(0), 0), moved: Vec::new() };
-        for shared in by_address(extents) {
+        for shared in by_unit(extents) {
             yield_now();
             match shared[0].payload {
                 Payload::Packed { .. } => mover.copy_unit(shared)?,

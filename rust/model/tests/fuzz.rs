@@ -37,8 +37,11 @@ fn damage_with_right_checksums_gives_errors_and_nothing_worse() {
 }
 
 #[test]
-fn what_fuzzing_has_found_gives_an_error() {
+fn what_fuzzing_has_found_does_no_harm() {
     // A split of a node with keys out of place, after which a deletion never ended.
     let outcome = Target::Walk.run(&[0x5d, 0xfd, 0xff, 0x00, 0x09, 0xf9, 0x24, 0x2f]);
     assert!(matches!(outcome, Err(Error::Corrupt(..))), "{outcome:?}");
+    // Two units at one address, which collection moved as one.
+    let outcome = Target::Replay.run(&[0xab, 0x01, 0x00, 0x1b, 0x0d, 0x00, 0xfd, 0xfe]);
+    assert!(matches!(outcome, Ok(()) | Err(Error::Corrupt(..) | Error::Unreadable)), "{outcome:?}");
 }
