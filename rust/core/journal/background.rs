@@ -69,21 +69,15 @@ impl<B: Blocks> Writer<B> {
 
     /// Closes an open block that fades. A quiet device might otherwise keep it open for years.
     fn leave_fading(&mut self) -> Result<bool> {
-        if self.fading_head().is_none() || !self.make_room_for_a_block()? {
-            return Ok(false);
-        }
+        let fades = |leb| self.media.blocks().is_fading(leb);
+        let head = Head::ALL.into_iter().find(|head| self.logs.get(*head).leb().is_some_and(fades));
+        let Some(tag) = head.map(Head::tag) else { return Ok(false) };
         self.sync()?;
-        let tag = self.fading_head().map(Head::tag);
         // The two index logs go together.
-        for head in Head::ALL.into_iter().filter(|head| Some(head.tag()) == tag) {
+        for head in Head::ALL.into_iter().filter(|head| head.tag() == tag) {
             self.logs.write(head, Log::close)?;
         }
         Ok(true)
-    }
-
-    fn fading_head(&self) -> Option<Head> {
-        let fades = |leb| self.media.blocks().is_fading(leb);
-        Head::ALL.into_iter().find(|head| self.logs.get(*head).leb().is_some_and(fades))
     }
 
     /// Does one step that a later writer would otherwise wait for.

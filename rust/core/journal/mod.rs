@@ -75,7 +75,7 @@ pub struct Limits {
 pub struct Health {
     /// The chip's wear, and what was done to it since the mount.
     pub wear: Wear,
-    /// Counts since the volume was made. A power cut sets them back to the last commit or unmount.
+    /// Counts since the volume was made. A power cut sets them back to when they were stored.
     pub lifetime: Tally,
     /// Commits since the volume was made.
     pub commits: u64,

@@ -110,6 +110,10 @@ impl Device {
             worst = worst.max(self.read_directly(at, &mut bounce[..len])?);
             let (piece, rest) = bytes.split_at_mut(len);
             piece.copy_from_slice(&bounce[..len]);
+            if worst == Correction::Failed {
+                // If the driver leaves it as it is, the next try must not pass for erased.
+                bounce.fill(0x55);
+            }
             (at, bytes) = (at + len as u64, rest);
         }
         Ok(worst)

@@ -71,15 +71,19 @@ impl Mounted {
         if writable {
             // A volume that is refused for its root must not have been written to.
             stored_root(&mounted.cache).map_err(refused)?;
-            mounted.core().make_writable().map_err(|why| match why {
-                // A chip that cannot be written may still be read.
-                Error::Device => refuse(mtd, why, EROFS),
-                _ => refused(why),
-            })?;
+            mounted.start_writing()?;
         }
         mounted.apply(options, writable);
         mounted.safe_sync.announce(mtd);
         Ok(mounted)
+    }
+
+    fn start_writing(&self) -> Result {
+        self.core().make_writable().map_err(|why| match why {
+            // Its root is sound, so it may still be read.
+            Error::Device | Error::Unreadable | Error::Corrupt(..) => refuse(self.mtd, why, EROFS),
+            _ => refuse_for(self.mtd, why),
+        })
     }
 
     fn apply(&self, options: &Options, writable: bool) {
@@ -196,7 +200,7 @@ impl MountOperations for Glintfs {
             mounted
                 .check_alive()
                 .map_err(|error| refuse(mounted.mtd, "it has stopped writing", error))?;
-            mounted.core().make_writable().map_err(refused)?;
+            mounted.start_writing()?;
         } else if !writable && !sb.is_read_only() && mounted.check_alive().is_ok() {
             mounted.core().make_read_only().map_err(refused)?;
         }
