@@ -80,6 +80,7 @@ impl<M: Mtd> Ebm<M> {
     }
 
     pub(super) fn checkpoint(&self, table: &mut Table) -> Result<()> {
+        table.check_next_seq()?;
         if !table.checkpointed {
             self.improvise_pool(table)?;
         }

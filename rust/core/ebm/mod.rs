@@ -238,6 +238,7 @@ impl<M: Mtd> Blocks for Ebm<M> {
 
     fn start_writing(&self) -> Result<()> {
         let table = &mut *self.table.lock();
+        table.check_next_seq()?;
         self.claim(table)?;
         self.erase_strays(table)?;
         if table.reserve_is_void {

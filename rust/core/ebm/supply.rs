@@ -20,6 +20,7 @@ impl<M: Mtd> Ebm<M> {
     /// Takes an erased block from the pool, which it refills when that is due.
     pub(super) fn take(&self, table: &mut Table, end: End) -> Result<Peb> {
         loop {
+            table.check_next_seq()?;
             if self.checkpoint_is_due(table) {
                 self.checkpoint(table)?;
             }

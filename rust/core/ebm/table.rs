@@ -4,8 +4,8 @@
 
 use super::pool::{End, Pool};
 use super::Mapping;
-use crate::error::Result;
-use crate::format::{MapHeader, Role, Tag};
+use crate::error::{Error, Place, Result};
+use crate::format::{MapHeader, Role, Tag, MAX_SEQ};
 use crate::mtd::Geometry;
 use crate::platform::{monotonic_ms, Vec};
 use crate::units::{Leb, Peb, Seq};
@@ -179,6 +179,12 @@ impl Table {
     /// Gives up a block that held a logical one.
     pub(super) fn release(&mut self, peb: Peb) {
         self.set_state(peb, State::Held);
+    }
+
+    /// Refuses if headers might soon have a number that no mount takes. Only damage gets it there.
+    pub(super) fn check_next_seq(&self) -> Result<()> {
+        let has_room = self.next_seq.0 + (self.states.len() as u64) < MAX_SEQ;
+        has_room.then_some(()).ok_or(Error::Corrupt("an absurd count of blocks", Place::Journal))
     }
 
     /// The header for a block that is taken now. `born` is given for a copy.

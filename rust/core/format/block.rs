@@ -12,7 +12,8 @@ pub const VERSION: u16 = 1;
 
 /// Far above any real count, and low enough that sums and increments cannot overflow.
 pub(super) const MAX_ERASES: u32 = 1 << 25;
-pub(super) const MAX_SEQ: u64 = 1 << 47;
+/// The same for the count of blocks placed, which stays below this.
+pub const MAX_SEQ: u64 = 1 << 47;
 
 /// Optional parts of the format. None is defined yet.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -26,7 +26,7 @@ pub mod node;
 pub mod rescue;
 mod share;
 
-pub use block::{BlockHeader, Features, MapHeader, Role, Superblock, Tag, VERSION};
+pub use block::{BlockHeader, Features, MapHeader, Role, Superblock, Tag, MAX_SEQ, VERSION};
 pub use codec::{Bytes, Reader, Seed};
 pub use entry::{BlockUse, CommitRecord, Entry, Tally, Totals};
 pub use extent::{chunks, raw_size, Extent, Payload, CHECKSUM, MAX_RAW, MAX_UNIT};

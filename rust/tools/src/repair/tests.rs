@@ -404,3 +404,13 @@ fn what_fuzzing_has_found_is_repaired() {
         assert!(glintfs_model::fuzz::run_repair(input, mend), "{input:?}");
     }
 }
+
+#[test]
+fn a_volume_whose_next_header_no_mount_would_take_is_refused() {
+    let repaired =
+        glintfs_model::fuzz::run_repair(&[0, 255, 43, 249, 255, 246, 255, 255], |chip| {
+            let error = format!("{:#}", repair(chip, &mut |_| ()).unwrap_err());
+            !error.contains("an absurd count of blocks")
+        });
+    assert!(!repaired);
+}
