@@ -106,7 +106,8 @@ fn lose_one_page(_: &[&str]) -> Result<()> {
         (0..200).for_each(|_| fails_with(read_at(&file, at, PAGE), Errno::IO));
         Ok(())
     })?;
-    ensure!(lines.len() < 100, "200 reads logged {} lines", lines.len());
+    let ours = lines.iter().filter(|line| line.starts_with("glintfs")).count();
+    ensure!(ours < 100, "200 reads logged {ours} lines");
     ensure!(volume.health("failed_reads")? > 0);
     drop(file);
     fs::remove_file("file")?;
