@@ -25,17 +25,18 @@ struct Nor {
     failure: Cell<Failure>,
 }
 
-impl Nor {
-    fn formatted() -> Self {
-        let chip =
-            Self { bytes: vec![0xff; 64 * BLOCK].into(), failure: Cell::new((|_, old| old, &[])) };
-        volume::format(&chip, &FormatOptions::default()).unwrap();
-        chip
-    }
+type Chip = nor::AsNand<Nor>;
 
-    fn mount(&self, writable: bool, scan: bool) -> Volume<&Self> {
-        volume::mount(self, &MountOptions { writable, scan, ..MountOptions::default() }).unwrap()
-    }
+fn formatted() -> Chip {
+    let device =
+        Nor { bytes: vec![0xff; 64 * BLOCK].into(), failure: Cell::new((|_, old| old, &[])) };
+    let chip = Chip { device, is_nor: true };
+    volume::format(&chip, &FormatOptions::default()).unwrap();
+    chip
+}
+
+fn mount(chip: &Chip, writable: bool, scan: bool) -> Volume<&Chip> {
+    volume::mount(chip, &MountOptions { writable, scan, ..MountOptions::default() }).unwrap()
 }
 
 impl Mtd for Nor {
@@ -50,15 +51,13 @@ impl Mtd for Nor {
     }
 
     fn program(&self, peb: Peb, offset: u32, bytes: &[u8]) -> Result<()> {
-        nor::program(self, (peb, offset), bytes, |bytes| {
-            let stored = &mut self.bytes.borrow_mut()[peb.index() * BLOCK + offset as usize..];
-            stored.iter_mut().zip(bytes).for_each(|(old, new)| *old &= new);
-            Ok(())
-        })
+        let stored = &mut self.bytes.borrow_mut()[peb.index() * BLOCK + offset as usize..];
+        stored.iter_mut().zip(bytes).for_each(|(old, new)| *old &= new);
+        Ok(())
     }
 
     fn erase(&self, peb: Peb) -> Result<()> {
-        assert!(!self.is_bad(peb)?, "bad block {peb} is erased");
+        assert!(!nor::is_bad(self, peb)?, "bad block {peb} is erased");
         let (leaves, blocks) = self.failure.get();
         let fails = blocks.contains(&peb.0);
         let block = &mut self.bytes.borrow_mut()[peb.index() * BLOCK..][..BLOCK];
@@ -68,12 +67,12 @@ impl Mtd for Nor {
         Ok(())
     }
 
-    fn is_bad(&self, peb: Peb) -> Result<bool> {
-        nor::is_bad(self, peb)
+    fn is_bad(&self, _: Peb) -> Result<bool> {
+        unreachable!("its driver knows of no bad blocks")
     }
 
-    fn mark_bad(&self, peb: Peb) -> Result<()> {
-        nor::mark_bad(self, peb)
+    fn mark_bad(&self, _: Peb) -> Result<()> {
+        unreachable!("its driver knows of no bad blocks")
     }
 
     fn log(&self, _: std::fmt::Arguments<'_>) {}
@@ -81,10 +80,10 @@ impl Mtd for Nor {
 
 /// Lets erases fail, and overwrites a file until the chip has been written many times or that
 /// fails. Returns what was last synced.
-fn churn(chip: &Nor, failure: Failure) -> (Vec<u8>, Result<()>) {
-    let (fs, mut random, mut synced) = (chip.mount(true, false), Random::new(1), Vec::new());
+fn churn(chip: &Chip, failure: Failure) -> (Vec<u8>, Result<()>) {
+    let (fs, mut random, mut synced) = (mount(chip, true, false), Random::new(1), Vec::new());
     let ino = fs.create(name("file"), &NewInode::plain(FileType::Regular, 0o644), NOW).unwrap().ino;
-    chip.failure.set(failure);
+    chip.device.failure.set(failure);
     let outcome = (0..300).try_for_each(|_| {
         let bytes = random.bytes(30_000);
         fs.write(&ino, 0, &bytes).and_then(|()| fs.sync()).map(|()| synced = bytes)
@@ -92,7 +91,7 @@ fn churn(chip: &Nor, failure: Failure) -> (Vec<u8>, Result<()>) {
     (synced, outcome)
 }
 
-fn content(fs: &Volume<&Nor>) -> Vec<u8> {
+fn content(fs: &Volume<&Chip>) -> Vec<u8> {
     let (ino, mut found) = (fs.lookup(name("file")).unwrap(), Vec::new());
     fs.read(&ino, 0..30_000, &mut |_, bytes| found.extend(bytes)).unwrap();
     found
@@ -105,25 +104,25 @@ fn a_block_that_fails_is_retired_for_good() {
     // These take no mark.
     let zeros: Leaves = |_, _| 0;
     for leaves in [unerased, stuck_bits, zeros] {
-        let chip = Nor::formatted();
+        let chip = formatted();
         let (synced, outcome) = churn(&chip, (leaves, &[20, 40]));
         assert_eq!(outcome, Ok(()));
         for scan in [false, true] {
-            let fs = chip.mount(true, scan);
+            let fs = mount(&chip, true, scan);
             assert!(content(&fs) == synced);
             assert_eq!(fs.health().wear.bad, 2);
         }
         volume::format(&chip, &FormatOptions { uuid: [7; 16], ..FormatOptions::default() })
             .unwrap();
-        assert_eq!(chip.mount(true, false).health().wear.bad, 2);
+        assert_eq!(mount(&chip, true, false).health().wear.bad, 2);
     }
 }
 
 #[test]
 fn one_that_keeps_its_headers_and_takes_no_mark_stops_the_writing() {
-    let chip = Nor::formatted();
+    let chip = formatted();
     let leaves: Leaves = |at, old| if (400..512).contains(&at) { 0 } else { old };
     let (synced, outcome) = churn(&chip, (leaves, &[20]));
     assert_eq!(outcome, Err(Error::Device));
-    assert!(content(&chip.mount(false, false)) == synced);
+    assert!(content(&mount(&chip, false, false)) == synced);
 }

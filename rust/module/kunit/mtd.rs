@@ -3,7 +3,7 @@
 //! The MTD wrapper, and the core's view of it.
 
 use super::{noise, simulated};
-use crate::vfs::flash::{geometry_of, Flash};
+use crate::vfs::flash::{flash_on, geometry_of};
 use glintfs_core::error::Refusal;
 use glintfs_core::mtd::Quality;
 use glintfs_core::platform::Vec;
@@ -26,7 +26,7 @@ fn any_kind_of_memory_will_do() -> Outcome {
     // Too large for kmalloc.
     let (content, mut scattered) = (noise(1, 8 * PAGE)?, Vec::filled(5 << 20, 0)?);
     for index in [0, 1] {
-        let (flash, peb) = (Flash::new(simulated(index)?)?, Peb(3));
+        let (flash, peb) = (flash_on(simulated(index)?)?, Peb(3));
         same(flash.geometry().page_size as usize, PAGE)?;
         flash.erase(peb)?;
         scattered[1..][..content.len()].copy_from_slice(&content);
@@ -46,8 +46,8 @@ fn any_kind_of_memory_will_do() -> Outcome {
 }
 
 fn bad_marks_last() -> Outcome {
-    Flash::new(simulated(1)?)?.mark_bad(Peb(9))?;
-    let flash = Flash::new(simulated(1)?)?;
+    flash_on(simulated(1)?)?.mark_bad(Peb(9))?;
+    let flash = flash_on(simulated(1)?)?;
     same([8, 9, 10].map(|peb| flash.is_bad(Peb(peb))), [Ok(false), Ok(true), Ok(false)])?;
     same(flash.erase(Peb(9)), Err(Error::BlockFailed))
 }
@@ -57,7 +57,7 @@ fn errors_are_passed_on() -> Outcome {
     let device = simulated(1)?;
     let past_the_end = device.info().size;
     same(device.read(past_the_end, &mut [0; 4]), Err(EINVAL))?;
-    let flash = Flash::new(device)?;
+    let flash = flash_on(device)?;
     same(flash.erase(Peb(flash.geometry().blocks)), Err(Error::Device))
 }
 

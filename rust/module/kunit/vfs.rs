@@ -3,7 +3,7 @@
 //! The VFS wrappers, and the Cache with the page cache as its store.
 
 use super::{noise, simulated};
-use crate::vfs::flash::Flash;
+use crate::vfs::flash::flash_on;
 use crate::vfs::Glintfs;
 use core::iter::successors;
 use glintfs_core::cache::{Page, PageStore};
@@ -29,7 +29,7 @@ glintfs_sys::kunit_suite!("vfs":
 const PAGE: i64 = PAGE_SIZE as i64;
 
 fn fresh() -> Outcome<Mount> {
-    format(Flash::new(simulated(0)?)?, &FormatOptions::default())?;
+    format(flash_on(simulated(0)?)?, &FormatOptions::default())?;
     Ok(Mount::new(c"mtd0")?)
 }
 

@@ -12,7 +12,10 @@ use glintfs_sys::log;
 use glintfs_sys::mtd::{Correction, Device, Info};
 
 /// A chip, or a partition of one.
-pub(crate) struct Flash {
+pub(crate) type Flash = nor::AsNand<Driver>;
+
+/// The same as its driver shows it.
+pub(crate) struct Driver {
     device: Device,
     info: Info,
     geometry: Geometry,
@@ -32,12 +35,13 @@ pub(crate) fn geometry_of(info: &Info) -> Result<Geometry> {
     geometry.check().map(|()| geometry)
 }
 
-impl Flash {
-    pub(crate) fn new(device: Device) -> Result<Self> {
-        let info = device.info();
-        Ok(Self { device, info, geometry: geometry_of(&info)? })
-    }
+pub(crate) fn flash_on(device: Device) -> Result<Flash> {
+    let info = device.info();
+    let device = Driver { device, info, geometry: geometry_of(&info)? };
+    Ok(Flash { is_nor: device.is_nor(), device })
+}
 
+impl Driver {
     fn is_nor(&self) -> bool {
         self.info.write_size < nor::PAGE
     }
@@ -68,7 +72,7 @@ impl Flash {
     }
 }
 
-impl Mtd for Flash {
+impl Mtd for Driver {
     fn geometry(&self) -> Geometry {
         self.geometry
     }
@@ -84,13 +88,7 @@ impl Mtd for Flash {
     }
 
     fn program(&self, peb: Peb, offset: u32, page: &[u8]) -> Result<()> {
-        let write = |bytes: &[u8]| {
-            self.changed("program", peb, self.device.program(self.at(peb, offset), bytes))
-        };
-        if self.is_nor() {
-            return nor::program(self, (peb, offset), page, write);
-        }
-        write(page)
+        self.changed("program", peb, self.device.program(self.at(peb, offset), page))
     }
 
     fn erase(&self, peb: Peb) -> Result<()> {
@@ -102,16 +100,10 @@ impl Mtd for Flash {
     }
 
     fn is_bad(&self, peb: Peb) -> Result<bool> {
-        if self.is_nor() {
-            return nor::is_bad(self, peb);
-        }
         self.device.is_bad(self.at(peb, 0)).map_err(|error| self.device_failed("test", peb, error))
     }
 
     fn mark_bad(&self, peb: Peb) -> Result<()> {
-        if self.is_nor() {
-            return nor::mark_bad(self, peb);
-        }
         self.device
             .mark_bad(self.at(peb, 0))
             .map_err(|error| self.device_failed("retire", peb, error))

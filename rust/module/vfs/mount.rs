@@ -2,7 +2,7 @@
 
 //! Options, mounting and remounting.
 
-use super::flash::{log_for, Flash};
+use super::flash::{flash_on, log_for, Flash};
 use super::mounted::{errno_of, Cache, Mounted};
 use super::safe_sync::SafeSync;
 use super::{inode, Glintfs, InodeRef, SuperBlock};
@@ -51,7 +51,7 @@ impl Mounted {
         let device =
             Device::open(mtd).map_err(|error| refuse(mtd, format_args!("{error:?}"), error))?;
         let Info { writable: device_is_writable, has_panic_write, .. } = device.info();
-        let flash = Flash::new(device).map_err(refused)?;
+        let flash = flash_on(device).map_err(refused)?;
         if writable {
             options.check_writable(mtd, device_is_writable)?;
         }

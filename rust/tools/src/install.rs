@@ -3,7 +3,7 @@
 //! `glintfs flash`.
 
 use crate::content::{self, refuse};
-use crate::flash::{with_source, Chip, Source, Target};
+use crate::flash::{open_chip, with_source, Chip, Source, Target};
 use crate::output::{progress, say};
 use anyhow::{bail, ensure, Context, Result};
 use clap::Parser;
@@ -43,7 +43,7 @@ pub fn run(args: &Args) -> Result<()> {
     let Target::Chip { index, path } = target else {
         bail!("it is not /dev/mtdN or /dev/mtdblockN")
     };
-    let chip = Chip::open(index, &path, true)?;
+    let chip = open_chip(index, &path, true)?;
     if !args.force {
         refuse(content::of_chip(&chip, &progress("reading", chip.geometry().blocks, args.quiet))?)?;
     }

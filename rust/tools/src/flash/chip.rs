@@ -16,30 +16,29 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 /// An open MTD device.
-pub struct Chip {
+pub type Chip = nor::AsNand<Driver>;
+
+/// The same as its driver shows it.
+pub struct Driver {
     device: Flock<File>,
     geometry: Geometry,
     /// From this many corrected bits in one ECC step, a block should be moved.
     flip_threshold: u32,
-    is_nand: bool,
+    is_nor: bool,
 }
 
-impl Chip {
-    /// Opens MTD number `index` at `path`, if a volume can live on it.
-    pub fn open(index: u32, path: &Path, writable: bool) -> anyhow::Result<Self> {
-        let device = super::open(path, writable)?;
-        let info = ioctl::info(&device).context("cannot ask for its geometry")?;
-        let size = (&*device).seek(SeekFrom::End(0)).context("cannot ask for its size")?;
-        let threshold = fs::read_to_string(format!("/sys/class/mtd/mtd{index}/bitflip_threshold"));
-        let flip_threshold = threshold.ok().and_then(|it| it.trim().parse().ok()).unwrap_or(1);
-        let is_nand = info.write_size >= nor::PAGE;
-        Ok(Self { device, geometry: geometry(&info, size)?, flip_threshold, is_nand })
-    }
+/// Opens MTD number `index` at `path`, if a volume can live on it.
+pub fn open_chip(index: u32, path: &Path, writable: bool) -> anyhow::Result<Chip> {
+    let device = super::open(path, writable)?;
+    let info = ioctl::info(&device).context("cannot ask for its geometry")?;
+    let size = (&*device).seek(SeekFrom::End(0)).context("cannot ask for its size")?;
+    let threshold = fs::read_to_string(format!("/sys/class/mtd/mtd{index}/bitflip_threshold"));
+    let flip_threshold = threshold.ok().and_then(|it| it.trim().parse().ok()).unwrap_or(1);
+    let (geometry, is_nor) = (geometry(&info, size)?, info.write_size < nor::PAGE);
+    Ok(Chip { device: Driver { device, geometry, flip_threshold, is_nor }, is_nor })
+}
 
-    pub fn is_nand(&self) -> bool {
-        self.is_nand
-    }
-
+impl Driver {
     fn at(&self, peb: Peb, offset: u32) -> u64 {
         u64::from(peb.0) * u64::from(self.geometry.block_size) + u64::from(offset)
     }
@@ -70,7 +69,7 @@ fn geometry(info: &ioctl::Info, size: u64) -> anyhow::Result<Geometry> {
     Ok(geometry)
 }
 
-impl Mtd for Chip {
+impl Mtd for Driver {
     fn geometry(&self) -> Geometry {
         self.geometry
     }
@@ -88,18 +87,12 @@ impl Mtd for Chip {
 
     fn program(&self, peb: Peb, offset: u32, page: &[u8]) -> Result<()> {
         let at = self.at(peb, offset);
-        let write = |bytes: &[u8]| {
-            self.device.write_all_at(bytes, at).map_err(|error| match error.raw_os_error() {
-                Some(nix::libc::EIO) => Error::BlockFailed,
-                // Intel's CFI chips say so of a failed program.
-                Some(nix::libc::EINVAL) if !self.is_nand => Error::BlockFailed,
-                _ => device_failed("program", at, error),
-            })
-        };
-        if !self.is_nand {
-            return nor::program(self, (peb, offset), page, write);
-        }
-        write(page)
+        self.device.write_all_at(page, at).map_err(|error| match error.raw_os_error() {
+            Some(nix::libc::EIO) => Error::BlockFailed,
+            // Intel's CFI chips say so of a failed program.
+            Some(nix::libc::EINVAL) if self.is_nor => Error::BlockFailed,
+            _ => device_failed("program", at, error),
+        })
     }
 
     fn erase(&self, peb: Peb) -> Result<()> {
@@ -112,17 +105,11 @@ impl Mtd for Chip {
     }
 
     fn is_bad(&self, peb: Peb) -> Result<bool> {
-        if !self.is_nand {
-            return nor::is_bad(self, peb);
-        }
         let at = self.at(peb, 0);
         ioctl::is_bad(&self.device, at).map_err(|errno| device_failed("test a block", at, errno))
     }
 
     fn mark_bad(&self, peb: Peb) -> Result<()> {
-        if !self.is_nand {
-            return nor::mark_bad(self, peb);
-        }
         let at = self.at(peb, 0);
         ioctl::mark_bad(&self.device, at)
             .map_err(|errno| device_failed("mark a block bad", at, errno))

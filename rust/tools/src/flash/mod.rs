@@ -16,7 +16,7 @@ mod ram;
 mod source;
 mod users;
 
-pub use chip::Chip;
+pub use chip::{open_chip, Chip};
 pub use image::{find_shape, Image, Shape};
 pub use ram::Ram;
 pub use source::{with_file, with_source, Source};

@@ -2,7 +2,7 @@
 
 //! A volume that exists already, on a chip, in an image or in a dump.
 
-use super::{find_shape, Chip, Image, Shape, Target};
+use super::{find_shape, open_chip, Image, Shape, Target};
 use crate::content;
 use anyhow::{bail, ensure, Result};
 use glintfs_core::error::Refusal;
@@ -45,7 +45,7 @@ pub fn with_source<T>(
     }
     match target {
         Target::Chip { index, path } => work(&Source {
-            flash: &Chip::open(index, &path, writable)?,
+            flash: &open_chip(index, &path, writable)?,
             is_shifted: false,
             why_fixed: None,
         }),

@@ -36,7 +36,9 @@ pub fn run(args: &Args) -> Result<()> {
     let target = Target::of(&args.device)?;
     target.check_unused()?;
     let report = match target {
-        Target::Chip { index, path } => on_chip(&Chip::open(index, &path, true)?, args, options)?,
+        Target::Chip { index, path } => {
+            on_chip(&flash::open_chip(index, &path, true)?, args, options)?
+        }
         Target::Image(path) => on_image(&path, Some(&*flash::open(&path, true)?), args, options)?,
         Target::Absent => {
             // A mistyped device must not turn into a file.
@@ -62,7 +64,7 @@ fn on_chip(chip: &Chip, args: &Args, options: FormatOptions<'_>) -> Result<Strin
         refuse(content::of_chip(chip, &progress("reading", geometry.blocks, args.quiet))?)?;
     }
     // No driver for NOR flash has a panic write.
-    let rescue_reserve = options.rescue_reserve.or((!chip.is_nand()).then_some(0));
+    let rescue_reserve = options.rescue_reserve.or(chip.is_nor.then_some(0));
     let options = FormatOptions { rescue_reserve, ..options };
     if args.root.is_none() {
         return format(chip, args, options);
