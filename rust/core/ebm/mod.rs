@@ -301,11 +301,11 @@ impl<M: Mtd> Blocks for Ebm<M> {
     }
 
     fn is_fading(&self, leb: Leb) -> bool {
-        self.flips.lock().fading.contains(&Some(leb))
+        self.flips.lock().is_fading(leb)
     }
 
     fn take_unreadable(&self) -> Option<Leb> {
-        self.flips.lock().unreadable.take()
+        self.flips.lock().take_unreadable()
     }
 
     fn stop_writing(&self) -> Result<()> {

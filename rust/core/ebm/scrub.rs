@@ -20,8 +20,8 @@ const LONGEST_PAUSE_MS: u64 = 7 * 24 * HOUR_MS;
 
 pub(super) struct Flips {
     /// Blocks to move. One that finds no room here is noted by a later read.
-    pub(super) fading: [Option<Leb>; 16],
-    pub(super) unreadable: Option<Leb>,
+    fading: [Option<Leb>; 16],
+    unreadable: Option<Leb>,
     paused_until: u64,
     pause_ms: u64,
     fading_reads: u64,
@@ -49,6 +49,14 @@ impl Flips {
         }
     }
 
+    pub(super) fn is_fading(&self, leb: Leb) -> bool {
+        self.fading.contains(&Some(leb))
+    }
+
+    pub(super) fn take_unreadable(&mut self) -> Option<Leb> {
+        self.unreadable.take()
+    }
+
     pub(super) fn add_to(&self, wear: Wear) -> Wear {
         Wear { fading_reads: self.fading_reads, failed_reads: self.failed_reads, ..wear }
     }
@@ -70,7 +78,7 @@ impl<M: Mtd> Ebm<M> {
             Ok(Quality::Fading) => {
                 let flips = &mut *self.flips.lock();
                 flips.fading_reads += 1;
-                if monotonic_ms() >= flips.paused_until && !flips.fading.contains(&Some(leb)) {
+                if monotonic_ms() >= flips.paused_until && !flips.is_fading(leb) {
                     let free = flips.fading.iter_mut().find(|slot| slot.is_none());
                     free.into_iter().for_each(|slot| *slot = Some(leb));
                 }
