@@ -3,6 +3,7 @@
 //! Index nodes: a level, keyed values in order, and a checksum. A branch's values are the addresses
 //! of its children. A key is stored as its difference from the key before.
 
+use super::codec::var_size;
 use super::{Bytes, Key, Kind, Reader, MAX_VALUE};
 use crate::units::{Address, Ino, Leb};
 
@@ -49,6 +50,12 @@ impl NodeAddress {
         bytes
     }
 
+    /// How many those are.
+    pub fn size_in_branch(&self) -> usize {
+        let fields = [self.lebs[0].0, self.lebs[1].0, self.offset, self.size.into()];
+        fields.into_iter().map(|field| var_size(field.into())).sum::<usize>() + 1
+    }
+
     /// Reads one.
     pub fn decode(reader: &mut Reader<'_>) -> Option<Self> {
         let mut small = || Some(reader.var_up_to(1 << 22)? as u32);
@@ -73,6 +80,17 @@ pub fn item_header(previous: Option<Key>, key: Key, len: usize) -> Bytes<24> {
     };
     bytes.var(len as u64);
     bytes
+}
+
+/// The length of that header. The keys need not be in order.
+pub fn item_header_size(previous: Option<Key>, key: Key, len: usize) -> usize {
+    let before = previous.unwrap_or(*Key::ALL.start());
+    let key_size = match previous.is_some() && before.object == key.object {
+        true if before.kind == key.kind => var_size(key.offset.wrapping_sub(before.offset)),
+        true => var_size(key.offset),
+        false => var_size(key.object.0.wrapping_sub(before.object.0)) + var_size(key.offset),
+    };
+    1 + key_size + var_size(len as u64)
 }
 
 /// Reads an item whose key is above `previous`.

@@ -5,10 +5,9 @@
 //! Every change is one pass from the root down. It splits a full node or merges a thin one before
 //! entering it, so nothing ever has to be passed back up.
 
-use super::node::link_weight;
 use super::{Child, Node, Nodes, Tree, MISSHAPEN};
 use crate::error::{Error, Result};
-use crate::format::node::{MAX_LEVEL, OVERHEAD};
+use crate::format::node::MAX_LEVEL;
 use crate::format::{Key, NodeAddress, MAX_VALUE};
 use crate::platform::{Shared, Vec};
 
@@ -66,7 +65,7 @@ impl<'a> Edit<'a> {
         })?;
         while let Child::Dirty(root) = &self.tree.root {
             let [only_child] = &root.children[..] else { break };
-            self.tree.dirty_bytes -= root.weight() as u64;
+            self.tree.dirty_bytes -= root.size() as u64;
             self.tree.root = only_child.clone();
         }
         Ok(removed)
@@ -91,7 +90,7 @@ impl<'a> Edit<'a> {
         if purpose == Purpose::Grow && books.is_full(top) && top.level() < MAX_LEVEL {
             let mut above = Node::empty(top.level() + 1);
             above.insert_child(0, *Key::ALL.start(), root.clone())?;
-            *books.dirty_bytes += above.weight() as u64;
+            *books.dirty_bytes += above.size() as u64;
             *root = Child::Dirty(Shared::new(above)?);
         }
 
@@ -111,9 +110,9 @@ impl<'a> Edit<'a> {
             };
             node = books.own(&mut node.children[index], parent_level)?;
         }
-        let before = node.weight();
+        let before = node.size();
         let result = change(node)?;
-        books.reweigh(before, node.weight());
+        books.resize(before, node.size());
         Ok(result)
     }
 }
@@ -127,7 +126,7 @@ impl Books<'_> {
         node.weight() < self.node_size / 4 || node.keys.len() < 2
     }
 
-    fn reweigh(&mut self, before: usize, after: usize) {
+    fn resize(&mut self, before: usize, after: usize) {
         *self.dirty_bytes = *self.dirty_bytes + after as u64 - before as u64;
     }
 
@@ -141,7 +140,10 @@ impl Books<'_> {
             let shared = child.get(self.nodes, parent_level)?;
             if let Child::Stored(at) = child {
                 self.retired.push(*at)?;
-                self.reweigh(0, shared.weight());
+                self.resize(0, shared.size());
+                if parent_level.is_some() {
+                    self.resize(at.size_in_branch(), NodeAddress::MAX_SIZE);
+                }
             }
             *child = Child::Dirty(Shared::new(shared.part(0..shared.keys.len())?)?);
         }
@@ -151,9 +153,9 @@ impl Books<'_> {
         }
     }
 
-    /// Splits a child into halves of about equal weight.
+    /// Splits a dirty child into halves of about equal weight.
     fn split(&mut self, parent: &mut Node, index: usize) -> Result<()> {
-        let level = Some(parent.level());
+        let (level, parent_before) = (Some(parent.level()), parent.size());
         let child = self.own(&mut parent.children[index], level)?;
         let (len, mut left_weight) = (child.keys.len(), 0);
         let half = (0..len).take_while(|index| {
@@ -161,22 +163,21 @@ impl Books<'_> {
             left_weight < child.weight() / 2
         });
         let middle = half.count().max(2).min(len - 2);
-        let right = child.part(middle..len)?;
+        let (before, right) = (child.size(), child.part(middle..len)?);
         *child = child.part(0..middle)?;
+        let after = child.size() + right.size();
         let bound = right.keys[0];
         // A child with keys out of place must not put its parent's out of order.
         let is_below_next = parent.keys.get(index + 1).is_none_or(|next| bound < *next);
         if !is_below_next || (index > 0 && bound <= parent.keys[index]) {
             return Err(MISSHAPEN);
         }
-        self.reweigh(0, OVERHEAD + link_weight(&bound));
         parent.insert_child(index + 1, bound, Child::Dirty(Shared::new(right)?))?;
         // The first key bounds nothing, but it has to stay below the second.
         if parent.keys[0] >= parent.keys[1] {
-            let before = parent.weight();
             parent.set_first_key(*Key::ALL.start());
-            self.reweigh(before, parent.weight());
         }
+        self.resize(parent_before + before, parent.size() + after);
         Ok(())
     }
 
@@ -186,13 +187,16 @@ impl Books<'_> {
             return Ok(());
         }
         let (left, level) = (index.saturating_sub(1), Some(parent.level()));
+        let mut before = 0;
+        for child in parent.children[left..left + 2].iter_mut() {
+            before += self.own(child, level)?.size();
+        }
+        before += parent.size();
         let bound = parent.keys[left + 1];
         let mut taken = parent.children[left + 1].clone();
         parent.remove(left + 1);
         let right = self.own(&mut taken, level)?;
-        let before = right.weight();
         right.set_first_key(bound);
-        self.reweigh(before + OVERHEAD + link_weight(&bound), right.weight());
 
         let joined = self.own(&mut parent.children[left], level)?;
         let in_order = right.keys.get(..2.min(right.keys.len())).is_some_and(<[Key]>::is_sorted)
@@ -201,7 +205,9 @@ impl Books<'_> {
             return Err(MISSHAPEN);
         }
         joined.append(right, 0..right.keys.len())?;
-        if self.is_full(joined) {
+        let (after, is_full) = (joined.size(), self.is_full(joined));
+        self.resize(before, after + parent.size());
+        if is_full {
             self.split(parent, left)?;
         }
         Ok(())

@@ -73,7 +73,7 @@ impl Tree {
     /// A tree with no items.
     pub fn empty() -> Result<Self> {
         let root = Node::empty(0);
-        Ok(Self { dirty_bytes: root.weight() as u64, root: Child::Dirty(Shared::new(root)?) })
+        Ok(Self { dirty_bytes: root.size() as u64, root: Child::Dirty(Shared::new(root)?) })
     }
 
     /// The tree with this root on flash.

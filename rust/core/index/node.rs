@@ -4,7 +4,7 @@
 
 use super::{Child, MISSHAPEN};
 use crate::error::Result;
-use crate::format::node::{decode_item, item_header, MAX_LEVEL, OVERHEAD};
+use crate::format::node::{decode_item, item_header, item_header_size, MAX_LEVEL, OVERHEAD};
 use crate::format::{Key, NodeAddress, Reader, Seed};
 use crate::platform::Vec;
 use core::cmp::Ordering;
@@ -21,8 +21,10 @@ const LENGTH: usize = 2;
 /// `i + 1`, except that the first child also holds any below the first key.
 pub struct Node {
     level: u8,
-    /// The most that it takes on flash.
+    /// More than it takes on flash. This decides when it is split.
     weight: usize,
+    /// What a leaf does take.
+    leaf_size: usize,
     pub(super) keys: Vec<Key>,
     /// Where each value ends in `values`.
     ends: Vec<u16>,
@@ -31,7 +33,7 @@ pub struct Node {
 }
 
 /// What a key adds to the weight of a branch.
-pub(super) fn link_weight(key: &Key) -> usize {
+fn link_weight(key: &Key) -> usize {
     key.weight() + LENGTH + NodeAddress::MAX_SIZE
 }
 
@@ -42,7 +44,7 @@ fn item_weight(key: &Key, value: &[u8]) -> usize {
 impl Node {
     pub(super) fn empty(level: u8) -> Self {
         let (keys, ends, values, children) = Default::default();
-        Self { level, weight: OVERHEAD, keys, ends, values, children }
+        Self { level, weight: OVERHEAD, leaf_size: OVERHEAD, keys, ends, values, children }
     }
 
     pub(super) fn level(&self) -> u8 {
@@ -51,6 +53,28 @@ impl Node {
 
     pub(super) fn weight(&self) -> usize {
         self.weight
+    }
+
+    /// What it takes on flash, if each dirty child gets the longest address.
+    pub(super) fn size(&self) -> usize {
+        match self.level {
+            0 => self.leaf_size,
+            _ => OVERHEAD + self.size_of(0..self.keys.len()),
+        }
+    }
+
+    /// What the items in a range take, each of which depends on the key before it.
+    fn size_of(&self, items: Range<usize>) -> usize {
+        let size = |index: usize| {
+            let previous = index.checked_sub(1).map(|before| self.keys[before]);
+            let len = match self.children.get(index) {
+                None => usize::from(self.ends[index]) - self.start(index),
+                Some(Child::Stored(at)) => at.size_in_branch(),
+                Some(Child::Dirty(_)) => NodeAddress::MAX_SIZE,
+            };
+            item_header_size(previous, self.keys[index], len) + len
+        };
+        (items.start..items.end.min(self.keys.len())).map(size).sum()
     }
 
     /// The child of a branch that holds `key`.
@@ -98,6 +122,7 @@ impl Node {
     /// Adds an item to a leaf. If it fails, the node must be dropped.
     pub(super) fn insert_item(&mut self, index: usize, key: Key, value: &[u8]) -> Result<()> {
         let (start, old_len) = (self.start(index), self.values.len());
+        self.leaf_size -= self.size_of(index..index + 1);
         self.values.extend_from_slice(value)?;
         if start < old_len {
             self.values.copy_within(start..old_len, start + value.len());
@@ -107,6 +132,7 @@ impl Node {
         self.ends.insert(index, start as u16)?;
         self.ends[index..].iter_mut().for_each(|end| *end = end.wrapping_add(value.len() as u16));
         self.weight += item_weight(&key, value);
+        self.leaf_size += self.size_of(index..index + 2);
         Ok(())
     }
 
@@ -122,12 +148,14 @@ impl Node {
     pub(super) fn overwrite(&mut self, index: usize, value: &[u8]) -> Result<()> {
         let (start, old, all) = (self.start(index), self.value(index).len(), self.values.len());
         if value.len() != old {
+            self.leaf_size -= self.size_of(index..index + 1);
             self.values.resize(all.max(all - old + value.len()), 0)?;
             self.values.copy_within(start + old..all, start + value.len());
             self.values.truncate(all - old + value.len());
             let shift = (value.len() as u16).wrapping_sub(old as u16);
             self.ends[index..].iter_mut().for_each(|end| *end = end.wrapping_add(shift));
             self.weight = self.weight - old + value.len();
+            self.leaf_size += self.size_of(index..index + 1);
         }
         self.values[start..start + value.len()].copy_from_slice(value);
         Ok(())
@@ -136,16 +164,19 @@ impl Node {
     /// Takes out an item or a child.
     pub(super) fn remove(&mut self, index: usize) {
         self.weight -= self.weight_of(index);
-        self.keys.remove(index);
         if self.level > 0 {
+            self.keys.remove(index);
             self.children.remove(index);
             return;
         }
+        self.leaf_size -= self.size_of(index..index + 2);
+        self.keys.remove(index);
         let (start, len) = (self.start(index), self.value(index).len());
         self.values.copy_within(start + len.., start);
         self.values.truncate(self.values.len() - len);
         self.ends.remove(index);
         self.ends[index..].iter_mut().for_each(|end| *end = end.wrapping_sub(len as u16));
+        self.leaf_size += self.size_of(index..index + 1);
     }
 
     /// Lowers a branch's first key to `bound`, below which the branch holds nothing.
@@ -174,6 +205,10 @@ impl Node {
             if shift != 0 {
                 self.ends[first..].iter_mut().for_each(|end| *end = end.wrapping_add(shift));
             }
+            self.leaf_size += match first == 0 && part.len() == other.keys.len() {
+                true => other.leaf_size - OVERHEAD,
+                false => self.size_of(first..self.keys.len()),
+            };
         }
         self.weight += match part.len() == other.keys.len() {
             true => other.weight - OVERHEAD,

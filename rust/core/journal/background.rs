@@ -27,12 +27,14 @@ impl<B: Blocks> Writer<B> {
     pub(super) fn commit_is_due(&self, share: u32) -> bool {
         let hot = self.logs.get(Head::Hot);
         let blocks = self.logs.ledger.count(Holds::Journal).saturating_sub(self.table_blocks());
+        // Nodes are larger in memory, where their keys are whole.
+        let dirty = self.tree.dirty_bytes() * 9 / 8;
         // Changes that are scattered over many nodes, as in a large directory, commit less often.
-        let entry_bytes = self.tree.dirty_bytes().clamp(LEAST_ENTRY_BYTES, MOST_ENTRY_BYTES);
+        let entry_bytes = dirty.clamp(LEAST_ENTRY_BYTES, MOST_ENTRY_BYTES);
         blocks >= (self.journal_blocks / share).max(2)
             || hot.frames >= MOST_FRAMES / share + self.table_frames()
             || hot.entry_bytes >= entry_bytes / u64::from(share)
-            || self.tree.dirty_bytes() >= MOST_DIRTY_BYTES / u64::from(share)
+            || dirty >= MOST_DIRTY_BYTES / u64::from(share)
     }
 
     pub(super) fn background_step(&mut self) -> Result<bool> {

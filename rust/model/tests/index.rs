@@ -143,9 +143,15 @@ proptest! {
                     assert!(scan(&tree, &shelf, first..=last).into_iter().eq(expected));
                 }
                 Step::Commit => {
-                    let most = shelf.bytes + tree.dirty_bytes();
+                    let (most, before) = (shelf.bytes + tree.dirty_bytes(), shelf.stored);
                     let root = Committer::new(&tree).unwrap().write(Seed::PLAIN, &mut shelf).unwrap();
-                    assert!(shelf.bytes <= most, "the nodes took more than was announced");
+                    // Each node but the root was counted with the longest address.
+                    let addresses = (before + 1..shelf.stored).map(|offset| {
+                        let size = shelf.nodes[&offset].len() as u16;
+                        NodeAddress { offset, size, ..root }.encode().len()
+                    });
+                    let spare: usize = addresses.map(|len| NodeAddress::MAX_SIZE - len).sum();
+                    assert_eq!(shelf.bytes + spare as u64, most);
                     tree = Tree::stored(root);
                     assert_invariants(&tree, &shelf);
                 }
