@@ -46,10 +46,20 @@ impl Leb {
 impl Ino {
     /// The root directory.
     pub const ROOT: Ino = Ino(1);
-    /// The highest number that can be stored.
+    /// The highest number that is given out.
     pub const LAST: Ino = Ino(u64::MAX >> 1);
 
-    /// The number under which a frozen object reads as a file.
+    /// The object that holds the bytes of this one's split units.
+    pub fn spill(self) -> Ino {
+        Ino(self.0 | !Self::LAST.0)
+    }
+
+    /// The object whose spill this is, if it is one. Only for a number in a key.
+    pub fn spilled_from(self) -> Option<Ino> {
+        (self > Self::LAST).then_some(Ino(self.0 & Self::LAST.0))
+    }
+
+    /// The number under which a frozen object reads as a file. It never reaches a key.
     pub fn as_file(self) -> Ino {
         Ino(self.0 | !Self::LAST.0)
     }

@@ -44,8 +44,6 @@ pub struct CommitRecord {
 pub struct BlockUse {
     /// The bytes that it would take to move all that.
     pub live: u32,
-    /// The size of its largest compressed unit, which cannot be split when it moves.
-    pub largest: u16,
     /// Whether it holds index nodes.
     pub nodes: bool,
 }
@@ -121,7 +119,7 @@ impl<'a> Entry<'a> {
     /// The most bytes in an [`Entry::Commit`].
     pub const MAX_COMMIT: usize = 64;
     /// The most bytes in an [`Entry::Uses`].
-    pub const MAX_USES: usize = 16;
+    pub const MAX_USES: usize = 13;
 
     /// Its bytes.
     #[inline]
@@ -145,9 +143,9 @@ impl<'a> Entry<'a> {
                 bytes.byte(COMMIT).var(*number).raw(&root.encode());
                 bytes.var(totals.last_ino.0).var(totals.inodes).var(totals.reserved)
             }
-            Self::Uses(first, count, BlockUse { live, largest, nodes }) => {
+            Self::Uses(first, count, BlockUse { live, nodes }) => {
                 let operation = USES | u8::from(*nodes);
-                bytes.byte(operation).var(first.0).var(*count).var(*live).var(*largest)
+                bytes.byte(operation).var(first.0).var(*count).var(*live)
             }
             &Self::Tally(mut tally) => {
                 tally.fields().into_iter().fold(bytes.byte(TALLY), |bytes, count| bytes.var(*count))
@@ -179,8 +177,7 @@ impl<'a> Entry<'a> {
             }),
             USES => {
                 let (first, count) = (Leb(reader.var()?), reader.var()?);
-                let (live, largest) = (reader.var()?, reader.var()?);
-                Self::Uses(first, count, BlockUse { live, largest, nodes: code & 1 != 0 })
+                Self::Uses(first, count, BlockUse { live: reader.var()?, nodes: code & 1 != 0 })
             }
             TALLY => {
                 let mut tally = Tally::default();

@@ -23,8 +23,20 @@ pub const MAX_UNIT: u32 = 64 << 10;
 const CHUNK: u64 = 4096;
 
 const RAW: u8 = 0;
+/// Added to the code of a unit's algorithm.
+const SPLIT: u8 = 0x10;
 const RESERVED: u8 = 0x40;
 const LOST: u8 = 0x41;
+
+/// Where a compressed unit is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Home {
+    /// In one piece.
+    Block(Address),
+    /// It met the end of a block when it moved. Its bytes are now raw extents, its *pieces*, from
+    /// this offset on in the [spill](Ino::spill) of its object.
+    Spill(u64),
+}
 
 /// What is behind an extent.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -39,7 +51,7 @@ pub enum Payload {
     /// A compressed unit, followed by its checksum. Several extents may show parts of one unit.
     Packed {
         /// The unit.
-        at: Address,
+        home: Home,
         /// Its size on flash, with the checksum.
         size: u32,
         /// The range of the file that it unpacks to.
@@ -96,12 +108,28 @@ impl Extent {
         self.range.end - self.range.start
     }
 
-    /// Where its bytes are, if anywhere.
+    /// Where its bytes are, unless it has none or they are in pieces.
     pub fn address(&self) -> Option<Address> {
         match self.payload {
-            Payload::Raw { at, .. } | Payload::Packed { at, .. } => Some(at),
-            Payload::Reserved | Payload::Lost => None,
+            Payload::Raw { at, .. } | Payload::Packed { home: Home::Block(at), .. } => Some(at),
+            _ => None,
         }
+    }
+
+    /// The range of the spill that its unit takes, if that is split.
+    pub fn spilled(&self) -> Option<Range<u64>> {
+        match self.payload {
+            Payload::Packed { home: Home::Spill(start), size, .. } => {
+                Some(start..start + u64::from(size))
+            }
+            _ => None,
+        }
+    }
+
+    /// Whether both show one compressed unit. In a damaged volume, one address does not say so.
+    pub fn has_unit_of(&self, other: &Self) -> bool {
+        matches!(self.payload, Payload::Packed { .. })
+            && (self.ino, &self.payload, self.stamp) == (other.ino, &other.payload, other.stamp)
     }
 
     /// Its part inside `window`, if it has one.
@@ -129,15 +157,19 @@ impl Extent {
             Payload::Reserved => (RESERVED, &self.range),
             Payload::Lost => (LOST, &self.range),
         };
-        bytes.byte(code).var(end - start);
-        if let Some(at) = self.address() {
-            bytes
-                .byte(self.stamp)
-                .var(at.leb.0)
-                .var(at.offset)
-                .var(start - stored.start)
-                .var(stored.end - end);
-        }
+        match (self.address(), self.spilled()) {
+            (Some(at), _) => {
+                bytes.byte(code).var(end - start).byte(self.stamp).var(at.leb.0).var(at.offset)
+            }
+            (_, Some(spilled)) => {
+                bytes.byte(code | SPLIT).var(end - start).byte(self.stamp).var(spilled.start)
+            }
+            (None, None) => {
+                bytes.byte(code).var(end - start);
+                return bytes;
+            }
+        };
+        bytes.var(start - stored.start).var(stored.end - end);
         if let Payload::Packed { size, .. } = self.payload {
             bytes.var(size);
         }
@@ -151,26 +183,31 @@ impl Extent {
         let end = Some(key.offset).filter(|end| *end <= MAX_SIZE + 1)?;
         let range = end.checked_sub(reader.var()?).filter(|start| *start < end)?..end;
         let (stamp, payload) = match code {
-            RESERVED => (0, Payload::Reserved),
             LOST => (0, Payload::Lost),
+            _ if code != RAW && key.object.spilled_from().is_some() => return None,
+            RESERVED => (0, Payload::Reserved),
             _ => (reader.byte()?, Self::decode_stored(code, &range, reader)?),
         };
         Some(Self { ino: key.object, range, payload, stamp })
     }
 
     fn decode_stored(code: u8, range: &Range<u64>, mut reader: Reader<'_>) -> Option<Payload> {
-        let leb = Leb(reader.var_up_to(1 << 22)? as u32);
-        let at = Address { leb, offset: reader.var_up_to(1 << 22)? as u32 };
+        let home = if code & SPLIT == 0 {
+            let leb = Leb(reader.var_up_to(1 << 22)? as u32);
+            Home::Block(Address { leb, offset: reader.var_up_to(1 << 22)? as u32 })
+        } else {
+            Home::Spill(reader.var_up_to(MAX_SIZE)?)
+        };
         let start = range.start.checked_sub(reader.var()?)?;
         let stored = start..range.end + reader.var_up_to(MAX_UNIT.into())?;
         let len = stored.end - stored.start;
-        if code == RAW {
+        if let (RAW, Home::Block(at)) = (code, home) {
             let same_chunks = stored.start / CHUNK == range.start / CHUNK
                 && stored.end <= range.end.next_multiple_of(CHUNK);
             return (same_chunks && len <= MAX_RAW.into()).then_some(Payload::Raw { at, stored });
         }
-        let (algorithm, size) = (algorithm_from_code(code)?, reader.var()?);
+        let (algorithm, size) = (algorithm_from_code(code & !SPLIT)?, reader.var()?);
         let sound = len <= MAX_UNIT.into() && size > CHECKSUM && size <= MAX_UNIT;
-        sound.then_some(Payload::Packed { at, size, unit: stored, algorithm })
+        sound.then_some(Payload::Packed { home, size, unit: stored, algorithm })
     }
 }

@@ -29,7 +29,7 @@ mod share;
 pub use block::{BlockHeader, Features, MapHeader, Role, Superblock, Tag, MAX_SEQ, VERSION};
 pub use codec::{Bytes, Reader, Seed};
 pub use entry::{BlockUse, CommitRecord, Entry, Tally, Totals};
-pub use extent::{chunks, raw_size, Extent, Payload, CHECKSUM, MAX_RAW, MAX_UNIT};
+pub use extent::{chunks, raw_size, Extent, Home, Payload, CHECKSUM, MAX_RAW, MAX_UNIT};
 pub use item::{decode_inode, encode_inode, Link, Settings, MAX_LABEL, MAX_VALUE, PIECE};
 pub use key::{Key, Kind};
 pub use node::NodeAddress;

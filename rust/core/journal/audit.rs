@@ -4,15 +4,16 @@
 
 use super::collect::live_bytes;
 use super::frames::Frames;
+use super::media::Snapshot;
 use super::writer::{Condition, Writer};
-use super::{decode_extent, Journal};
+use super::{decode_extent, Items, Journal};
 use crate::ebm::Blocks;
 use crate::error::{Error, Place, Result};
-use crate::format::{Extent, Key, Kind, Payload, Totals};
+use crate::format::{Extent, Home, Key, Kind, Payload, Totals};
 use crate::index::Sighting;
 use crate::platform::Vec;
 use crate::space::Holds;
-use crate::units::{Address, Leb};
+use crate::units::Leb;
 use core::fmt::Arguments;
 
 /// Passes problems on, and counts them.
@@ -52,7 +53,8 @@ impl<B: Blocks> Journal<B> {
             Condition::Sound | Condition::Cut => {}
         }
         let live = Vec::filled(self.blocks().superblock().geometry.blocks as usize, 0)?;
-        let mut audit = Audit { writer, live, totals: Totals::default(), units: Vec::new() };
+        let mut audit =
+            Audit { writer, live, totals: Totals::default(), units: Vec::new(), unshown: 0 };
         let walked = writer.tree.walk(&*self.media, &mut |node| audit.node(node, report));
         let scanned = walked.and_then(|()| audit.items(report));
         if report.damage(format_args!("the index"), scanned)?.is_some()
@@ -106,8 +108,10 @@ struct Audit<'a, B> {
     writer: &'a Writer<B>,
     live: Vec<u64>,
     totals: Totals,
-    /// The units seen so far that later extents of the file may show too, and where they end.
-    units: Vec<(Address, Key)>,
+    /// An extent of each unit so far that later ones may show too, and where the unit ends.
+    units: Vec<(Extent, Key)>,
+    /// The bytes in spills, less those of split units.
+    unshown: i128,
 }
 
 impl<B: Blocks> Audit<'_, B> {
@@ -135,7 +139,9 @@ impl<B: Blocks> Audit<'_, B> {
     fn items(&mut self, report: &mut Report<'_>) -> Result<()> {
         let mut previous = None;
         self.writer.tree.scan(&*self.writer.media, Key::ALL, &mut |key, value| {
-            self.totals.last_ino = key.object;
+            if key.object.spilled_from().is_none() {
+                self.totals.last_ino = key.object;
+            }
             if key.kind == Kind::Inode {
                 self.totals.inodes += 1;
             } else if key.kind == Kind::Data {
@@ -152,13 +158,12 @@ impl<B: Blocks> Audit<'_, B> {
 
     fn extent(&mut self, extent: &Extent, start: Key, report: &mut Report<'_>) -> Result<()> {
         let Extent { ino, range, payload, .. } = extent;
-        let read = self.writer.media.read_extent(extent, &mut |_, _| ()).or_else(|error| {
-            // The volume knows of this loss, and there is nothing to mend.
-            (*payload == Payload::Lost).then_some(()).ok_or(error)?;
-            self.writer.media.blocks().log(format_args!("inode {ino} has lost bytes {range:?}"));
-            Ok(())
-        });
-        report.damage(format_args!("inode {ino}, bytes {range:?}"), read)?;
+        // A piece is read with its unit.
+        if ino.spilled_from().is_some() {
+            self.unshown += i128::from(extent.bytes());
+        } else {
+            report.damage(format_args!("inode {ino}, bytes {range:?}"), self.read(extent))?;
+        }
         if let Some(at) = extent.address() {
             self.count(at.leb, super::draft::weight(extent).into());
         }
@@ -166,13 +171,16 @@ impl<B: Blocks> Audit<'_, B> {
             Payload::Reserved => {
                 self.totals.reserved = self.totals.reserved.saturating_add(extent.bytes())
             }
-            Payload::Packed { at, size, ref unit, .. } => {
+            Payload::Packed { home, size, ref unit, .. } => {
                 while let Some(passed) = self.units.iter().position(|(_, end)| *end <= start) {
                     self.units.remove(passed);
                 }
-                if self.units.iter().all(|(seen, _)| *seen != at) {
-                    self.units.push((at, Key { offset: unit.end, ..start }))?;
-                    self.count(at.leb, size.into());
+                if !self.units.iter().any(|(seen, _)| seen.has_unit_of(extent)) {
+                    self.units.push((extent.clone(), Key { offset: unit.end, ..start }))?;
+                    match home {
+                        Home::Block(at) => self.count(at.leb, size.into()),
+                        Home::Spill(_) => self.unshown -= i128::from(size),
+                    }
                 }
             }
             Payload::Raw { .. } | Payload::Lost => {}
@@ -180,8 +188,25 @@ impl<B: Blocks> Audit<'_, B> {
         Ok(())
     }
 
+    fn read(&self, extent: &Extent) -> Result<()> {
+        let Writer { media, tree, .. } = self.writer;
+        let pieces = <dyn Items>::pieces(&Snapshot { media, tree }, extent)?;
+        if pieces.iter().chain([extent]).all(|it| it.payload != Payload::Lost) {
+            return media.read_extent(extent, &pieces, &mut |_, _| ());
+        }
+        // The volume knows of this loss, and there is nothing to mend.
+        media.blocks().log(format_args!("inode {} has lost bytes {:?}", extent.ino, extent.range));
+        Ok(())
+    }
+
     fn compare(&self, report: &mut Report<'_>) -> Result<()> {
         let Writer { logs, totals, .. } = self.writer;
+        if self.unshown != 0 {
+            report.problem(format_args!(
+                "split units and their pieces differ by {} bytes",
+                self.unshown
+            ));
+        }
         if self.totals.last_ino > totals.last_ino
             || (Totals { last_ino: totals.last_ino, ..self.totals }) != *totals
         {

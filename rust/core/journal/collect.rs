@@ -9,23 +9,23 @@ use super::draft::weight;
 use super::frames::Frames;
 use super::log::Log;
 use super::media::Snapshot;
+use super::mover::Mover;
 use super::writer::Writer;
 use super::{decode_extent, Items};
 use crate::ebm::Blocks;
 use crate::error::{Error, Place, Result};
-use crate::format::{chunks, Entry, Extent, Key, Kind, Payload, Reader, MAX_RAW};
+use crate::format::{Entry, Extent, Home, Key, Kind, Payload, Reader};
 use crate::platform::{yield_now, Vec};
 use crate::sort::sort_by_key;
 use crate::space::{Head, Holds};
-use crate::units::{Ino, Leb};
-
-/// Moves in one group, which bounds how much of the index it makes dirty.
-const MOVES_PER_GROUP: usize = 8;
+use crate::units::Leb;
 
 /// Sorts extents by file and offset, with those of one unit together, and drops repeats.
 pub(super) fn put_in_order(extents: &mut Vec<Extent>) {
     sort_by_key(extents, |extent| match &extent.payload {
-        Payload::Packed { at, unit, .. } => (extent.ino, unit.start, at.offset, extent.range.start),
+        Payload::Packed { home: Home::Block(at), unit, .. } => {
+            (extent.ino, unit.start, at.offset, extent.range.start)
+        }
         _ => (extent.ino, extent.range.start, u32::MAX, 0),
     });
     let mut kept = 0;
@@ -40,10 +40,7 @@ pub(super) fn put_in_order(extents: &mut Vec<Extent>) {
 
 /// Splits ordered extents into single raw ones and the groups that share a unit.
 fn by_unit(extents: &[Extent]) -> impl Iterator<Item = &[Extent]> {
-    extents.chunk_by(|a, b| {
-        matches!(a.payload, Payload::Packed { .. })
-            && (a.ino, &a.payload, a.stamp) == (b.ino, &b.payload, b.stamp)
-    })
+    extents.chunk_by(Extent::has_unit_of)
 }
 
 /// What the ledger counts for ordered extents.
@@ -150,116 +147,20 @@ impl<B: Blocks> Writer<B> {
     }
 
     fn move_extents(&mut self, extents: &[Extent]) -> Result<()> {
-        let mut mover =
-            Mover { writer: self, run: Vec::new(), start: (Ino(0), 0), moved: Vec::new() };
+        let mut mover = Mover::new(self);
         for shared in by_unit(extents) {
             yield_now();
-            match shared[0].payload {
-                Payload::Packed { .. } => mover.copy_unit(shared)?,
-                _ => mover.copy_raw(&shared[0])?,
-            }
+            mover.copy(shared)?;
         }
-        mover.write_run()?;
-        let moved = mover.moved;
+        let groups = mover.finish()?;
         self.logs.write(Head::Cold, Log::sync)?;
 
-        for moves in moved.chunks(MOVES_PER_GROUP) {
+        for moves in groups.iter() {
             if !self.can_go_on_collecting() {
                 self.commit()?;
             }
             self.group(|group| moves.iter().try_for_each(|extent| group.place(extent).map(drop)))?;
         }
         Ok(())
-    }
-}
-
-/// Copies extents to the cold log, and joins raw ones that touch.
-struct Mover<'a, B> {
-    writer: &'a mut Writer<B>,
-    /// Bytes that are read and not yet written, and their place.
-    run: Vec<u8>,
-    start: (Ino, u64),
-    moved: Vec<Extent>,
-}
-
-impl<B: Blocks> Mover<'_, B> {
-    fn copy_raw(&mut self, extent: &Extent) -> Result<()> {
-        if self.read_into_run(extent)? {
-            return Ok(());
-        }
-        for part in chunks(extent.range.clone()).filter_map(|chunk| extent.within(&chunk)) {
-            if !self.read_into_run(&part)? {
-                self.lose(&part)?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Says whether the extent was readable.
-    fn read_into_run(&mut self, extent: &Extent) -> Result<bool> {
-        let (ino, start) = self.start;
-        let follows = (ino, start + self.run.len() as u64) == (extent.ino, extent.range.start);
-        if !follows || self.run.len() as u64 + extent.bytes() > MAX_RAW.into() {
-            self.write_run()?;
-            self.start = (extent.ino, extent.range.start);
-        }
-        let (run, start, before) = (&mut self.run, self.start.1, extent.range.start);
-        run.resize((extent.range.end - start) as usize, 0)?;
-        let read = self.writer.media.read_extent(extent, &mut |offset, bytes| {
-            run[(offset - start) as usize..][..bytes.len()].copy_from_slice(bytes);
-        });
-        if read == Err(Error::Unreadable) {
-            run.truncate((before - start) as usize);
-            return Ok(false);
-        }
-        read.map(|()| true)
-    }
-
-    fn write_run(&mut self) -> Result<()> {
-        let ((ino, start), mut done) = (self.start, 0);
-        while done < self.run.len() {
-            let at = start + done as u64;
-            let extent = self.writer.logs.add_raw(Head::Cold, ino, at, &self.run[done..])?;
-            done += extent.bytes() as usize;
-            self.moved.push(extent)?;
-        }
-        self.run.clear();
-        Ok(())
-    }
-
-    fn copy_unit(&mut self, shared: &[Extent]) -> Result<()> {
-        let Extent { ino, payload: Payload::Packed { at, size, ref unit, .. }, stamp, .. } =
-            shared[0]
-        else {
-            return Err(Error::Invalid);
-        };
-        let (media, logs) = (&self.writer.media, &mut self.writer.logs);
-        let mut sealed = Vec::filled(size as usize, 0)?;
-        let packed = match media.space.read(at, &mut sealed) {
-            Err(Error::Unreadable) => None,
-            read => read.map(|()| media.data_seed(ino, unit.start, stamp).open(&sealed))?,
-        };
-        let Some(packed) = packed.filter(|_| size <= media.layout().bytes() / 2) else {
-            return shared.iter().try_for_each(|extent| self.lose(extent));
-        };
-        logs.room(Head::Cold, ino, unit.start, size)?;
-        let new = logs.add_sealed(Head::Cold, ino, unit.start, packed)?;
-        let stamp = logs.get(Head::Cold).stamp();
-        let moved = |range| {
-            let mut extent = Extent { range, stamp, ..shared[0].clone() };
-            if let Payload::Packed { at, .. } = &mut extent.payload {
-                *at = new;
-            }
-            extent
-        };
-        // One entry lists the whole unit, so that it is sure to be in the unit's block.
-        logs.add_extent(Head::Cold, &moved(unit.clone()))?;
-        Ok(shared.iter().try_for_each(|extent| self.moved.push(moved(extent.range.clone())))?)
-    }
-
-    fn lose(&mut self, extent: &Extent) -> Result<()> {
-        let Extent { ino, range, .. } = extent;
-        self.writer.media.blocks().log(format_args!("inode {ino} has lost bytes {range:?}"));
-        Ok(self.moved.push(Extent { payload: Payload::Lost, stamp: 0, ..extent.clone() })?)
     }
 }

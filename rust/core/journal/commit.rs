@@ -38,7 +38,7 @@ impl<B: Blocks> NodeSink for Twins<'_, B> {
                 log.add_data(to, bytes)
             })?;
             (*leb, at.offset) = (copy.leb, copy.offset);
-            self.logs.ledger.apply(Delta { leb: copy.leb, live: at.size.into(), unit: 0 });
+            self.logs.ledger.apply(Delta { leb: copy.leb, live: at.size.into() });
         }
         if let Some(leaf) = leaf {
             self.media.with_cache(|cache| cache.insert(at, leaf));
@@ -87,8 +87,8 @@ impl<B: Blocks> Writer<B> {
         self.logs.hot().set_in_group(true);
         self.logs.add(Head::Hot, &Entry::Commit(record))?;
         self.write_uses()?;
-        self.recorded = self.lifetime();
-        self.logs.add(Head::Hot, &Entry::Tally(self.recorded))?;
+        let tally = self.tally_to_record();
+        self.logs.add(Head::Hot, &tally)?;
         self.logs.add(Head::Hot, &Entry::End)?;
         self.logs.hot().set_in_group(false);
         self.logs.hot().entry_bytes = 0;

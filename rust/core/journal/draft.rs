@@ -8,7 +8,7 @@ use super::{decode_extent, Items};
 use crate::afs::Sink;
 use crate::ebm::Blocks;
 use crate::error::{Error, Place, Result};
-use crate::format::{raw_size, Entry, Extent, Key, Kind, Payload, Totals};
+use crate::format::{raw_size, Entry, Extent, Home, Key, Kind, Payload, Totals};
 use crate::index::{Edit, Tree, Visit};
 use crate::platform::{yield_now, Vec};
 use crate::space::{Delta, Ledger};
@@ -22,9 +22,13 @@ const ENTRY_WEIGHT: u32 = 34;
 pub(super) fn weight(extent: &Extent) -> u32 {
     let entry = 2 * extent.key().weight() as u32 + ENTRY_WEIGHT;
     match extent.payload {
+        // A piece takes along the entry of its unit.
+        Payload::Raw { .. } if extent.ino.spilled_from().is_some() => {
+            entry + ENTRY_WEIGHT + raw_size(&extent.range)
+        }
         Payload::Raw { .. } => entry + raw_size(&extent.range),
-        Payload::Packed { .. } => entry,
-        Payload::Reserved | Payload::Lost => 0,
+        Payload::Packed { home: Home::Block(_), .. } => entry,
+        Payload::Packed { .. } | Payload::Reserved | Payload::Lost => 0,
     }
 }
 
@@ -49,7 +53,7 @@ impl<'a, B: Blocks> Draft<'a, B> {
         for at in self.edit.retired.iter() {
             self.media.with_cache(|cache| cache.remove(*at));
             for leb in at.lebs {
-                ledger.apply(Delta { leb, live: -i32::from(at.size), unit: 0 });
+                ledger.apply(Delta { leb, live: -i32::from(at.size) });
             }
         }
         (self.edit.tree, self.totals)
@@ -125,32 +129,35 @@ impl<'a, B: Blocks> Draft<'a, B> {
                 _ => reserved.saturating_sub(extent.bytes()),
             };
         }
-        extent.address().map_or(Ok(()), |at| self.book(at.leb, sign * weight(extent) as i32, 0))
+        extent.address().map_or(Ok(()), |at| self.book(at.leb, sign * weight(extent) as i32))
     }
 
-    /// Counts an extent's compressed unit in or out, if no extent in the index shows it.
+    /// Counts an extent's compressed unit in or out, if no extent in the index shows it. The pieces
+    /// of a split one are put by entries of their own, and go with it.
     fn count_unit_if_unshown(&mut self, extent: &Extent, sign: i32) -> Result<()> {
-        let Payload::Packed { at, size, ref unit, .. } = extent.payload else { return Ok(()) };
+        let Payload::Packed { size, ref unit, .. } = extent.payload else { return Ok(()) };
         let mut shown = false;
         self.items().extents(extent.ino, unit, &mut |other| {
-            shown = other.address() == Some(at);
+            shown = other.has_unit_of(extent);
             Ok(!shown)
         })?;
-        if shown {
-            return Ok(());
+        match (shown, extent.address(), extent.spilled()) {
+            (false, Some(at), _) => self.book(at.leb, sign * size as i32),
+            (false, _, Some(pieces)) if sign < 0 => {
+                self.punch(extent.ino.spill(), &pieces).map(drop)
+            }
+            _ => Ok(()),
         }
-        let largest = if sign > 0 { size.try_into().unwrap_or(u16::MAX) } else { 0 };
-        self.book(at.leb, sign * size as i32, largest)
     }
 
-    fn book(&mut self, leb: Leb, live: i32, unit: u16) -> Result<()> {
+    fn book(&mut self, leb: Leb, live: i32) -> Result<()> {
         match self.deltas.binary_search_by_key(&leb, |delta| delta.leb) {
             Ok(index) => {
                 let delta = &mut self.deltas[index];
-                (delta.live, delta.unit) = (delta.live.saturating_add(live), delta.unit.max(unit));
+                delta.live = delta.live.saturating_add(live);
                 Ok(())
             }
-            Err(index) => Ok(self.deltas.insert(index, Delta { leb, live, unit })?),
+            Err(index) => Ok(self.deltas.insert(index, Delta { leb, live })?),
         }
     }
 

@@ -120,11 +120,17 @@ impl<B: Blocks> Media<B> {
         })
     }
 
-    /// Gives `sink` an extent's bytes, each only after its checksum has passed.
-    pub(super) fn read_extent(&self, extent: &Extent, sink: &mut Sink<'_>) -> Result<()> {
+    /// Gives `sink` an extent's bytes, each only after its checksum has passed. `pieces` are those
+    /// of its unit, if that is split.
+    pub(super) fn read_extent(
+        &self,
+        extent: &Extent,
+        pieces: &[Extent],
+        sink: &mut Sink<'_>,
+    ) -> Result<()> {
         match &extent.payload {
             Payload::Raw { at, stored } => self.read_raw(extent, *at, stored, sink),
-            Payload::Packed { .. } => self.unpacker.read(self, extent, sink),
+            Payload::Packed { .. } => self.unpacker.read(self, extent, pieces, sink),
             Payload::Reserved => Ok(()),
             Payload::Lost => Err(Error::Unreadable),
         }
@@ -192,7 +198,7 @@ impl<B: Blocks> Items for Snapshot<'_, B> {
     }
 
     fn read(&self, extent: &Extent, sink: &mut Sink<'_>) -> Result<()> {
-        let read = self.media.read_extent(extent, sink);
+        let read = self.media.read_extent(extent, &<dyn Items>::pieces(self, extent)?, sink);
         if read == Err(Error::Unreadable) && is_within_rate() {
             let Extent { ino, range, .. } = extent;
             self.media.blocks().log(format_args!("inode {ino} is damaged in bytes {range:?}"));

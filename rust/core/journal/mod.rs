@@ -15,7 +15,7 @@
 //! - `draft`, `group`: a group's effect on the index, and the group itself.
 //! - `writer`: the writer's state, and starting and stopping it.
 //! - `frames`, `recover`, `replay`: reading the journal back.
-//! - `commit`, `collect`, `room`, `background`: getting space back, and when.
+//! - `commit`, `collect`, `mover`, `room`, `background`: getting space back, and when.
 //! - `audit`: checking the accounts.
 //! - `rebuild`: replacing the index, for repair.
 //!
@@ -31,6 +31,7 @@ mod group;
 mod log;
 mod logs;
 mod media;
+mod mover;
 mod pack;
 mod rebuild;
 mod recover;

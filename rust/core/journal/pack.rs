@@ -6,7 +6,7 @@ use super::logs::Logs;
 use super::Compress;
 use crate::ebm::{Blocks, Layout};
 use crate::error::Result;
-use crate::format::{Extent, Payload, CHECKSUM, MAX_RAW, MAX_UNIT};
+use crate::format::{Extent, Home, Payload, CHECKSUM, MAX_RAW, MAX_UNIT};
 use crate::platform::{Algorithm, Compressor, Vec};
 use crate::space::Head;
 use crate::units::Ino;
@@ -26,8 +26,6 @@ pub(super) struct Packer {
     pub(super) default: Option<Algorithm>,
     /// Units end at the multiples of this.
     unit_size: u64,
-    /// A unit cannot be split when it moves, so this bounds what a move can waste.
-    most_packed: u32,
     workspace: Option<Workspace>,
 }
 
@@ -59,7 +57,7 @@ fn may_shrink(bytes: &[u8]) -> bool {
 impl Packer {
     pub(super) fn new(layout: Layout) -> Self {
         let unit_size = (layout.bytes().next_power_of_two() / 2).min(MAX_UNIT).into();
-        Self { default: None, unit_size, most_packed: layout.bytes() / 4, workspace: None }
+        Self { default: None, unit_size, workspace: None }
     }
 
     /// Gives back the memory until it is next needed.
@@ -114,7 +112,7 @@ impl Packer {
         mut unit: &[u8],
         algorithm: Algorithm,
     ) -> Result<Option<Extent>> {
-        let room = logs.room(Head::Hot, ino, offset, LEAST_UNIT as u32)?.min(self.most_packed);
+        let room = logs.room(Head::Hot, ino, offset, LEAST_UNIT as u32)?;
         let room = (room.min(u16::MAX.into()) - CHECKSUM) as usize;
         // Without memory the data goes as it is, which its budget allows.
         let Some(Workspace { compressor, bytes, .. }) = self.workspace(algorithm) else {
@@ -124,9 +122,9 @@ impl Packer {
             let worthwhile = &mut bytes[..unit.len() - unit.len() / 8];
             let Some(len) = compressor.compress(unit, worthwhile) else { break };
             if len <= room {
-                let at = logs.add_sealed(Head::Hot, ino, offset, &bytes[..len])?;
+                let home = Home::Block(logs.add_sealed(Head::Hot, ino, offset, &bytes[..len])?);
                 let (range, size) = (offset..offset + unit.len() as u64, len as u32 + CHECKSUM);
-                let payload = Payload::Packed { at, size, unit: range.clone(), algorithm };
+                let payload = Payload::Packed { home, size, unit: range.clone(), algorithm };
                 let extent = Extent { ino, range, payload, stamp: logs.get(Head::Hot).stamp() };
                 return logs.add_extent(Head::Hot, &extent).map(|()| Some(extent));
             }

@@ -67,9 +67,14 @@ impl<B: Blocks> Journal<B> {
         Tree::salvage(root, &*self.media, visit)
     }
 
-    /// Reads an extent, whether or not the index has it.
-    pub fn read_extent(&self, extent: &Extent, sink: &mut Sink<'_>) -> Result<()> {
-        self.media.read_extent(extent, sink)
+    /// Reads an extent, whether or not the index has it and the `pieces` of its unit.
+    pub fn read_extent(
+        &self,
+        extent: &Extent,
+        pieces: &[Extent],
+        sink: &mut Sink<'_>,
+    ) -> Result<()> {
+        self.media.read_extent(extent, pieces, sink)
     }
 
     /// Makes `items` the index, moves what is live out of damaged blocks, and stops writing. With

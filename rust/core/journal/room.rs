@@ -79,8 +79,8 @@ pub(super) fn claim_cost(claim: &Claim, layout: Layout) -> u64 {
 /// How much incompressible content can surely be written into `room`. It can be reserved too,
 /// unless blocks have so few pages that the figure would then be a twentieth too low.
 pub(super) fn content_that_fits(room: u64, layout: Layout) -> u64 {
-    let last_write = 2 * u64::from(layout.page_size) + SMALL_ITEMS;
-    let room = room.saturating_sub(last_write);
+    let (new_file, last_write) = (SMALL_ITEMS, 2 * u64::from(layout.page_size) + SMALL_ITEMS);
+    let room = room.saturating_sub(new_file + last_write);
     let blocks = room / u64::from(layout.bytes());
     let for_reserving = (reserved_cost(room, layout) - room).min(room / 22);
     room.saturating_sub(for_reserving.max(room / 40 + blocks * PER_BLOCK))
@@ -118,7 +118,7 @@ impl<B: Blocks> Writer<B> {
         (total, total as i64 - used as i64)
     }
 
-    /// Dirty nodes count as the most that they can take, so a commit of many gives some room back.
+    /// Dirty nodes count with the longest addresses, so a commit of many gives some room back.
     pub(super) fn sharpen_room(&mut self) -> Result<()> {
         if self.tree.dirty_bytes() > self.step_bytes() {
             self.commit_if_possible()?;

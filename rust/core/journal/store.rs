@@ -6,6 +6,7 @@ use crate::afs::{Sink, Usage};
 use crate::error::{Error, Place, Result};
 use crate::format::{Extent, Key, Kind};
 use crate::index::Visit;
+use crate::platform::Vec;
 use crate::space::Priority;
 use crate::units::Ino;
 use core::ops::{Range, RangeInclusive};
@@ -44,8 +45,12 @@ impl dyn Items + '_ {
         if range.is_empty() {
             return Ok(());
         }
+        let mut last_end = 0;
         self.scan(Key::span(ino, Kind::Data, range.start + 1..=u64::MAX), &mut |key, value| {
             let extent = decode_extent(key, value)?;
+            if extent.range.start < core::mem::replace(&mut last_end, extent.range.end) {
+                return Err(Error::Corrupt("extents that overlap", Place::Inode(ino)));
+            }
             let more = extent.range.end < range.end;
             Ok(extent.range.start < range.end && visit(extent)? && more)
         })
@@ -56,6 +61,18 @@ impl dyn Items + '_ {
         let mut first = None;
         self.extents(ino, range, &mut |extent| Ok(first.replace(extent).is_some()))?;
         Ok(first)
+    }
+
+    /// The pieces of an extent's unit, if that is split.
+    pub fn pieces(&self, extent: &Extent) -> Result<Vec<Extent>> {
+        let mut pieces = Vec::new();
+        if let Some(spilled) = extent.spilled() {
+            self.extents(extent.ino.spill(), &spilled, &mut |piece| {
+                piece.within(&spilled).map_or(Ok(()), |piece| pieces.push(piece))?;
+                Ok(true)
+            })?;
+        }
+        Ok(pieces)
     }
 }
 

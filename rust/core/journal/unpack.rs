@@ -10,14 +10,14 @@ use crate::error::{Error, Place, Result};
 use crate::format::{Extent, Payload, MAX_UNIT};
 use crate::lock_order;
 use crate::platform::{monotonic_ms, Algorithm, Decompressor, Mutex, Vec};
-use crate::units::Leb;
+use crate::units::{Address, Leb};
 
 struct Workspace {
     algorithm: Algorithm,
     decompressor: Decompressor,
     bytes: Vec<u8>,
-    /// The whole unit in `bytes`. An extent that differs in more than its range has not been checked.
-    holds: Option<Extent>,
+    /// An extent of the unit in `bytes`, and where that starts on flash.
+    holds: Option<(Extent, Address)>,
     last_use: u64,
 }
 
@@ -37,7 +37,7 @@ impl Unpacker {
 
     pub(super) fn forget_block(&self, leb: Leb) {
         if let Some(workspace) = &mut *self.0.lock() {
-            workspace.holds.take_if(|unit| unit.address().is_some_and(|at| at.leb == leb));
+            workspace.holds.take_if(|(_, at)| at.leb == leb);
         }
     }
 
@@ -45,20 +45,32 @@ impl Unpacker {
         &self,
         media: &Media<B>,
         extent: &Extent,
+        pieces: &[Extent],
         sink: &mut Sink<'_>,
     ) -> Result<()> {
-        let Payload::Packed { at, size, ref unit, algorithm } = extent.payload else {
+        let Payload::Packed { size, ref unit, algorithm, .. } = extent.payload else {
             return Err(Error::Invalid);
         };
         let len = (unit.end - unit.start) as usize;
-        let whole = Some(Extent { range: unit.clone(), ..extent.clone() });
-        if let Some(workspace) = self.0.lock().as_ref().filter(|last| last.holds == whole) {
+        let at = pieces.first().unwrap_or(extent).address().ok_or(Error::Unreadable)?;
+        let has_it = |last: &&Workspace| {
+            last.holds.as_ref().is_some_and(|(held, from)| *from == at && held.has_unit_of(extent))
+        };
+        if let Some(workspace) = self.0.lock().as_ref().filter(has_it) {
             show(extent, unit, &workspace.bytes, sink);
             return Ok(());
         }
 
         let mut sealed = Vec::filled(size as usize, 0)?;
-        media.space.read(at, &mut sealed)?;
+        match extent.spilled() {
+            None => media.space.read(at, &mut sealed)?,
+            Some(spilled) => pieces.iter().try_for_each(|piece| {
+                media.read_extent(piece, &[], &mut |offset, bytes| {
+                    sealed[(offset - spilled.start) as usize..][..bytes.len()]
+                        .copy_from_slice(bytes)
+                })
+            })?,
+        }
         let seed = media.data_seed(extent.ino, unit.start, extent.stamp);
         let packed = seed.open(&sealed).ok_or(Error::Unreadable)?;
 
@@ -78,7 +90,7 @@ impl Unpacker {
         if workspace.decompressor.decompress(packed, &mut workspace.bytes[..len]) != Some(len) {
             return Err(Error::Corrupt("a unit that does not unpack", Place::At(at)));
         }
-        workspace.holds = whole;
+        workspace.holds = Some((extent.clone(), at));
         show(extent, unit, &workspace.bytes, sink);
         Ok(())
     }

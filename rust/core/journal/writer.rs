@@ -229,10 +229,15 @@ impl<B: Blocks> Writer<B> {
         lifetime(self.tally, &self.media.blocks().wear(), self.media.layout())
     }
 
+    /// Their entry, which the caller must log.
+    pub(super) fn tally_to_record(&mut self) -> Entry<'static> {
+        (self.recorded, self.recorded_ms) = (self.lifetime(), monotonic_ms());
+        Entry::Tally(self.recorded)
+    }
+
     /// Logs them, in a group of their own.
     pub(super) fn record_tally(&mut self) -> Result<()> {
-        (self.recorded, self.recorded_ms) = (self.lifetime(), monotonic_ms());
-        let entry = Entry::Tally(self.recorded);
+        let entry = self.tally_to_record();
         self.group(|group| group.note(&entry))
     }
 

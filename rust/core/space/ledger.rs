@@ -2,9 +2,9 @@
 
 //! What each logical block holds, and sums over them.
 //!
-//! A data block *costs* what is live in it plus what moving that could waste: the end of a
-//! page and of a block, and one compressed unit that does not fit. The rest, its *gain*, is sure to come back
-//! when the block is collected.
+//! Collecting a data block can waste the end of a page and the end of a block. What is dead beyond
+//! that, its *gain*, is sure to come back. So collection can fill every block but for that waste,
+//! and a block *costs* the share of such a block that its live bytes take.
 
 use crate::ebm::Layout;
 use crate::error::{Error, Result};
@@ -45,14 +45,11 @@ pub struct Delta {
     pub leb: Leb,
     /// Bytes gained or lost.
     pub live: i32,
-    /// The size of a compressed unit that it gains, or 0.
-    pub unit: u16,
 }
 
 #[derive(Clone, Copy)]
 struct Row {
     live: u32,
-    largest: u16,
     holds: Holds,
 }
 
@@ -71,8 +68,7 @@ pub struct Ledger {
 impl Ledger {
     /// A ledger in which all `blocks` hold nothing.
     pub fn new(layout: Layout, blocks: u32) -> Result<Self> {
-        let rows =
-            Vec::filled(blocks as usize, Row { live: 0, largest: 0, holds: Holds::Nothing })?;
+        let rows = Vec::filled(blocks as usize, Row { live: 0, holds: Holds::Nothing })?;
         let counts = [blocks, 0, 0, 0, 0, 0, 0];
         Ok(Self { layout, rows, counts, data_cost: 0, node_bytes: 0, emptied: 0, first_free: 0 })
     }
@@ -95,16 +91,18 @@ impl Ledger {
     /// What is live in a block.
     pub fn used(&self, leb: Leb) -> BlockUse {
         let row = self.rows.get(leb.index());
-        row.map_or_else(BlockUse::default, |&Row { live, largest, holds }| BlockUse {
+        row.map_or_else(BlockUse::default, |&Row { live, holds }| BlockUse {
             live,
-            largest,
             nodes: matches!(holds, Holds::Nodes | Holds::NewNodes),
         })
     }
 
     /// The bytes that collecting a data block is sure to free.
     pub fn gain(&self, leb: Leb) -> u32 {
-        self.rows.get(leb.index()).map_or(0, |row| self.layout.bytes() - self.cost(row))
+        self.rows.get(leb.index()).map_or(0, |row| match row.live {
+            0 => self.layout.bytes(),
+            live => self.sure_to_fit().saturating_sub(live),
+        })
     }
 
     /// How many blocks hold one kind of thing.
@@ -150,32 +148,31 @@ impl Ledger {
     }
 
     /// Takes in what a commit recorded of a block. One with nodes is kept until the next commit.
-    pub fn set_used(&mut self, leb: Leb, BlockUse { live, largest, nodes }: BlockUse) {
+    pub fn set_used(&mut self, leb: Leb, BlockUse { live, nodes }: BlockUse) {
         let holds = if nodes { Holds::Nodes } else { Holds::Nothing };
-        self.update(leb, |row| *row = Row { live, largest, holds });
+        self.update(leb, |row| *row = Row { live, holds });
     }
 
     /// Changes what is live in a block.
     pub fn apply(&mut self, delta: Delta) {
-        self.update(delta.leb, |row| {
-            row.live = row.live.saturating_add_signed(delta.live);
-            row.largest = if row.live == 0 { 0 } else { row.largest.max(delta.unit) };
-        });
+        self.update(delta.leb, |row| row.live = row.live.saturating_add_signed(delta.live));
     }
 
-    fn cost(&self, row: &Row) -> u32 {
-        let waste = self.layout.page_size + BLOCK_END + u32::from(row.largest);
-        if row.live == 0 {
-            return 0;
-        }
-        row.live.saturating_add(waste).min(self.layout.bytes())
+    /// The live bytes of a block that has no gain, at least.
+    fn sure_to_fit(&self) -> u32 {
+        self.layout.bytes() - self.layout.page_size - BLOCK_END
+    }
+
+    fn cost(&self, row: &Row) -> u64 {
+        let (fit, block) = (self.sure_to_fit(), u64::from(self.layout.bytes()));
+        (u64::from(row.live.min(fit)) * block).div_ceil(fit.into())
     }
 
     /// What a row adds to `data_cost`, `node_bytes` and `emptied`.
     fn share(&self, row: &Row) -> (u64, u64, u32) {
         match row.holds {
             Holds::NewNodes | Holds::Nodes => (0, row.live.into(), 0),
-            holds => (self.cost(row).into(), 0, (holds == Holds::Data && row.live == 0).into()),
+            holds => (self.cost(row), 0, (holds == Holds::Data && row.live == 0).into()),
         }
     }
 

@@ -7,9 +7,11 @@
 //! - [`store`]: the host's page store, and a table of open files above the Cache.
 //! - [`machine`]: the specification's calls, made on the real tower.
 //! - [`explore`]: power cuts at every step of them.
+//! - [`aging`]: states that take long to come about.
 //! - [`fuzz`]: damaged images.
 //! - [`mutants`]: faults that all this has to catch.
 
+pub mod aging;
 pub mod chip;
 pub mod explore;
 pub mod fuzz;

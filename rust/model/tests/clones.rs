@@ -4,12 +4,13 @@
 
 mod common;
 
-use common::{geometry, name, text, Rig, NOW};
+use common::{geometry, name, Rig, NOW};
 use glintfs_core::afs::{Allocate, Allocation, Change, Remap, Run};
 use glintfs_core::mtd::Geometry;
 use glintfs_core::platform::control;
 use glintfs_core::units::Ino;
 use glintfs_core::{Afs, Error};
+use glintfs_model::aging::text;
 use glintfs_model::random::Random;
 use glintfs_model::store::Files;
 

@@ -4,11 +4,12 @@
 
 mod common;
 
-use common::{geometry, name, text, Rig, NOW};
+use common::{geometry, name, Rig, NOW};
 use glintfs_core::afs::{Change, FileType, Name, NewInode, Run, Time, Times};
 use glintfs_core::mtd::Geometry;
 use glintfs_core::units::Ino;
 use glintfs_core::Afs;
+use glintfs_model::aging::text;
 use glintfs_model::random::Random;
 
 const CHIP: Geometry = geometry(2048, 128, 2048);

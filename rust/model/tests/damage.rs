@@ -4,16 +4,17 @@
 
 mod common;
 
-use common::{geometry, name, text, Rig};
+use common::{geometry, name, Rig};
 use glintfs_core::ebm::Blocks;
 use glintfs_core::error::Refusal;
 use glintfs_core::format::frame::Frame;
-use glintfs_core::format::{raw_size, Extent, Payload, Tag};
+use glintfs_core::format::{raw_size, Extent, Home, Payload, Tag};
 use glintfs_core::journal::Store;
 use glintfs_core::mtd::Geometry;
 use glintfs_core::units::{Leb, Peb};
 use glintfs_core::volume::{MountOptions, Tuning};
 use glintfs_core::{Afs, Error, Mtd};
+use glintfs_model::aging::{split_extents, text};
 use glintfs_model::chip::{Chip, Tear};
 use glintfs_model::random::Random;
 use std::collections::BTreeMap;
@@ -43,6 +44,7 @@ fn aged() -> (Rig, Files) {
     }
     rig.fs.sync().unwrap();
     assert!(rig.fs.health().lifetime.collected_blocks > 0);
+    assert_ne!(split_extents(&rig.fs).unwrap(), []);
     (rig, files)
 }
 
@@ -82,7 +84,7 @@ fn places_in_page(rig: &Rig, files: &Files, peb: Peb, page: u32) -> Vec<(String,
     let overlaps = |extent: Extent| {
         let (at, size) = match extent.payload {
             Payload::Raw { at, stored } => (at, raw_size(&stored)),
-            Payload::Packed { at, size, .. } => (at, size),
+            Payload::Packed { home: Home::Block(at), size, .. } => (at, size),
             _ => return false,
         };
         let physical = |offset| blocks.layout().page_of(offset) + 1;
@@ -95,6 +97,7 @@ fn places_in_page(rig: &Rig, files: &Files, peb: Peb, page: u32) -> Vec<(String,
             let (window, mut is_hit) = (at as u64..at as u64 + 256, false);
             let looked = rig.fs.store().view(|items| {
                 items.extents(ino, &window, &mut |extent| {
+                    is_hit |= items.pieces(&extent)?.iter().cloned().any(overlaps);
                     is_hit |= extent.within(&window).is_some_and(overlaps);
                     Ok(true)
                 })

@@ -4,14 +4,15 @@
 
 mod common;
 
-use common::{formatted, geometry, name, text, Rig, NOW};
+use common::{formatted, geometry, name, Rig, NOW};
 use glintfs_core::afs::{Allocate, Allocation, Attributes, Change, Rename, RenameMode, Run};
-use glintfs_core::afs::{Time, Times};
+use glintfs_core::afs::{Time, Times, Usage};
 use glintfs_core::mtd::Geometry;
 use glintfs_core::platform::control;
 use glintfs_core::units::Ino;
 use glintfs_core::volume::{self, FormatOptions, MountOptions, Tuning};
 use glintfs_core::{Afs, Error};
+use glintfs_model::aging::text;
 use glintfs_model::chip::{Chip, Tear, TINY};
 use glintfs_model::random::Random;
 
@@ -56,34 +57,70 @@ fn what_df_shows_can_be_written_and_little_more() {
     }
 }
 
-#[test]
-fn what_df_shows_can_be_written_on_a_fragmented_volume() {
+/// Fills volumes with raw or compressed files, deletes one in each `step`, and shows `check` what
+/// `df` then says and what can be written. `--nocapture` prints the figures.
+fn after_deleting(step: usize, check: impl Fn(Usage, u64) -> bool) {
     control::set_privileged(false);
-    for geometry in [SMALL, geometry(2048, 128, 128)] {
-        let (rig, random) = (Rig::new(geometry), &mut Random::new(2));
-        let count = fill_with_files(&rig, "f", 3000, random);
-        (0..count).step_by(2).for_each(|index| rig.remove(&format!("f{index}")));
-        let shown = rig.fs.usage().available;
-        assert!(shown > rig.fs.usage().total / 3);
-        let written = fill(&rig, "big", random).len() as u64;
-        assert!((written * 94 / 100..=written).contains(&shown), "{shown} for {written}");
-        rig.assert_sound();
+    let random = &mut Random::new(2);
+    let files =
+        [random.bytes(3000), random.bytes(20_000), text(random, 4000), text(random, 40_000)];
+    for geometry in [SMALL, geometry(2048, 128, 128), geometry(4096, 256, 96)] {
+        for bytes in &files {
+            let (rig, mut count) = (Rig::new(geometry), 0);
+            while rig.fs.usage().available > bytes.len() as u64 {
+                rig.put(&format!("f{count}"), bytes);
+                count += 1;
+            }
+            (0..count).step_by(step).for_each(|index| rig.remove(&format!("f{index}")));
+            let (usage, written) = (rig.fs.usage(), fill(&rig, "big", random).len() as u64);
+            let (shown, size) = (usage.available, bytes.len());
+            println!("{geometry}, 1 in {step} files of {size}: {shown} shown for {written}");
+            assert!(shown <= written && check(usage, written));
+            rig.assert_sound();
+        }
     }
 }
 
 #[test]
-fn what_df_shows_can_be_written_between_compressed_files() {
+fn what_df_shows_can_be_written_and_little_more_on_a_fragmented_volume() {
+    after_deleting(2, |usage, written| usage.available * 100 >= written * 95);
+}
+
+#[test]
+fn where_little_is_free_in_each_block_df_leaves_out_a_little_more() {
+    for step in [4, 10] {
+        after_deleting(step, |usage, written| {
+            usage.available + usage.total / 400 >= written * 95 / 100
+        });
+    }
+}
+
+#[test]
+fn what_df_shows_can_be_written_on_a_volume_of_any_age() {
     control::set_privileged(false);
-    for geometry in [SMALL, geometry(2048, 128, 128)] {
-        let (rig, random) = (Rig::new(geometry), &mut Random::new(2));
-        let (bytes, mut count) = (text(random, 40_000), 0);
-        while rig.fs.usage().available > 40_000 {
-            rig.put(&format!("f{count}"), &bytes);
-            count += 1;
+    for (seed, geometry) in (0..30).zip(GEOMETRIES.into_iter().take(3).cycle()) {
+        let (rig, random, mut files) = (Rig::new(geometry), &mut Random::new(seed), Vec::new());
+        for round in 0..8 {
+            let (most, one_in) = (random.pick(&[3000, 20_000, 60_000]), random.pick(&[2, 5, 20]));
+            while rig.fs.usage().available > most {
+                let (file, len) = (format!("{round}-{}", files.len()), 1 + random.below(most));
+                let make = if random.one_in(3) { Random::bytes } else { text };
+                rig.put(&file, &make(random, len as usize));
+                files.push(file);
+            }
+            files.extract_if(.., |_| random.one_in(one_in)).for_each(|file| rig.remove(&file));
+            let has_long_blocks = geometry.pages_per_block() >= 64;
+            let step = if has_long_blocks && random.one_in(2) { 4096 } else { 1 << 20 };
+            let shown = rig.fs.usage().available;
+            let (ino, bytes) = (rig.create("big"), random.bytes(shown as usize));
+            for (at, part) in (0..).step_by(step).zip(bytes.chunks(step)) {
+                let done = rig.write_most(ino, at, part);
+                assert_eq!(done, part.len(), "seed {seed}, round {round}: at {at} of {shown}");
+                rig.fs.sync().unwrap();
+            }
+            rig.remove("big");
         }
-        (0..count).step_by(2).for_each(|index| rig.remove(&format!("f{index}")));
-        let (shown, written) = (rig.fs.usage().available, fill(&rig, "big", random).len() as u64);
-        assert!((written * 83 / 100..=written).contains(&shown), "{shown} for {written}");
+        rig.assert_sound();
     }
 }
 

@@ -39,9 +39,15 @@ fn damage_with_right_checksums_gives_errors_and_nothing_worse() {
 #[test]
 fn what_fuzzing_has_found_does_no_harm() {
     // A split of a node with keys out of place, after which a deletion never ended.
-    let outcome = Target::Walk.run(&[0x5d, 0xfd, 0xff, 0x00, 0x09, 0xf9, 0x24, 0x2f]);
+    let outcome = Target::Walk.run(&[0x1d, 0xfd, 0xff, 0x00, 0x09, 0xf9, 0x24, 0x2f]);
+    assert!(matches!(outcome, Err(Error::Corrupt(..))), "{outcome:?}");
+    // Extents that overlap, which a read showed out of order.
+    let outcome = Target::Walk.run(&[
+        201, 124, 173, 251, 244, 84, 53, 99, 181, 79, 214, 219, 243, 115, 50, 71, 53, 84, 176, 53,
+        50, 14, 224, 222, 136, 71, 72, 186, 28, 60, 230, 129,
+    ]);
     assert!(matches!(outcome, Err(Error::Corrupt(..))), "{outcome:?}");
     // Two units at one address, which collection moved as one.
-    let outcome = Target::Replay.run(&[0xab, 0x01, 0x00, 0x1b, 0x0d, 0x00, 0xfd, 0xfe]);
+    let outcome = Target::Replay.run(&[0x2b, 0x01, 0x00, 0x1b, 0x0d, 0x00, 0xfd, 0xfe]);
     assert!(matches!(outcome, Ok(()) | Err(Error::Corrupt(..) | Error::Unreadable)), "{outcome:?}");
 }

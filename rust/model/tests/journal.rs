@@ -5,7 +5,7 @@
 
 mod common;
 
-use common::{formatted, seeded, text};
+use common::{formatted, seeded};
 use glintfs_core::ebm::{self, Ebm};
 use glintfs_core::format::{Key, Kind};
 use glintfs_core::journal::{Claim, Compress, Group, Journal, Limits, Report, Store};
@@ -13,6 +13,7 @@ use glintfs_core::platform::control;
 use glintfs_core::space::Priority;
 use glintfs_core::units::Ino;
 use glintfs_core::{Error, Result};
+use glintfs_model::aging::text;
 use glintfs_model::chip::{Chip, Tear, TINY};
 use glintfs_model::random::Random;
 use proptest::collection::vec;

@@ -58,11 +58,13 @@ proptest! {
             match HOLDS.get(choice) {
                 Some(holds) => ledger.set_holds(Leb(leb), *holds),
                 None if choice == 7 => assert_eq!(ledger.allocate(Holds::Journal, 6).ok(), lowest_free),
-                None => ledger.apply(Delta { leb: Leb(leb), live, unit: 100 }),
+                None => ledger.apply(Delta { leb: Leb(leb), live }),
             }
             let is_index = |leb: &Leb| matches!(ledger.holds(*leb), Holds::NewNodes | Holds::Nodes);
             let live = |leb| u64::from(ledger.used(leb).live);
-            let cost = |leb| u64::from(layout.bytes() - ledger.gain(leb));
+            // A block with no gain costs all of itself, and any other in proportion.
+            let (block, gain) = (u64::from(layout.bytes()), |leb| u64::from(ledger.gain(leb)));
+            let cost = |leb| (block * live(leb)).div_ceil(live(leb) + gain(leb));
             assert_eq!(ledger.node_bytes(), ledger.lebs().filter(is_index).map(live).sum());
             assert_eq!(ledger.data_cost(), ledger.lebs().filter(|leb| !is_index(leb)).map(cost).sum());
             assert_eq!(ledger.emptied() as usize, ledger.holding(Holds::Data).filter(|leb| live(*leb) == 0).count());

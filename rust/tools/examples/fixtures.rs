@@ -12,8 +12,10 @@ use glintfs_core::platform::Algorithm;
 use glintfs_core::units::{Ino, PageNo, Peb};
 use glintfs_core::volume::{self, FormatOptions, MountOptions};
 use glintfs_core::Afs;
+use glintfs_model::aging::{collect_all, put_loosely, text};
 use glintfs_model::chip::{Chip, Image, Tear};
 use glintfs_model::machine::{rehearse_panic, Cached, Machine, Tower};
+use glintfs_model::random::Random;
 use glintfs_model::spec::Attribute::{NoDump, Owner, Permissions, Xattr};
 use glintfs_model::spec::{Call, Data, Fallocate, How, Kind, Reply};
 use sha2::{Digest, Sha256};
@@ -120,6 +122,15 @@ impl Maker {
         tower.top().set_attributes(&tower.file(socket.ino).unwrap(), &times).unwrap();
     }
 
+    /// Makes a file of which collection has split some units.
+    fn put_split(&mut self, name: &str, algorithm: Algorithm) {
+        let volume = self.machine.tower.volume();
+        volume.set_compression(Some(algorithm));
+        put_loosely(volume, name, &text(&mut Random::new(17), 80_000)).unwrap();
+        collect_all(volume).unwrap();
+        self.files.insert(name.into());
+    }
+
     /// Makes a file whose only page is damaged in memory.
     fn put_lost(&mut self, name: &str) {
         self.put(name, Data::Noise(12, 4096));
@@ -170,10 +181,12 @@ fn main() {
     maker.fill("zstd", Algorithm::Zstd);
     maker.fill("lz4", Algorithm::Lz4);
     (0..150).for_each(|n| maker.put(&format!("small-{n}"), Data::Noise(n, n)));
+    maker.call(Call::Sync);
+    maker.put_split("split-zstd", Algorithm::Zstd);
+    maker.put_split("split-lz4", Algorithm::Lz4);
     maker.put_lost("lost");
     maker.call(Call::Sync);
     maker.machine.tower.volume().commit().unwrap();
-    assert!(maker.machine.tower.volume().collect().unwrap());
     maker.save("clean", Maker::unmount);
 
     let mut maker = Maker::new(Chip::new(SMALL));

@@ -45,12 +45,17 @@ impl Target {
         use {Part::*, Sample::*};
         match self {
             Self::Mount => &[(AfterCut, &[Header, Checkpoint]), (Factory, &[Header])],
-            Self::Replay => &[(AfterCut, &[Frame]), (AfterPanic, &[Rescue, Rescue, Frame])],
-            Self::Walk => &[(AfterCut, &[Node, Node, Node, Unit])],
+            Self::Replay => &[
+                (AfterCut, &[Frame]),
+                (AfterPanic, &[Rescue, Rescue, Frame]),
+                (Collected, &[Frame]),
+            ],
+            Self::Walk => &[(AfterCut, &[Node, Node, Node, Unit]), (Collected, &[Node])],
             Self::Fsck => &[
                 (AfterCut, &[Header, Checkpoint, Frame, Node, Node, Unit]),
                 (AfterPanic, &[Rescue, Frame, Node]),
                 (Factory, &[Header, Frame, Node]),
+                (Collected, &[Frame, Node]),
             ],
         }
     }

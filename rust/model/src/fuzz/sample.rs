@@ -2,6 +2,7 @@
 
 //! Sound volumes with every kind of item, and an index of several levels.
 
+use crate::aging::{collect_all, put_loosely, split_extents, text};
 use crate::chip::Chip;
 use crate::machine::{rehearse_panic, Bare, Cached};
 use crate::random::Random;
@@ -26,10 +27,12 @@ pub(super) enum Sample {
     AfterPanic,
     /// A factory image to claim.
     Factory,
+    /// Split units, in the index and in the journal.
+    Collected,
 }
 
 impl Sample {
-    pub(super) const COUNT: usize = 3;
+    pub(super) const COUNT: usize = 4;
 
     pub(super) fn build(self) -> Result<Vec<u8>> {
         let chip = Chip::new(GEOMETRY);
@@ -38,13 +41,25 @@ impl Sample {
         volume::format(&chip, &options)?;
         let writable = MountOptions { writable: true, ..MountOptions::default() };
         let fs = volume::mount(chip.clone(), &writable)?;
-        let dir = populate(&fs)?;
         match self {
-            Self::AfterCut => chip.snapshot().bytes(),
-            Self::AfterPanic => panic_with_dirty_files(&chip, fs, dir),
-            Self::Factory => export(&fs, &options),
+            Self::AfterCut => populate(&fs).and_then(|_| chip.snapshot().bytes()),
+            Self::AfterPanic => {
+                populate(&fs).and_then(|dir| panic_with_dirty_files(&chip, fs, dir))
+            }
+            Self::Factory => populate(&fs).and_then(|_| export(&fs, &options)),
+            Self::Collected => split_units(&fs).and_then(|()| chip.snapshot().bytes()),
         }
     }
+}
+
+fn split_units(fs: &Bare) -> Result<()> {
+    for name in ["committed", "logged"] {
+        let ino = put_loosely(fs, name, &text(&mut Random::new(1), 120_000))?;
+        collect_all(fs)?;
+        let unit = split_extents(fs)?.into_iter().find(|it| it.ino == ino).expect("one is split");
+        fs.write(&ino, unit.range.start + 100, b"between two extents of one unit")?;
+    }
+    fs.sync()
 }
 
 /// Returns the last directory.

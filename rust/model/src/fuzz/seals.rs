@@ -7,7 +7,7 @@ use glintfs_core::ebm::Layout;
 use glintfs_core::format::frame::{self, ECHO_HEADER};
 use glintfs_core::format::rescue;
 use glintfs_core::format::{
-    BlockHeader, Entry, Extent, MapHeader, Payload, Reader, Role, Seed, Tag,
+    BlockHeader, Entry, Extent, Home, MapHeader, Payload, Reader, Role, Seed, Tag,
 };
 use glintfs_core::units::Leb;
 use std::ops::Range;
@@ -175,7 +175,9 @@ impl Log {
             let Entry::Put(key, value) = entry else { continue };
             let extent = Extent::decode(key, value).filter(|extent| extent.key() == key);
             match extent.map(|extent| (extent.payload, extent.stamp)) {
-                Some((Payload::Packed { at, size, unit, .. }, stamp)) if at.leb == self.leb => {
+                Some((Payload::Packed { home: Home::Block(at), size, unit, .. }, stamp))
+                    if at.leb == self.leb =>
+                {
                     let places = &self.places[at.offset as usize..][..size as usize];
                     seals.push(Seal::new(
                         Part::Unit,

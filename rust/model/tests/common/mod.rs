@@ -152,16 +152,3 @@ impl Rig {
         assert_eq!(self.problems(), Vec::<String>::new());
     }
 }
-
-/// Bytes that compress to about a third.
-pub fn text(random: &mut glintfs_model::random::Random, len: usize) -> Vec<u8> {
-    let words =
-        ["static ", "int ", "return ", "struct page *", "if (", ");\n", "\t", "flash", "_lock"];
-    let mut bytes = Vec::new();
-    while bytes.len() < len {
-        bytes.extend(random.pick(&words).bytes());
-        bytes.push(b'a' + random.below(26) as u8);
-    }
-    bytes.truncate(len);
-    bytes
-}

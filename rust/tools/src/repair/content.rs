@@ -36,6 +36,7 @@ impl Repair<'_> {
             written.for_each(|extent| self.items.punch(file.content, &extent.range));
         }
         self.mark_unreadable()?;
+        self.items.drop_stray_pieces();
         files.iter().for_each(|file| self.account(file));
         Ok(())
     }
@@ -75,7 +76,9 @@ impl Repair<'_> {
                 shown.entry(object).or_default().push(start..end);
             }
         }
-        for object in self.items.objects().difference(contents) {
+        for object in
+            self.items.objects().difference(contents).filter(|it| it.spilled_from().is_none())
+        {
             let reserved = self
                 .items
                 .extents(*object, &WHOLE)

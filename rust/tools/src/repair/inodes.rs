@@ -67,6 +67,7 @@ impl Repair<'_> {
             let (key, old) = (Key::inode(ino), self.items.inode(ino));
             let is_missing = match ino {
                 Ino::ROOT => old.is_none_or(|it| it.file_type != file_type),
+                _ if ino > self.last_ino => false,
                 _ => old.is_none() && (self.is_lost(key) || self.items.get(key).is_some()),
             };
             if is_missing && matches!(file_type, FileType::Regular | FileType::Directory) {

@@ -31,12 +31,12 @@ impl Items {
         self.0.keys().map(|key| key.object).filter(|object| *object != Ino(0)).collect()
     }
 
-    /// The objects, and those that items name.
+    /// The objects, and those that hold content. A name that leads nowhere is dropped, and its
+    /// number may be anything.
     pub fn numbers(&self) -> impl Iterator<Item = Ino> + '_ {
         let named = self.iter().filter_map(|(key, value)| match key.kind {
             Kind::Inode => Some(decode_inode(key.object, value)?.content),
             Kind::Share => Some(Share::decode(key, value)?.object),
-            Kind::Link => Some(Link::decode(value)?.ino),
             _ => None,
         });
         named.chain(self.objects())
@@ -115,6 +115,22 @@ impl Items {
     /// What they have of it.
     pub fn extents(&self, object: Ino, range: &Range<u64>) -> Vec<Extent> {
         self.overlapping(object, range).iter().filter_map(|it| it.within(range)).collect()
+    }
+
+    /// The pieces of an extent's unit, if that is split.
+    pub fn pieces(&self, extent: &Extent) -> Vec<Extent> {
+        extent.spilled().map_or_else(Vec::new, |range| self.extents(extent.ino.spill(), &range))
+    }
+
+    /// Drops the pieces of units that no extent shows. A punch leaves them.
+    pub fn drop_stray_pieces(&mut self) {
+        for spill in self.objects() {
+            let Some(object) = spill.spilled_from() else { continue };
+            let mut shown =
+                Vec::from_iter(self.extents(object, &WHOLE).iter().filter_map(Extent::spilled));
+            shown.sort_by_key(|range| range.start);
+            holes(&WHOLE, shown).iter().for_each(|hole| self.punch(spill, hole));
+        }
     }
 
     /// The parts of a range that no extent has.

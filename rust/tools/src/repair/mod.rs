@@ -76,7 +76,7 @@ impl Repair<'_> {
     }
 
     fn is_readable(&self, extent: &Extent) -> Result<bool> {
-        match self.journal.read_extent(extent, &mut |_, _| ()) {
+        match self.journal.read_extent(extent, &self.items.pieces(extent), &mut |_, _| ()) {
             Err(Error::Unreadable | Error::Corrupt(..)) => Ok(false),
             read => Ok(read.map(|()| true)?),
         }

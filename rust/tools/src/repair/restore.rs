@@ -17,6 +17,8 @@ use glintfs_core::units::{Ino, Leb};
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
+const FROM_OLD_RECORDS: &str = "restored from old records, which may lack its last changes";
+
 /// The items that all the records leave, and those that the last run leaves.
 struct Recorded {
     all: Items,
@@ -55,7 +57,7 @@ fn objects_that_add_up(recorded: &Items, records: &Records) -> Result<BTreeSet<I
         let Entry::Uses(first, count, used) = entry else { continue };
         for (_, extents) in by_block.range(first..Leb(first.0.saturating_add(count))) {
             if !used.nodes && live_bytes_of(extents)? == u64::from(used.live) {
-                objects.extend(extents.iter().map(|extent| extent.ino));
+                objects.extend(extents.iter().map(|it| it.ino.spilled_from().unwrap_or(it.ino)));
             }
         }
     }
@@ -69,6 +71,7 @@ impl Repair<'_> {
         }
         let mut recorded = Recorded { all: Items::default(), recent: Items::default() };
         records.all().for_each(|entry| recorded.all.apply(&entry));
+        recorded.all.drop_stray_pieces();
         records.recent().for_each(|entry| recorded.recent.apply(&entry));
 
         let frozen = frozen_objects(&self.items).chain(frozen_objects(&recorded.all)).collect();
@@ -78,10 +81,7 @@ impl Repair<'_> {
             if is_wanted && !matches!(key.kind, Kind::Data | Kind::Link) && self.is_missing(key) {
                 self.items.put(key, value);
                 if key != Key::SETTINGS && recorded.recent.get(key).is_none() {
-                    self.note(
-                        key.object,
-                        "restored from old records, which may lack its last changes",
-                    );
+                    self.note(key.object, FROM_OLD_RECORDS);
                 }
             }
         }
@@ -101,17 +101,27 @@ impl Repair<'_> {
                 );
             }
         }
+        // Pieces come first, since a split unit is readable only with them.
+        let moved = records.moved.iter().map(|extent| extent.ino);
+        for spill in BTreeSet::from_iter(moved.filter(|it| it.spilled_from().is_some())) {
+            for window in self.lost_windows(spill, Kind::Data, WHOLE) {
+                self.restore_extents(spill, &window, &recorded, records)?;
+            }
+        }
         let files = self.items.inodes().into_iter().filter(|it| it.file_type == FileType::Regular);
-        let mut shown = BTreeSet::new();
+        let mut shown = BTreeMap::<_, Vec<Ino>>::new();
         for file in files {
-            let shares = self.items.shares(file.ino);
-            shown
-                .extend(shares.iter().map(|share| (share.object, share.offset, share.shown().end)));
+            for share in self.items.shares(file.ino) {
+                let place = (share.object, share.offset, share.shown().end);
+                shown.entry(place).or_default().push(file.ino);
+            }
             self.restore_file(&file, &recorded, records)?;
         }
-        for (object, start, end) in shown {
+        for ((object, start, end), files) in shown {
             for window in self.lost_windows(object, Kind::Data, start..end) {
-                self.restore_extents(object, &window, &recorded, records)?;
+                if self.restore_extents(object, &window, &recorded, records)? {
+                    files.iter().for_each(|file| self.note(*file, FROM_OLD_RECORDS));
+                }
                 // A share is whole blocks, so the end of a file leaves a part of one unwritten.
                 let is_end = |hole: &Range<u64>| hole.end == end && hole.end - hole.start < BLOCK;
                 let holes =
@@ -213,7 +223,9 @@ impl Repair<'_> {
         let windows = self.lost_windows(object, Kind::Data, 0..file.size);
         for window in &windows {
             holes.extend(self.items.holes(object, window));
-            self.restore_extents(object, window, recorded, records)?;
+            if self.restore_extents(object, window, recorded, records)? {
+                self.note(file.ino, FROM_OLD_RECORDS);
+            }
         }
         let shared: Vec<_> = self
             .items
@@ -240,14 +252,15 @@ impl Repair<'_> {
         Ok(())
     }
 
-    /// Fills the holes of a window with each version that is the newest, or the only one left.
+    /// Fills the holes of a window with each version that is the newest, or the only one left. Says
+    /// whether any is of the second kind.
     fn restore_extents(
         &mut self,
         object: Ino,
         window: &Range<u64>,
         recorded: &Recorded,
         records: &Records,
-    ) -> Result<()> {
+    ) -> Result<bool> {
         let mut versions = Items::default();
         let moved =
             records.moved.iter().filter(|it| it.ino == object).filter_map(|it| it.within(window));
@@ -265,9 +278,13 @@ impl Repair<'_> {
             }
         }
         recorded.recent.extents(object, window).iter().for_each(|extent| versions.place(extent));
+        let mut has_old = false;
         for hole in self.items.holes(object, window) {
-            versions.extents(object, &hole).iter().for_each(|extent| self.items.place(extent));
+            for extent in versions.extents(object, &hole) {
+                has_old |= !recorded.recent.holes(object, &extent.range).is_empty();
+                self.items.place(&extent);
+            }
         }
-        Ok(())
+        Ok(has_old)
     }
 }

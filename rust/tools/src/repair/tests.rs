@@ -5,16 +5,19 @@
 use super::repair;
 use glintfs_core::afs::{FileType, Inode, Name, Time};
 use glintfs_core::check::check;
-use glintfs_core::format::{encode_inode, Key, Kind, Link, Tag};
+use glintfs_core::ebm::Blocks;
+use glintfs_core::format::{encode_inode, Extent, Key, Kind, Link, Tag};
 use glintfs_core::journal::{Claim, Group, Store};
 use glintfs_core::mtd::Geometry;
 use glintfs_core::space::{Holds, Priority};
 use glintfs_core::units::{Ino, Peb};
 use glintfs_core::volume::{self, FormatOptions, MountOptions};
 use glintfs_core::{Afs, Error};
+use glintfs_model::aging::{collect_all, put_loosely, split_extents, text};
 use glintfs_model::chip::{Chip, Image, Tear};
 use glintfs_model::explore::for_each_cut;
 use glintfs_model::machine::{Bare, Machine};
+use glintfs_model::random::Random;
 use glintfs_model::spec::{Attribute, Call, Data, How, Kind as What, Reply};
 use glintfs_model::workload::put;
 use std::collections::BTreeMap;
@@ -329,6 +332,86 @@ fn what_makes_no_sense_is_mended() {
 }
 
 #[test]
+fn a_name_with_an_absurd_number_does_not_use_up_the_numbers() {
+    let (chip, Machine { tower, .. }) = lived_in(0);
+    let link = Link { ino: Ino(Ino::LAST.0 - 1), file_type: FileType::Regular, name: b"absurd" };
+    corrupt(&tower, |group| group.put(Key::new(Ino::ROOT, Kind::Link, 70), &link.encode()));
+    tower.commit().and_then(|()| tower.make_read_only()).unwrap();
+    let whole = chip.fork();
+    lose_index(&chip, &tower);
+    for chip in [whole, chip] {
+        repaired(&chip);
+        let (volume, claim) = (mount(&chip, true).unwrap(), Claim::small(Priority::Always));
+        assert!(volume.store().update(claim, |group| group.unused_ino()).unwrap() < Ino(1000));
+    }
+}
+
+/// A volume with a file that has split units, and the first of those.
+fn with_split_units() -> (Chip, Bare, Extent) {
+    let chip = Chip::new(CHIP);
+    volume::format(&chip, &FormatOptions::default()).unwrap();
+    let volume = mount(&chip, true).unwrap();
+    let ino = put_loosely(&volume, "text", &text(&mut Random::new(1), 200_000)).unwrap();
+    collect_all(&volume).unwrap();
+    // These bring the inode into records that are still there.
+    let names = ["text", "hard"].map(|name| Name { dir: Ino::ROOT, name: name.as_bytes() });
+    volume.link(&ino, names[1], Time::default()).unwrap();
+    volume.unlink(names[0], Time::default()).unwrap();
+    volume.commit().and_then(|()| volume.make_read_only()).unwrap();
+    let unit = split_extents(&volume).unwrap().remove(0);
+    (chip, volume, unit)
+}
+
+#[test]
+fn split_units_are_kept_and_come_back_from_records() {
+    let (chip, volume, _) = with_split_units();
+    let before = files(&volume);
+    assert!(repaired(&chip.fork()) == (before.clone(), String::new()));
+    lose_index(&chip, &volume);
+    let (after, said) = repaired(&chip);
+    assert!(after.values().eq(before.values()), "{said}");
+}
+
+#[test]
+fn a_split_unit_comes_back_after_its_pieces_have_moved() {
+    let (chip, _, unit) = with_split_units();
+    let volume = mount(&chip, true).unwrap();
+    let pieces = || volume.store().view(|items| items.pieces(&unit)).unwrap().to_vec();
+    let (first_pieces, content) = (pieces(), files(&volume)["/hard"].clone().unwrap());
+    let kept = unit.range.start as usize..unit.range.end as usize;
+    volume.write(&unit.ino, 0, &content[..kept.start]).unwrap();
+    volume.truncate(&unit.ino, unit.range.end).unwrap();
+    // Every block is used again, so that no older record of the unit is left.
+    for _ in 0..20 {
+        put_loosely(&volume, "junk", &Random::new(2).bytes(300_000)).unwrap();
+        collect_all(&volume).unwrap();
+        let name = Name { dir: Ino::ROOT, name: b"junk" };
+        let junk = volume.lookup(name).unwrap();
+        volume.unlink(name, Time::default()).and_then(|()| volume.delete(&junk)).unwrap();
+    }
+    assert!(pieces().iter().all(|piece| !first_pieces.contains(piece)));
+    volume.link(&unit.ino, Name { dir: Ino::ROOT, name: b"new" }, Time::default()).unwrap();
+    volume.commit().and_then(|()| volume.make_read_only()).unwrap();
+    lose_index(&chip, &volume);
+    let (said, mut found) = (repaired(&chip).1, Vec::<u8>::new());
+    let sink = &mut |_, bytes: &[u8]| found.extend(bytes);
+    mount(&chip, false).unwrap().read(&unit.ino, unit.range, sink).unwrap();
+    assert!(found == content[kept]);
+    assert!(said.contains(": restored from old records"), "{said}");
+}
+
+#[test]
+fn a_split_unit_with_a_damaged_piece_is_lost_and_leaves_no_piece() {
+    let (chip, volume, unit) = with_split_units();
+    let pieces = |volume: &Bare| volume.store().view(|items| items.pieces(&unit)).unwrap().to_vec();
+    let at = pieces(&volume)[1].address().unwrap();
+    chip.make_unreadable(volume.store().blocks().mapping(at.leb).unwrap().peb, 1);
+    let (after, said) = repaired(&chip);
+    assert!(after["/hard"].is_none() && said.contains("/hard: "), "{said}");
+    assert_eq!(pieces(&mount(&chip, false).unwrap()), []);
+}
+
+#[test]
 fn a_cut_in_a_repair_makes_nothing_worse() {
     let (lost_index, _) = without_its_index(0);
     let (lost_data, machine) = lived_in(0);
@@ -377,7 +460,7 @@ fn a_cut_in_a_repair_leaves_the_records_that_it_restored_from() {
 
 #[test]
 fn damage_with_right_checksums_is_repaired_or_refused() {
-    let (mut random, mut mended) = (glintfs_model::random::Random::new(1), 0);
+    let (mut random, mut mended) = (Random::new(1), 0);
     for _ in 0..std::env::var("FUZZ_RUNS").map_or(200, |runs| runs.parse().unwrap()) {
         let changes = 1 + random.below(4) as usize;
         let input = random.bytes(8 * changes);

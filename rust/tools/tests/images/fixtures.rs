@@ -104,6 +104,9 @@ fn they_cover_every_kind_of_record() {
     for kind in [entries, items, extents_and_blocks].iter().flat_map(|it| it.split(' ')) {
         assert!(records.contains(&format!(" {kind}")), "no {kind}");
     }
+    for algorithm in ["Zstd", "Lz4"] {
+        assert!(records.lines().any(|line| line.contains(" Spill(") && line.contains(algorithm)));
+    }
     // The reserve's blocks are cold ones too, but hold no data.
     let clean = unpacked("clean").mount(false);
     let blocks = clean.store().blocks();
