@@ -5,6 +5,8 @@ use std::io::ErrorKind;
 use std::os::unix::fs::PermissionsExt;
 
 use anyhow::{Context, Result, ensure};
+use glintfs_model::aging::text;
+use glintfs_spec::random::Random;
 
 use crate::support::*;
 use crate::volume::Volume;
@@ -13,6 +15,7 @@ pub fn cases() -> Vec<super::Case> {
     named![
         statfs_follows_use,
         what_df_shows_can_be_written,
+        df_holds_between_compressed_files,
         deleting_works_when_full,
         root_has_a_reserve,
         a_full_upper_layer_comes_up
@@ -50,6 +53,21 @@ fn what_df_shows_can_be_written(volume: &Volume) -> Result<()> {
         rustix::fs::sync();
     }
     Ok(())
+}
+
+fn df_holds_between_compressed_files(volume: &Volume) -> Result<()> {
+    fs::set_permissions(".", fs::Permissions::from_mode(0o777))?;
+    let (content, mut count) = (text(&mut Random::new(1), 40_000), 0);
+    while available()? > 2 * content.len() {
+        write_synced(count.to_string(), &content)?;
+        count += 1;
+    }
+    (0..count).step_by(2).try_for_each(|n| fs::remove_file(n.to_string()))?;
+    rustix::fs::sync();
+    let (promised, fit) = (available()?, as_user(1000, || fill("file", 1))?.len());
+    ensure!((fit * 95 / 100..=fit).contains(&promised), "{fit} bytes fit for {promised}");
+    volume.cycle()?;
+    (1..count).step_by(2).try_for_each(|n| holds(n.to_string(), &content))
 }
 
 fn deleting_works_when_full(volume: &Volume) -> Result<()> {
