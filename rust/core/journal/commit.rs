@@ -40,9 +40,11 @@ impl<B: Blocks> NodeSink for Twins<'_, B> {
             (*leb, at.offset) = (copy.leb, copy.offset);
             self.logs.ledger.apply(Delta { leb: copy.leb, live: at.size.into() });
         }
-        if let Some(leaf) = leaf {
-            self.media.with_cache(|cache| cache.insert(at, leaf));
-        }
+        self.media.with_cache(|cache| {
+            // A block that was lost is never freed, so what its twin gave may still be there.
+            cache.remove(at);
+            leaf.inspect(|leaf| cache.insert(at, leaf));
+        });
         Ok(at)
     }
 }

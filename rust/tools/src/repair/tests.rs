@@ -481,6 +481,8 @@ fn what_fuzzing_has_found_is_repaired() {
         &[87, 138, 245, 127, 115, 117, 29, 223, 64, 32, 92, 193, 31, 53, 18, 27],
         // A block of data with the role of the index.
         &[189, 86, 94, 25, 84, 105, 182, 7],
+        // A lost index block, whose cached nodes passed for the new ones at their addresses.
+        &[174, 161, 251, 255, 255, 63, 91, 43],
     ];
     for input in found {
         let mend = |chip: &dyn glintfs_core::Mtd| repair(chip, &mut |_| ()).is_ok();
