@@ -64,8 +64,8 @@ impl<M: Mtd> Ebm<M> {
                 numbers = numbers.max(leb.0.saturating_add(1));
             }
         }
-        if numbers > superblock.ordinary_blocks() {
-            let needed = numbers.saturating_add(superblock.rescue_blocks.into());
+        let needed = numbers.saturating_add(superblock.rescue_blocks.into());
+        if needed > superblock.geometry.blocks {
             return Err(
                 Refusal::TooSmall { good: superblock.geometry.blocks - table.bad, needed }.into()
             );

@@ -2,6 +2,7 @@
 
 //! A short, seeded run of each fuzz target.
 
+use glintfs_core::error::Refusal;
 use glintfs_core::Error;
 use glintfs_model::fuzz::Target;
 use glintfs_model::random::Random;
@@ -47,6 +48,9 @@ fn what_fuzzing_has_found_does_no_harm() {
         50, 14, 224, 222, 136, 71, 72, 186, 28, 60, 230, 129,
     ]);
     assert!(matches!(outcome, Err(Error::Corrupt(..))), "{outcome:?}");
+    // An empty factory image with a reserve larger than the chip, for which memory was taken.
+    let outcome = Target::Mount.run(&[64, 0, 2, 0, 10, 0, 0, 96, 0, 0, 0, 0, 0, 1, 0, 0]);
+    assert!(matches!(outcome, Err(Error::Refused(Refusal::TooSmall { .. }))), "{outcome:?}");
     // Two units at one address, which collection moved as one.
     let outcome = Target::Replay.run(&[0x2b, 0x01, 0x00, 0x1b, 0x0d, 0x00, 0xfd, 0xfe]);
     assert!(matches!(outcome, Ok(()) | Err(Error::Corrupt(..) | Error::Unreadable)), "{outcome:?}");
