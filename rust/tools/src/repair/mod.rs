@@ -18,7 +18,7 @@ mod restore;
 mod tests;
 
 use crate::output::printable;
-use anyhow::{bail, Context, Result};
+use anyhow::{bail, ensure, Context, Result};
 use glintfs_core::afs::Inode;
 use glintfs_core::ebm::{self, Blocks, Ebm};
 use glintfs_core::error::Refusal;
@@ -97,8 +97,10 @@ impl Repair<'_> {
             Entry::Take(object) => Some(object),
             _ => None,
         });
-        let highest = numbers.chain(self.items.numbers()).filter(|ino| *ino < Ino::LAST).max();
-        self.last_ino = self.last_ino.max(highest.unwrap_or(Ino::ROOT));
+        // No volume lives to give out half of the numbers, so such a record is damaged.
+        let numbers = numbers.chain([self.last_ino]).filter(|ino| ino.0 < Ino::LAST.0 / 2);
+        let in_use = self.items.numbers().filter(|ino| *ino <= Ino::LAST);
+        self.last_ino = numbers.chain(in_use).fold(Ino::ROOT, Ino::max);
         Ok(needed)
     }
 }
@@ -159,6 +161,7 @@ fn attempt(flash: &dyn Mtd, keeps_records: bool, tell: &mut dyn FnMut(&str)) -> 
     repair.mend_inodes();
     repair.mend_content()?;
     let paths = repair.mend_names()?;
+    ensure!(repair.last_ino <= Ino::LAST, "an item has so high a number that none is left");
     for (ino, notes) in &repair.notes {
         let path = paths.get(ino).map_or_else(|| format!("inode {ino}"), |path| printable(path));
         notes.iter().for_each(|note| tell(&format!("{path}: {note}")));

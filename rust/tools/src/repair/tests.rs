@@ -483,6 +483,8 @@ fn what_fuzzing_has_found_is_repaired() {
         &[189, 86, 94, 25, 84, 105, 182, 7],
         // A lost index block, whose cached nodes passed for the new ones at their addresses.
         &[174, 161, 251, 255, 255, 63, 91, 43],
+        // A record of the last inode number, which left none for `lost+found`.
+        &[242, 63, 93, 242, 242, 242, 255, 49, 2, 63, 242, 93, 93, 0, 0, 49],
     ];
     for input in found {
         let mend = |chip: &dyn glintfs_core::Mtd| repair(chip, &mut |_| ()).is_ok();
