@@ -45,7 +45,7 @@ pub enum Error {
     Interrupted,
     /// `EIO`: the bytes on flash are past error correction, or fail their checksum.
     Unreadable,
-    /// The chip reports that a program or an erase failed. EBM deals with it.
+    /// A program or an erase failed, through the fault of the block or not. EBM deals with it.
     BlockFailed,
     /// `EIO`: too many blocks are bad to go on writing.
     WornOut,
@@ -83,6 +83,13 @@ pub enum Refusal {
     WrongGeometry(Geometry),
     /// No volume can have its geometry, for the reason given.
     BadGeometry(&'static str),
+    /// The volume's blocks are not whole erase units of the device, so it can only be read.
+    EraseUnit {
+        /// Bytes in a block.
+        block: u32,
+        /// Bytes in an erase unit.
+        unit: u32,
+    },
     /// Too few of its blocks are good.
     TooSmall {
         /// How many are.
@@ -170,6 +177,9 @@ impl fmt::Display for Refusal {
                 write!(f, "wrong geometry: the volume was made for {made}")
             }
             Self::BadGeometry(why) => write!(f, "unsupported geometry: {why}"),
+            Self::EraseUnit { block, unit } => {
+                write!(f, "blocks of {block} bytes cannot be erased in units of {unit}")
+            }
             Self::TooSmall { good, needed } => {
                 write!(f, "too small: {good} good blocks, and {needed} are needed")
             }

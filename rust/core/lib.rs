@@ -12,7 +12,7 @@
 //! | [`index`] | [`index::Tree`] | A copy-on-write B+ tree on flash |
 //! | [`space`] | [`space::Space`] | Write buffers, per-block accounting, budgets |
 //! | [`ebm`] | [`ebm::Blocks`] | Logical blocks, wear levelling, bad blocks |
-//! | [`mtd`], [`nor`] | [`Mtd`] | The chip |
+//! | [`mtd`], [`device`] | [`Mtd`] | The chip |
 //!
 //! [`mod@format`] holds every on-flash structure, and [`platform`] all that differs between the
 //! kernel and the host. [`lock_order`] lists the locks. When the kernel panics, [`rescue`] saves what
@@ -28,6 +28,7 @@ extern crate std;
 pub mod afs;
 pub mod cache;
 pub mod check;
+pub mod device;
 pub mod ebm;
 pub mod error;
 pub mod ffs;
@@ -36,7 +37,6 @@ pub mod index;
 pub mod journal;
 pub mod lock_order;
 pub mod mtd;
-pub mod nor;
 pub mod platform;
 pub mod rescue;
 mod sort;

@@ -64,6 +64,17 @@ pub enum Quality {
     Fading,
 }
 
+/// How many blocks of a partition may go bad in the chip's life. They can all be in one partition.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BadBlockBound {
+    /// Nothing is known beyond the partition's own size.
+    Unknown,
+    /// The data sheet's figure.
+    Blocks(u32),
+    /// The usual share of a chip that has this many blocks.
+    ShareOf(u32),
+}
+
 /// Raw flash. Reads may run beside each other and beside one program or erase.
 ///
 /// Any method may fail with `Error::Device`, which stops all writing.
@@ -71,22 +82,34 @@ pub trait Mtd {
     /// The shape of the device. It never changes.
     fn geometry(&self) -> Geometry;
 
-    /// Reads any range of one block. `Error::Unreadable` if it is past error correction, and
-    /// `bytes` may then hold it uncorrected.
+    /// Reads any range of one block, also of a bad one. `Error::Unreadable` if it is past error
+    /// correction, and `bytes` may then hold it uncorrected.
     fn read(&self, peb: Peb, offset: u32, bytes: &mut [u8]) -> Result<Quality>;
 
-    /// Programs one whole page, the block's first erased one. `Error::BlockFailed` if the chip
-    /// says that it failed.
+    /// Programs one whole page, the block's first erased one. `Error::BlockFailed` if that
+    /// failed, and another try might not.
     fn program(&self, peb: Peb, offset: u32, page: &[u8]) -> Result<()>;
 
-    /// Erases a block. `Error::BlockFailed` if the chip says that it failed.
+    /// Erases a block. It fails as a program does.
     fn erase(&self, peb: Peb) -> Result<()>;
 
-    /// Whether the block is marked bad.
+    /// Whether a page that reads as erased is sure to take a program. A flasher may have programmed
+    /// it with erased bytes and their error-correcting code. The block's first page is programmed.
+    fn is_erased(&self, peb: Peb, offset: u32) -> bool;
+
+    /// Whether the driver calls the block bad, and so will not erase it. It may be wrong.
     fn is_bad(&self, peb: Peb) -> Result<bool>;
 
-    /// Marks the block bad for good. Its content is lost.
+    /// Has the block marked bad. Its content may be lost, and so may the mark.
     fn mark_bad(&self, peb: Peb) -> Result<()>;
+
+    /// How many of the blocks may go bad.
+    fn bad_block_bound(&self) -> BadBlockBound {
+        BadBlockBound::Unknown
+    }
+
+    /// Gives a device that fails some time to recover. A file or a simulator needs none.
+    fn pause(&self, _ms: u32) {}
 
     /// Tells the administrator one line about this device.
     fn log(&self, message: fmt::Arguments<'_>);
@@ -107,6 +130,18 @@ impl<M: Mtd + ?Sized> Mtd for &M {
 
     fn erase(&self, peb: Peb) -> Result<()> {
         M::erase(self, peb)
+    }
+
+    fn is_erased(&self, peb: Peb, offset: u32) -> bool {
+        M::is_erased(self, peb, offset)
+    }
+
+    fn bad_block_bound(&self) -> BadBlockBound {
+        M::bad_block_bound(self)
+    }
+
+    fn pause(&self, ms: u32) {
+        M::pause(self, ms);
     }
 
     fn is_bad(&self, peb: Peb) -> Result<bool> {

@@ -50,6 +50,10 @@ impl Mtd for Braked {
         self.0.erase(peb)
     }
 
+    fn is_erased(&self, peb: Peb, offset: u32) -> bool {
+        self.chip.is_erased(peb, offset)
+    }
+
     fn is_bad(&self, peb: Peb) -> Result<bool> {
         self.0.is_bad(peb)
     }

@@ -6,10 +6,10 @@ mod common;
 
 use common::{name, NOW};
 use glintfs_core::afs::{FileType, NewInode};
-use glintfs_core::mtd::{Geometry, Quality};
-use glintfs_core::units::Peb;
+use glintfs_core::device::{Device, Driver, Info};
+use glintfs_core::mtd::Quality;
 use glintfs_core::volume::{self, FormatOptions, MountOptions};
-use glintfs_core::{nor, Afs, Error, Mtd, Result, Volume};
+use glintfs_core::{Afs, Error, Result, Volume};
 use glintfs_model::random::Random;
 use std::cell::{Cell, RefCell};
 
@@ -25,12 +25,15 @@ struct Nor {
     failure: Cell<Failure>,
 }
 
-type Chip = nor::AsNand<Nor>;
+type Chip = Device<Nor>;
 
 fn formatted() -> Chip {
     let device =
         Nor { bytes: vec![0xff; 64 * BLOCK].into(), failure: Cell::new((|_, old| old, &[])) };
-    let chip = Chip { device, is_nor: true };
+    let size = 64 * BLOCK as u64;
+    let info =
+        Info { kind: 3, flags: 0xc00, write_size: 1, erase_size: 4096, size, ..Info::default() };
+    let chip = Chip::new(device, info).unwrap();
     volume::format(&chip, &FormatOptions::default()).unwrap();
     chip
 }
@@ -39,41 +42,42 @@ fn mount(chip: &Chip, writable: bool, scan: bool) -> Volume<&Chip> {
     volume::mount(chip, &MountOptions { writable, scan, ..MountOptions::default() }).unwrap()
 }
 
-impl Mtd for Nor {
-    fn geometry(&self) -> Geometry {
-        nor::geometry(1, 4096, self.bytes.borrow().len() as u64)
-    }
-
-    fn read(&self, peb: Peb, offset: u32, bytes: &mut [u8]) -> Result<Quality> {
-        let at = peb.index() * BLOCK + offset as usize;
-        bytes.copy_from_slice(&self.bytes.borrow()[at..at + bytes.len()]);
+impl Driver for Nor {
+    fn read(&self, at: u64, bytes: &mut [u8]) -> Result<Quality> {
+        bytes.copy_from_slice(&self.bytes.borrow()[at as usize..][..bytes.len()]);
         Ok(Quality::Good)
     }
 
-    fn program(&self, peb: Peb, offset: u32, bytes: &[u8]) -> Result<()> {
-        let stored = &mut self.bytes.borrow_mut()[peb.index() * BLOCK + offset as usize..];
+    fn program(&self, at: u64, bytes: &[u8]) -> Result<()> {
+        let stored = &mut self.bytes.borrow_mut()[at as usize..];
         stored.iter_mut().zip(bytes).for_each(|(old, new)| *old &= new);
         Ok(())
     }
 
-    fn erase(&self, peb: Peb) -> Result<()> {
-        assert!(!nor::is_bad(self, peb)?, "bad block {peb} is erased");
+    fn erase(&self, at: u64, len: u32) -> Result<()> {
         let (leaves, blocks) = self.failure.get();
-        let fails = blocks.contains(&peb.0);
-        let block = &mut self.bytes.borrow_mut()[peb.index() * BLOCK..][..BLOCK];
+        let fails = blocks.contains(&((at / u64::from(len)) as u32));
+        let block = &mut self.bytes.borrow_mut()[at as usize..][..len as usize];
+        assert_ne!(&block[496..512], b"glintfs badblock", "a bad block is erased at {at}");
         (0..)
             .zip(block)
             .for_each(|(at, byte)| *byte = if fails { leaves(at, *byte) } else { 0xff });
         Ok(())
     }
 
-    fn is_bad(&self, _: Peb) -> Result<bool> {
+    fn is_bad(&self, _: u64) -> Result<bool> {
         unreachable!("its driver knows of no bad blocks")
     }
 
-    fn mark_bad(&self, _: Peb) -> Result<()> {
+    fn mark_bad(&self, _: u64) -> Result<()> {
         unreachable!("its driver knows of no bad blocks")
     }
+
+    fn spare_zero_bits(&self, _: u64) -> u32 {
+        unreachable!("it has no out-of-band area")
+    }
+
+    fn pause(&self, _: u32) {}
 
     fn log(&self, _: std::fmt::Arguments<'_>) {}
 }
@@ -83,7 +87,7 @@ impl Mtd for Nor {
 fn churn(chip: &Chip, failure: Failure) -> (Vec<u8>, Result<()>) {
     let (fs, mut random, mut synced) = (mount(chip, true, false), Random::new(1), Vec::new());
     let ino = fs.create(name("file"), &NewInode::plain(FileType::Regular, 0o644), NOW).unwrap().ino;
-    chip.device.failure.set(failure);
+    chip.driver().failure.set(failure);
     let outcome = (0..300).try_for_each(|_| {
         let bytes = random.bytes(30_000);
         fs.write(&ino, 0, &bytes).and_then(|()| fs.sync()).map(|()| synced = bytes)

@@ -133,6 +133,11 @@ impl Image {
         self.blocks[peb.index()].programmed
     }
 
+    /// Whether a raw read of a page shows no sign of a program.
+    pub fn looks_untouched(&self, peb: Peb, page: u32) -> bool {
+        matches!(self.blocks[peb.index()].pages[page as usize].now, Reading::Erased)
+    }
+
     /// A hash of all that can affect later calls: equal for equal images.
     pub fn fingerprint(&self) -> u64 {
         let mut hasher = DefaultHasher::new();

@@ -335,6 +335,11 @@ impl Mtd for Chip {
         state.change(Target::Erases, peb, Operation::Erase(peb))
     }
 
+    fn is_erased(&self, peb: Peb, offset: u32) -> bool {
+        let state = self.state();
+        state.image.looks_untouched(peb, offset / state.image.geometry().page_size)
+    }
+
     fn is_bad(&self, peb: Peb) -> Result<bool> {
         Ok(self.powered()?.image.is_bad(peb))
     }

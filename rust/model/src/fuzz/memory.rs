@@ -58,6 +58,10 @@ impl Mtd for Memory {
         Ok(())
     }
 
+    fn is_erased(&self, _: Peb, _: u32) -> bool {
+        true
+    }
+
     fn is_bad(&self, peb: Peb) -> Result<bool> {
         self.access(peb, 0, 0, |_| ());
         Ok(false)
