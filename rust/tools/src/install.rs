@@ -3,7 +3,7 @@
 //! `glintfs flash`.
 
 use crate::content::{self, refuse};
-use crate::flash::{open_chip, with_source, Chip, Source, Target};
+use crate::flash::{open_chip_to_format, small_block_notice, with_source, Chip, Source, Target};
 use crate::output::{progress, say};
 use anyhow::{bail, ensure, Context, Result};
 use clap::Parser;
@@ -43,14 +43,21 @@ pub fn run(args: &Args) -> Result<()> {
     let Target::Chip { index, path } = target else {
         bail!("it is not /dev/mtdN or /dev/mtdblockN")
     };
-    let chip = open_chip(index, &path, true)?;
+    let chip = open_chip_to_format(index, &path)?;
     if !args.force {
         refuse(content::of_chip(&chip, &progress("reading", chip.geometry().blocks, args.quiet))?)?;
     }
-    with_source(&args.image, false, |image| install(image, &chip, args.quiet))
-        .with_context(|| format!("with {}", args.image.display()))?;
+    let written = with_source(&args.image, false, |image| {
+        let chip = match chip.info().is_nor() {
+            true => chip.with_block_size(image.flash.geometry().block_size)?,
+            false => chip,
+        };
+        install(image, &chip, args.quiet).map(|()| chip)
+    });
+    let chip = written.with_context(|| format!("with {}", args.image.display()))?;
     if !args.quiet {
         say(format_args!("{}: written and checked", args.device.display()));
+        small_block_notice(&chip).inspect(|notice| say(format_args!("{notice}")));
     }
     Ok(())
 }

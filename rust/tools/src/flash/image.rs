@@ -3,10 +3,11 @@
 //! A chip's pages in a file.
 
 use super::{device_failed, ERASED};
+use glintfs_core::device::has_bad_mark;
 use glintfs_core::format::BlockHeader;
 use glintfs_core::mtd::{Geometry, Quality};
 use glintfs_core::units::Peb;
-use glintfs_core::{nor, Error, Mtd, Result};
+use glintfs_core::{Error, Mtd, Result};
 use std::fmt::Arguments;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -92,8 +93,13 @@ impl Mtd for Image<'_> {
         self.write(self.at(peb, 0), &vec![ERASED; self.shape.stride() as usize])
     }
 
+    fn is_erased(&self, _: Peb, _: u32) -> bool {
+        true
+    }
+
     fn is_bad(&self, peb: Peb) -> Result<bool> {
-        if self.shape.geometry.page_size == nor::PAGE && nor::is_bad(self, peb)? {
+        // An image does not say whether it is of NOR, but on NAND the mark's place stays erased.
+        if has_bad_mark(self, peb)? {
             return Ok(true);
         }
         let mut header = [0; BlockHeader::SIZE];

@@ -7,10 +7,8 @@ use nix::Result;
 use std::fs::File;
 use std::os::fd::AsRawFd;
 
-/// `MTD_MLCNANDFLASH`, a value of [`Info::kind`].
-pub const MLC_NAND: u8 = 8;
-/// `MTD_SLC_ON_MLC_EMULATION`, one of [`Info::flags`].
-pub const SLC_MODE: u32 = 0x4000;
+/// `MTD_OPS_RAW`: no error correction, and the out-of-band bytes as they lie on the chip.
+const RAW: u8 = 2;
 
 /// `struct mtd_info_user`.
 #[derive(Default)]
@@ -108,4 +106,13 @@ pub fn read(device: &File, start: u64, bytes: &mut [u8]) -> Result<u32> {
         Ok(_) | Err(Errno::EUCLEAN) => Ok(request.most_flips),
         Err(errno) => Err(errno),
     }
+}
+
+/// Reads the out-of-band bytes of the page at `start`, uncorrected.
+pub fn read_raw_oob(device: &File, start: u64, bytes: &mut [u8]) -> Result<()> {
+    let (oob_length, oob) = (bytes.len() as u64, bytes.as_mut_ptr() as usize as u64);
+    let mut request = ReadRequest { start, oob_length, oob, mode: RAW, ..ReadRequest::default() };
+    // SAFETY: the kernel updates one `ReadRequest`, and writes at most `oob_length` bytes at `oob`,
+    // which is `bytes`. No data is asked for.
+    unsafe { raw::memread(device.as_raw_fd(), &mut request) }.map(drop)
 }

@@ -7,16 +7,20 @@
 //! - [`ram`]: a chip in memory.
 //! - [`source`]: opening whichever has a volume.
 //! - [`users`]: who else is using either.
+//! - [`pause`]: keeping a read-only mount still.
+//! - [`sysfs`]: what the kernel says of a chip and its partitions.
 
 mod chip;
 mod image;
 #[allow(unsafe_code)]
 mod ioctl;
+mod pause;
 mod ram;
 mod source;
+mod sysfs;
 mod users;
 
-pub use chip::{open_chip, Chip};
+pub use chip::{open_chip, open_chip_to_format, small_block_notice, Chip};
 pub use image::{find_shape, Image, Shape};
 pub use ram::Ram;
 pub use source::{with_file, with_source, Source};

@@ -2,6 +2,7 @@
 
 //! A volume that exists already, on a chip, in an image or in a dump.
 
+use super::pause::while_paused;
 use super::{find_shape, open_chip, Image, Shape, Target};
 use crate::content;
 use anyhow::{bail, ensure, Result};
@@ -44,10 +45,9 @@ pub fn with_source<T>(
         );
     }
     match target {
-        Target::Chip { index, path } => work(&Source {
-            flash: &open_chip(index, &path, writable)?,
-            is_shifted: false,
-            why_fixed: None,
+        Target::Chip { index, path } => while_paused(Path::new("/"), index, || {
+            let flash = &open_chip(index, &path, writable)?;
+            work(&Source { flash, is_shifted: false, why_fixed: None })
         }),
         Target::Image(path) => with_file(&*super::open(&path, writable)?, work),
         Target::Absent => bail!("there is no such device or file"),

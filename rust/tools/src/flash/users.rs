@@ -4,6 +4,7 @@
 //!
 //! `root` is where `proc` and `sys` are found.
 
+use super::sysfs::{attribute, entries, overlapping};
 use super::{block_index, MTD_BLOCK_MAJOR};
 use anyhow::{Context, Result};
 use std::fs;
@@ -58,28 +59,6 @@ pub fn of_image(root: &Path, image: &Path) -> Result<Vec<User>> {
         writes: attribute(&path.join("ro")).as_deref() != Some("1"),
     };
     Ok(devices.map(user).collect())
-}
-
-/// `index` and the devices that share flash with it. sysfs keeps a partition inside its parent.
-fn overlapping(root: &Path, index: u32) -> Vec<u32> {
-    let class = root.join("sys/class/mtd");
-    let Ok(ours) = class.join(format!("mtd{index}")).canonicalize() else { return vec![index] };
-    let overlaps = |(name, path): (String, PathBuf)| {
-        let theirs = path.canonicalize().ok()?;
-        let number = name.strip_prefix("mtd")?.parse().ok()?;
-        (theirs.starts_with(&ours) || ours.starts_with(&theirs)).then_some(number)
-    };
-    entries(&class).filter_map(overlaps).collect()
-}
-
-/// A directory of sysfs is absent when its driver is, and then has no entries.
-fn entries(directory: &Path) -> impl Iterator<Item = (String, PathBuf)> {
-    let entries = fs::read_dir(directory).into_iter().flatten().flatten();
-    entries.map(|entry| (entry.file_name().to_string_lossy().into_owned(), entry.path()))
-}
-
-fn attribute(path: &Path) -> Option<String> {
-    Some(fs::read_to_string(path).ok()?.trim_end_matches('\n').into())
 }
 
 /// A line of `mountinfo`; see proc(5).

@@ -37,7 +37,7 @@ pub fn run(args: &Args) -> Result<()> {
     target.check_unused()?;
     let report = match target {
         Target::Chip { index, path } => {
-            on_chip(&flash::open_chip(index, &path, true)?, args, options)?
+            on_chip(flash::open_chip_to_format(index, &path)?, args, options)?
         }
         Target::Image(path) => on_image(&path, Some(&*flash::open(&path, true)?), args, options)?,
         Target::Absent => {
@@ -54,25 +54,31 @@ pub fn run(args: &Args) -> Result<()> {
     Ok(())
 }
 
-fn on_chip(chip: &Chip, args: &Args, options: FormatOptions<'_>) -> Result<String> {
+fn on_chip(chip: Chip, args: &Args, options: FormatOptions<'_>) -> Result<String> {
+    let chip = &match args.block_size.filter(|_| chip.info().is_nor()) {
+        Some(size) => chip.with_block_size(size).with_context(|| format!("--block-size {size}"))?,
+        None => chip,
+    };
     let geometry = chip.geometry();
     let agrees = args.page_size.is_none_or(|it| it == geometry.page_size)
         && args.block_size.is_none_or(|it| it == geometry.block_size)
-        && args.size().is_none_or(|it| it == geometry.bytes());
+        && args.size().is_none_or(|it| it == geometry.bytes() || it == chip.info().size);
     ensure!(agrees, "the chip has {geometry}, which is not what the options say; leave them out");
     if !args.force {
         refuse(content::of_chip(chip, &progress("reading", geometry.blocks, args.quiet))?)?;
     }
     // No driver for NOR flash has a panic write.
-    let rescue_reserve = options.rescue_reserve.or(chip.is_nor.then_some(0));
+    let rescue_reserve = options.rescue_reserve.or(chip.info().is_nor().then_some(0));
     let options = FormatOptions { rescue_reserve, ..options };
-    if args.root.is_none() {
-        return format(chip, args, options);
-    }
-    let image = tempfile::tempfile().context("cannot create a temporary file")?;
-    factory::Factory::read(args)?.write(options, geometry, &image)?;
-    flash::with_file(&image, |image| crate::install::install(image, chip, args.quiet))?;
-    describe(chip)
+    let report = if args.root.is_none() {
+        format(chip, args, options)?
+    } else {
+        let image = tempfile::tempfile().context("cannot create a temporary file")?;
+        factory::Factory::read(args)?.write(options, geometry, &image)?;
+        flash::with_file(&image, |image| crate::install::install(image, chip, args.quiet))?;
+        describe(chip)?
+    };
+    Ok(flash::small_block_notice(chip).map_or(report.clone(), |it| format!("{report}\n{it}")))
 }
 
 /// Builds the image beside `path`, and renames it into place.

@@ -87,6 +87,18 @@ fn a_dump_of_a_new_chip_may_have_padding_for_its_bad_blocks() {
 }
 
 #[test]
+fn a_dump_of_nor_with_large_pages_has_bad_marks_too() {
+    let desk = Desk::new();
+    desk.sh("mkdir tree; seq 9999 >tree/file
+        glintfs mkfs --page-size 1024 --block-size 16k --root tree image");
+    let (image, mut bad) = (desk.image(), vec![0x5a; BLOCK]);
+    bad[496..512].copy_from_slice(b"glintfs badblock");
+    desk.set_image(&[&image[..BLOCK], &bad, &image[BLOCK..]].concat());
+    desk.sh("glintfs fsck image; glintfs cat image file | cmp - tree/file");
+    desk.expect("glintfs dump --block 1 image", 0, "block 1: bad");
+}
+
+#[test]
 fn output_that_cannot_be_written_is_a_failure() {
     Desk::formatted().sh(
         "glintfs info --json image >/dev/full 2>said && exit 1; grep -q 'standard output' said",

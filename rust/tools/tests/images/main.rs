@@ -142,6 +142,10 @@ impl Mtd for FileChip {
         self.program(peb, 0, &[0xff; BLOCK])
     }
 
+    fn is_erased(&self, _: Peb, _: u32) -> bool {
+        true
+    }
+
     fn is_bad(&self, _: Peb) -> Result<bool> {
         Ok(false)
     }
