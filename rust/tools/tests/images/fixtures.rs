@@ -5,13 +5,14 @@
 use super::Desk;
 use glintfs_core::afs::{flags, Inode, Name, Time, Times};
 use glintfs_core::ebm::Blocks;
+use glintfs_core::format::frame::COMMIT;
 use glintfs_core::format::rescue::{open_page, Part};
-use glintfs_core::format::{Reader, Tag};
+use glintfs_core::format::{Entry, Reader, Tag};
 use glintfs_core::platform::crc32c;
 use glintfs_core::units::{Ino, Leb};
 use glintfs_core::Afs;
 use serde_json::Value;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::{fs, iter};
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/v1");
@@ -43,14 +44,14 @@ fn assert_whole(desk: &Desk, name: &str) {
 
 #[test]
 fn each_opens_whole() {
-    for name in ["clean", "journal", "rescue", "large", "factory"] {
+    for name in ["clean", "journal", "rescue", "large", "factory", "acl", "nor", "entries"] {
         assert_whole(&unpacked(name), name);
     }
 }
 
 #[test]
 fn each_is_whole_after_a_writable_mount() {
-    for name in ["clean", "journal", "rescue"] {
+    for name in ["clean", "journal", "rescue", "acl", "nor", "entries"] {
         let desk = unpacked(name);
         desk.mount(true).make_read_only().unwrap();
         assert_whole(&desk, name);
@@ -133,4 +134,84 @@ fn the_rescue_has_every_kind_of_part() {
     assert!(parts.contains(&Part::End(0)));
     // Only a fault in the kernel's memory makes this one.
     assert_eq!(Part::decode(&mut Reader(&[5])), Some(Part::LostTail));
+}
+
+#[test]
+fn acls_come_back_from_the_index_and_from_the_journal() {
+    let desk = unpacked("acl");
+    desk.sh("glintfs extract image copy");
+    for top in ["indexed", "logged"] {
+        let acl = |name| desk.sh(&format!("getfacl -cnE copy/{top}/{name} | xargs echo -n"));
+        assert_eq!(
+            acl(""),
+            "user::rwx user:1000:r-- group::r-- mask::r-x other::--- default:user::rwx \
+             default:user:1001:r-- default:group::r-- default:group:100000:rw- default:mask::rwx \
+             default:other::---"
+        );
+        let inherited = "user::rw- user:1001:r-- group::r-- group:100000:rw- mask::rw- other::---";
+        assert_eq!(acl("inherited"), inherited);
+        let users = String::from_iter((2000..2040).map(|id| format!("user:{id}:r-- ")));
+        assert_eq!(acl("long"), format!("user::rw- {users}group::r-- mask::r-- other::---"));
+    }
+    let journal = unreplayed(&desk);
+    let has = |name: &[u8]| journal.windows(name.len()).any(|bytes| bytes == name);
+    assert!(has(b"logged") && has(b"system.posix_acl_default") && !has(b"indexed"));
+}
+
+#[test]
+fn marked_blocks_of_nor_are_bad_whatever_else_they_hold() {
+    let desk = unpacked("nor");
+    let image = desk.image();
+    let blocks = image.chunks(super::BLOCK).enumerate();
+    let marked =
+        Vec::from_iter(blocks.filter(|(_, block)| &block[496..512] == b"glintfs badblock"));
+    assert_eq!(Vec::from_iter(marked.iter().map(|(number, _)| *number)), [20, 100]);
+    for (number, block) in &marked {
+        assert!(block.starts_with(b"glintfs\0"), "block {number} has kept its header");
+        desk.expect(&format!("glintfs dump --block {number} image"), 0, ": bad");
+    }
+    // A new volume has no checkpoint that lists them, and can only go by the marks.
+    desk.expect("glintfs mkfs --force image", 0, ", 2 bad");
+    let after = desk.image();
+    for (number, block) in marked {
+        assert!(after[number * super::BLOCK..].starts_with(block), "block {number} was erased");
+    }
+}
+
+/// The journal's entries from its last commit on, which a mount replays.
+fn unreplayed(desk: &Desk) -> Vec<u8> {
+    let (volume, mut stream) = (desk.mount(false), Vec::new());
+    let blocks = volume.store().blocks().mapped_blocks().unwrap();
+    for (leb, _) in blocks.iter().filter(|(_, block)| block.tag == Tag::Journal) {
+        let frames = volume.store().frames(*leb, &mut |label, body, is_echo| {
+            if !is_echo {
+                stream.truncate(if label.has(COMMIT) { 0 } else { stream.len() });
+                stream.extend(body);
+            }
+        });
+        frames.unwrap();
+    }
+    stream
+}
+
+#[test]
+fn every_kind_of_entry_awaits_replay() {
+    let desk = unpacked("entries");
+    let journal = unreplayed(&desk);
+    let (mut reader, mut codes) = (Reader(&journal), Vec::new());
+    while let Some(&code) = reader.0.first() {
+        Entry::decode(&mut reader).unwrap();
+        codes.push(code);
+    }
+    let (commit, later) = codes.split_at(codes.iter().position(|code| *code == 0).unwrap());
+    assert_eq!(BTreeSet::from_iter(commit), [0x50, 0x60, 0x61, 0x70].iter().collect());
+    // Extents are punched and the settings are replaced, so neither is ever removed.
+    let removes = (0x30..=0x3a).filter(|code| ![0x34, 0x35].contains(code));
+    let all = [0x00, 0x10, 0x40, 0x70, 0x80].into_iter().chain(0x20..=0x2a).chain(removes);
+    assert_eq!(BTreeSet::from_iter(later.iter().copied()), all.collect());
+
+    let volume = desk.mount(false);
+    assert_eq!(volume.label().unwrap()[..], *b"relabelled");
+    // The commit's counts lack the 3,000 bytes of "new".
+    assert_eq!(volume.health().lifetime.user_bytes, 20_000 + 100 + 5000 + 5 * 4096 + 3000);
 }
