@@ -5,12 +5,11 @@
 use crate::browse::info;
 use crate::flash::{with_source, Source};
 use crate::output::{say, say_json, spinner};
-use crate::repair::repair;
+use crate::repair::{is_damage, repair};
 use anyhow::{bail, Result};
 use clap::Parser;
 use glintfs_core::check::check;
-use glintfs_core::error::Refusal;
-use glintfs_core::{Afs, Error};
+use glintfs_core::Afs;
 use indicatif::HumanBytes;
 use serde_json::{json, Value};
 use std::path::PathBuf;
@@ -40,7 +39,7 @@ Exit status:
 /// Checks every checksum, the index against the records, link counts, reachability and the
 /// accounting of space. A sound volume is never written to.
 #[derive(Parser)]
-#[command(name = "fsck", after_help = EXAMPLES, args_override_self = true)]
+#[command(name = "fsck", after_help = EXAMPLES)]
 pub struct Args {
     /// /dev/mtdN, /dev/mtdblockN, an image file or a dump
     pub device: PathBuf,
@@ -76,12 +75,6 @@ struct Findings {
     problems: Vec<String>,
     facts: Vec<(&'static str, Value)>,
     summary: String,
-}
-
-/// Whether an error is the fault of the volume, rather than of the check.
-fn is_damage(error: Error) -> bool {
-    !matches!(error, Error::NoMemory | Error::Device | Error::Refused(_))
-        || matches!(error, Error::Refused(Refusal::NoJournal | Refusal::JournalLost))
 }
 
 fn examine(source: &Source<'_>) -> Result<Findings> {

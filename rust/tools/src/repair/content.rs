@@ -11,7 +11,7 @@ use glintfs_core::units::Ino;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-impl Repair<'_> {
+impl Repair<'_, '_> {
     pub(super) fn mend_content(&mut self) -> Result<()> {
         let inodes = self.items.inodes();
         let mut taken: BTreeSet<_> = inodes.iter().map(|inode| inode.ino).collect();
@@ -39,6 +39,24 @@ impl Repair<'_> {
         self.items.drop_stray_pieces();
         files.iter().for_each(|file| self.account(file));
         Ok(())
+    }
+
+    /// After a gap in the journal, a file may have fewer bytes than its inode counts. Any of its
+    /// holes may then be a write that the gap held, and must not read as zeros.
+    pub(super) fn lose_unrecorded_writes(&mut self) {
+        for file in self.items.inodes().iter().filter(|it| it.file_type == FileType::Regular) {
+            let shares = self.items.shares(file.ino);
+            let shown = shares.iter().filter_map(|it| it.within(&(0..file.shares_end)));
+            let own = self.items.extents(file.content, &WHOLE).into_iter().map(|it| it.range);
+            let mut found = Vec::from_iter(shown.map(|it| it.range).chain(own));
+            let bytes = found.iter().map(|it| it.end - it.start).fold(0, u64::saturating_add);
+            if bytes < file.allocated {
+                found.sort_by_key(|range| range.start);
+                for hole in holes(&(0..file.size), found) {
+                    self.lose(file.content, hole);
+                }
+            }
+        }
     }
 
     /// Leaves a file only the shares that it shows, and none of its own bytes in their blocks.

@@ -28,7 +28,7 @@ fn join(pieces: &[(Key, Vec<u8>)], first: u64) -> Option<Vec<u8>> {
     Some(bytes)
 }
 
-impl Repair<'_> {
+impl Repair<'_, '_> {
     pub(super) fn mend_inodes(&mut self) {
         if self.items.get(Key::SETTINGS).and_then(Settings::decode).is_none() {
             let settings =

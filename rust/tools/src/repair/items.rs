@@ -19,6 +19,10 @@ impl Items {
         self.0.iter().map(|(key, value)| (*key, &value[..]))
     }
 
+    pub fn starting_at(&self, first: Key) -> impl Iterator<Item = (Key, &[u8])> {
+        self.0.range(first..).map(|(key, value)| (*key, &value[..]))
+    }
+
     pub fn get(&self, key: Key) -> Option<&[u8]> {
         self.0.get(&key).map(Vec::as_slice)
     }

@@ -7,6 +7,7 @@
 //! - `records`: the journal, as far back as its blocks are still there.
 //! - `restore`: what the records can tell of the keys that the index has lost.
 //! - `inodes`, `content`, `names`: making the items agree.
+//! - `salvage`: reading the result without storing it.
 
 mod content;
 mod inodes;
@@ -14,8 +15,11 @@ mod items;
 mod names;
 mod records;
 mod restore;
+mod salvage;
 #[cfg(test)]
 mod tests;
+
+pub use salvage::salvage;
 
 use crate::output::printable;
 use anyhow::{bail, ensure, Context, Result};
@@ -33,13 +37,19 @@ use records::Records;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
+/// Whether an error is the fault of the volume, rather than of the device or of this program.
+pub fn is_damage(error: Error) -> bool {
+    !matches!(error, Error::NoMemory | Error::Device | Error::Refused(_))
+        || matches!(error, Error::Refused(Refusal::NoJournal | Refusal::JournalLost))
+}
+
 fn lost(object: Ino, range: Range<u64>) -> Extent {
     Extent { ino: object, range, payload: Payload::Lost, stamp: 0 }
 }
 
 /// A repair under way.
-struct Repair<'a> {
-    journal: &'a Journal<Ebm<&'a dyn Mtd>>,
+struct Repair<'a, 'f> {
+    journal: &'a Journal<Ebm<&'f dyn Mtd>>,
     positions: Positions,
     items: Items,
     /// The keys that the index has lost: each from the first to before the second, if any.
@@ -49,7 +59,13 @@ struct Repair<'a> {
     notes: BTreeMap<Ino, BTreeSet<String>>,
 }
 
-impl Repair<'_> {
+impl<'a, 'f> Repair<'a, 'f> {
+    fn new(journal: &'a Journal<Ebm<&'f dyn Mtd>>, records: &Records) -> Self {
+        let (items, gaps, notes) = Default::default();
+        let positions = Positions::new(journal.blocks().superblock().secret);
+        Self { journal, positions, items, gaps, last_ino: records.commit.totals.last_ino, notes }
+    }
+
     fn note(&mut self, ino: Ino, what: impl Into<String>) {
         self.notes.entry(ino).or_default().insert(what.into());
     }
@@ -103,6 +119,26 @@ impl Repair<'_> {
         self.last_ino = numbers.chain(in_use).fold(Ino::ROOT, Ino::max);
         Ok(needed)
     }
+
+    /// Makes the gathered items agree, and tells what each file has lost.
+    fn mend(&mut self, records: &Records, tell: &mut dyn FnMut(&str)) -> Result<()> {
+        if records.has_gap_since_commit {
+            tell("a part of the journal is lost, and with it the changes that it held");
+        }
+        self.restore(records)?;
+        if records.has_gap_since_commit {
+            self.lose_unrecorded_writes();
+        }
+        self.mend_inodes();
+        self.mend_content()?;
+        let paths = self.mend_names()?;
+        ensure!(self.last_ino <= Ino::LAST, "an item has so high a number that none is left");
+        for (ino, notes) in &self.notes {
+            let path = paths.get(ino).map_or_else(|| format!("inode {ino}"), |it| printable(it));
+            notes.iter().for_each(|note| tell(&format!("{path}: {note}")));
+        }
+        Ok(())
+    }
 }
 
 /// How an attempt ended.
@@ -142,13 +178,7 @@ fn attempt(flash: &dyn Mtd, keeps_records: bool, tell: &mut dyn FnMut(&str)) -> 
     }
     let journal = &Journal::for_repair(ebm)?;
     let records = Records::read(journal)?;
-    if records.has_gap_since_commit {
-        tell("a part of the journal is lost, and with it the changes that it held");
-    }
-
-    let (items, gaps, notes) = Default::default();
-    let (positions, last_ino) = (Positions::new(superblock.secret), records.commit.totals.last_ino);
-    let mut repair = Repair { journal, positions, items, gaps, last_ino, notes };
+    let mut repair = Repair::new(journal, &records);
     let mut needed = repair.gather(&records)?;
     match (repair.gaps.is_empty(), keeps_records) {
         (true, _) => {}
@@ -157,15 +187,7 @@ fn attempt(flash: &dyn Mtd, keeps_records: bool, tell: &mut dyn FnMut(&str)) -> 
             tell("old records must make room for the new index; do not cut the power")
         }
     }
-    repair.restore(&records)?;
-    repair.mend_inodes();
-    repair.mend_content()?;
-    let paths = repair.mend_names()?;
-    ensure!(repair.last_ino <= Ino::LAST, "an item has so high a number that none is left");
-    for (ino, notes) in &repair.notes {
-        let path = paths.get(ino).map_or_else(|| format!("inode {ino}"), |path| printable(path));
-        notes.iter().for_each(|note| tell(&format!("{path}: {note}")));
-    }
+    repair.mend(&records, tell)?;
 
     let old = Inheritance {
         end: records.end.as_ref().map(|(label, body)| (*label, &body[..])),

@@ -20,7 +20,7 @@ struct Reached {
     inodes: BTreeMap<Ino, Inode>,
 }
 
-impl Repair<'_> {
+impl Repair<'_, '_> {
     /// Returns a path for each inode.
     pub(super) fn mend_names(&mut self) -> Result<BTreeMap<Ino, Vec<u8>>> {
         let mut reached = Reached::default();

@@ -64,7 +64,7 @@ fn objects_that_add_up(recorded: &Items, records: &Records) -> Result<BTreeSet<I
     Ok(objects)
 }
 
-impl Repair<'_> {
+impl Repair<'_, '_> {
     pub(super) fn restore(&mut self, records: &Records) -> Result<()> {
         if self.gaps.is_empty() {
             return Ok(());
