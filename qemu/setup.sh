@@ -13,6 +13,8 @@ packages=(
 	# The kernel and the module.
 	"$KERNEL_PACKAGE" rustc-web rust-web-src libclang-19-dev gcc libc6-dev make
 	flex bison bc libelf-dev libssl-dev kmod xz-utils ca-certificates
+	# The tests of the tools.
+	fakeroot
 	# The lints.
 	rust-web-clippy rustfmt-web shellcheck
 	"${programs[@]}" ${QEMU_PACKAGE:+"$QEMU_PACKAGE"}

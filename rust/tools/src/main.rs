@@ -13,6 +13,7 @@ mod health;
 mod install;
 mod manual;
 mod mkfs;
+mod repeats;
 mod size;
 
 use clap::{CommandFactory, FromArgMatches, Parser};
@@ -52,12 +53,12 @@ Links to this program named mkfs.glintfs and fsck.glintfs run those commands.";
 fn parse(args: &[OsString], program: &str) -> Result<Tool, clap::Error> {
     fn alone<A: CommandFactory + FromArgMatches>(args: &[OsString]) -> Result<A, clap::Error> {
         let command = A::command().version(env!("CARGO_PKG_VERSION"));
-        A::from_arg_matches(&command.try_get_matches_from(args)?)
+        A::from_arg_matches(&repeats::matches(command, args)?)
     }
     match program {
         "mkfs.glintfs" => alone(args).map(Tool::Mkfs),
         "fsck.glintfs" => alone(args).map(Tool::Fsck),
-        _ => Tool::try_parse_from(args),
+        _ => Tool::from_arg_matches(&repeats::matches(Tool::command(), args)?),
     }
 }
 

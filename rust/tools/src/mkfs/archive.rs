@@ -178,7 +178,7 @@ pub fn read(archive: impl Read) -> Result<Tree> {
         bail!("it is compressed; pipe it through {program} into --root -");
     }
     let mut unpacked = Unpacked {
-        tree: Tree::new(Node::new(FileType::Directory, 0o755, Time::default())),
+        tree: Tree::new(Node::implied_directory()),
         spool: Spool(tempfile::tempfile().context("cannot create a temporary file")?.into(), 0),
         global: Extensions::default(),
     };

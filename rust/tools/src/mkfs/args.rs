@@ -33,7 +33,7 @@ With SOURCE_DATE_EPOCH set, the same --root gives the same bytes.";
 /// A chip gives its own geometry; its bad blocks are skipped, and known erase counts are kept.
 /// An image file is replaced whole or not at all.
 #[derive(Parser)]
-#[command(name = "mkfs", after_help = EXAMPLES, args_override_self = true)]
+#[command(name = "mkfs", after_help = EXAMPLES)]
 pub struct Args {
     /// /dev/mtdN, /dev/mtdblockN or an image file
     pub device: PathBuf,
@@ -78,13 +78,15 @@ pub struct Args {
     #[arg(short, long)]
     verbose: bool,
 
-    /// A directory or a tar archive to put in; - reads an archive from standard input
+    /// A directory or a tar archive to put in; - reads an archive from standard input. Each
+    /// further one is laid over those before it
     #[arg(short, long, value_name = "TREE", help_heading = TREES)]
-    pub(super) root: Option<PathBuf>,
+    pub(super) root: Vec<PathBuf>,
 
-    /// Device nodes, directories and owners to add, in the format of mkfs.ubifs -D
+    /// Device nodes, directories and owners to add, in the format of mkfs.ubifs -D. Several are
+    /// applied in order, after all the trees
     #[arg(short = 'D', long, alias = "devtable", value_name = "FILE", requires = "root", help_heading = TREES)]
-    pub(super) device_table: Option<PathBuf>,
+    pub(super) device_table: Vec<PathBuf>,
 
     /// Make root the owner of everything that the device table does not name
     #[arg(long, alias = "squash-uids", requires = "root", help_heading = TREES)]
@@ -98,7 +100,7 @@ pub struct Args {
     #[arg(long, value_name = "SIZE", value_parser = size::parse_u32, help_heading = IMAGES)]
     pub(super) page_size: Option<u32>,
 
-    /// The chip's unit of erasing
+    /// The chip's unit of erasing; on NOR, any whole number of those, also for a device
     #[arg(long, value_name = "SIZE", value_parser = size::parse_u32, help_heading = IMAGES)]
     pub(super) block_size: Option<u32>,
 

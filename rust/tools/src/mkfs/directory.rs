@@ -3,7 +3,7 @@
 //! A tree from a directory of the host.
 
 use super::tree::{Content, Node, Tree};
-use anyhow::{Context, Result};
+use anyhow::{ensure, Context, Result};
 use glintfs_core::afs::{Device, FileType, Time};
 use nix::sys::stat::{major, minor};
 use std::collections::HashMap;
@@ -42,8 +42,22 @@ fn node_of(path: &Path, metadata: &Metadata) -> Result<Node> {
     Ok(node)
 }
 
+/// fakeroot and pseudo work by preloading a library, which a static program never loads. It would
+/// see the tree without their owners, modes, device nodes and attributes.
+fn check_not_bypassing_fakeroot() -> Result<()> {
+    let preloaded = std::env::var("LD_PRELOAD").unwrap_or_default();
+    let is_faked = ["libfakeroot", "libpseudo"].iter().any(|name| preloaded.contains(name));
+    ensure!(
+        !(is_faked && cfg!(target_feature = "crt-static")),
+        "this program is linked statically and cannot see what fakeroot or pseudo fakes; \
+         pipe the tree through tar --xattrs into --root -"
+    );
+    Ok(())
+}
+
 /// Leaves out `output`, the image that an earlier run may have left in the tree.
 pub fn read(root: &Path, output: &Path) -> Result<Tree> {
+    check_not_bypassing_fakeroot()?;
     let identity = |metadata: &Metadata| (metadata.dev(), metadata.ino());
     let (root, output) = (
         root.join("."),

@@ -3,6 +3,7 @@
 //! Builds a volume in memory with the same core as the kernel's, and writes its blocks out.
 
 use super::args::{source_date, Args};
+use super::merge::merge;
 use super::tree::{Id, Node, Tree};
 use super::{acl, archive, device_table, directory};
 use crate::flash::Ram;
@@ -52,6 +53,17 @@ fn read_tree(root: &Path, output: &Path) -> Result<Tree> {
     }
 }
 
+fn read_trees(roots: &[PathBuf], output: &Path) -> Result<Tree> {
+    let from_input = roots.iter().filter(|root| *root == Path::new("-")).count();
+    ensure!(from_input <= 1, "only one --root can be standard input");
+    let mut tree = Tree::new(Node::implied_directory());
+    for root in roots {
+        let merged = read_tree(root, output).and_then(|later| merge(&mut tree, later));
+        merged.with_context(|| format!("--root {}", root.display()))?;
+    }
+    Ok(tree)
+}
+
 /// A mount would list these, but could neither read nor remove them. Trees from macOS, NFS and
 /// btrfs have some.
 fn drop_foreign_xattrs(tree: &mut Tree) -> BTreeSet<Vec<u8>> {
@@ -79,11 +91,9 @@ fn hash_of(node: &Node) -> Result<Hash> {
 
 impl<'a> Factory<'a> {
     pub fn read(args: &'a Args) -> Result<Self> {
-        let (root, source_date) =
-            (args.root.as_deref().context("there is no --root")?, source_date()?);
+        let source_date = source_date()?;
         let busy = (!args.quiet).then(|| spinner("reading"));
-        let mut tree =
-            read_tree(root, &args.device).with_context(|| format!("--root {}", root.display()))?;
+        let mut tree = read_trees(&args.root, &args.device)?;
         for name in drop_foreign_xattrs(&mut tree) {
             let name = name.escape_ascii();
             let warn = || eprintln!("glintfs: leaving out the foreign attribute \"{name}\"");
@@ -93,7 +103,7 @@ impl<'a> Factory<'a> {
             node.modified = node.modified.min(source_date.unwrap_or(node.modified));
             node.owner = if args.all_root { (0, 0) } else { node.owner };
         }
-        if let Some(path) = &args.device_table {
+        for path in &args.device_table {
             let applied = fs::read(path)
                 .map_err(Into::into)
                 .and_then(|it| device_table::apply(&mut tree, &it));

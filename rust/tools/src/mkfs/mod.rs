@@ -4,6 +4,7 @@
 //!
 //! - `args`: the command line.
 //! - `tree`: what is to be put in, from a `directory` or an `archive`, and a `device_table`.
+//! - `merge`: one tree from several.
 //! - `pax`, `acl`: what an archive has beyond its plain headers.
 //! - `factory`: making an image of that.
 
@@ -13,6 +14,7 @@ mod args;
 mod device_table;
 mod directory;
 mod factory;
+mod merge;
 mod pax;
 mod tree;
 
@@ -70,7 +72,7 @@ fn on_chip(chip: Chip, args: &Args, options: FormatOptions<'_>) -> Result<String
     // No driver for NOR flash has a panic write.
     let rescue_reserve = options.rescue_reserve.or(chip.info().is_nor().then_some(0));
     let options = FormatOptions { rescue_reserve, ..options };
-    let report = if args.root.is_none() {
+    let report = if args.root.is_empty() {
         format(chip, args, options)?
     } else {
         let image = tempfile::tempfile().context("cannot create a temporary file")?;
@@ -96,13 +98,13 @@ fn on_image(
     let old_geometry = old_geometry.filter(|it| it.out_of_band == 0).map(|it| it.geometry);
     let old_metadata = old.map(File::metadata).transpose()?;
     let has_size = |size: &u64| {
-        *size > 0 && args.root.is_none() && old_geometry.is_none_or(|it| it.blocks > 0)
+        *size > 0 && args.root.is_empty() && old_geometry.is_none_or(|it| it.blocks > 0)
     };
     let old_size = old_metadata.as_ref().map(|it| it.len()).filter(has_size);
     let geometry = image_geometry(args, old_geometry, old_size)?;
 
     // Before there is a new file, which might lie in the tree.
-    let factory = args.root.as_ref().map(|_| factory::Factory::read(args)).transpose()?;
+    let factory = (!args.root.is_empty()).then(|| factory::Factory::read(args)).transpose()?;
     let new = tempfile::Builder::new()
         .prefix(".glintfs")
         .permissions(Permissions::from_mode(0o666))
@@ -150,7 +152,7 @@ fn image_geometry(args: &Args, old: Option<Geometry>, old_size: Option<u64>) -> 
          --block-size is the chip's erase block, probably {whole}"
     );
     let size = match args.size().or(old_size) {
-        None if args.root.is_some() => return Ok(sizeless),
+        None if !args.root.is_empty() => return Ok(sizeless),
         size => size.with_context(|| needs("--size"))?,
     };
     ensure!(size >= block_size.into(), "{size} bytes are less than one block of {block_size}");

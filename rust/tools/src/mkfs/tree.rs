@@ -46,6 +46,8 @@ pub struct Node {
     pub size: u64,
     pub content: Content,
     pub entries: BTreeMap<Vec<u8>, Id>,
+    /// It is a directory that no input describes, and that was made up for the names in it.
+    pub is_implied: bool,
 }
 
 impl Node {
@@ -64,7 +66,12 @@ impl Node {
             size,
             content,
             entries,
+            is_implied: false,
         }
+    }
+
+    pub fn implied_directory() -> Self {
+        Self { is_implied: true, ..Self::new(FileType::Directory, 0o755, Time::default()) }
     }
 
     /// At least the bytes that [`Node::read`] shows, and the same on any host.
@@ -168,9 +175,7 @@ impl Tree {
         let (last, way) = names.split_last().context("the path is empty")?;
         for &name in way {
             let next = self.nodes[dir].entries.get(name).copied();
-            let next = next.unwrap_or_else(|| {
-                self.add(Node::new(FileType::Directory, 0o755, Time::default()))
-            });
+            let next = next.unwrap_or_else(|| self.add(Node::implied_directory()));
             ensure!(is_directory(self, next), "\"{}\" is not a directory", name.escape_ascii());
             self.nodes[dir].entries.insert(name.into(), next);
             dir = next;

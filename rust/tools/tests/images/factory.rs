@@ -3,6 +3,7 @@
 //! `glintfs mkfs --root`.
 
 use crate::Desk;
+use serde_json::json;
 use std::fs;
 
 pub const MAKE: &str = "glintfs mkfs --page-size 512 --block-size 16k";
@@ -192,9 +193,6 @@ fn bad_input_is_named_and_leaves_nothing() {
         ("--root nowhere", "No such file"),
         ("--root tree --size 1MiB", "needs a partition of"),
         ("--root tree --size 0", "less than one block of 16384"),
-        ("--root tree --page-size 1000", "image: blocks of 16384 with pages of 1000: "),
-        ("--root tree --page-size 2048 --block-size 126976", "probably 131072"),
-        ("--root tree --block-size 15872", "logical block of UBI"),
         ("--root cut.tar", "of its 900000 bytes"),
         ("--root whole.tar.gz", "zcat"),
         ("--root fast.bz2", "bzcat"),
@@ -210,8 +208,44 @@ fn bad_input_is_named_and_leaves_nothing() {
         ("--root tree -D mode", "line 1: the mode is \"999\""),
         ("--root tree -D absent", "line 2: \"/none\": the tree has no such file"),
         ("--root tree -D through", "is not a directory"),
+        ("--root - --root -", "only one --root can be standard input"),
     ] {
         desk.expect(&format!("{MAKE} {options} out/image"), 1, cause);
-        assert_eq!(fs::read_dir(desk.path("out")).unwrap().count(), 0);
     }
+    for (geometry, cause) in [
+        ("--page-size 1000 --block-size 16k", "image: blocks of 16384 with pages of 1000: "),
+        ("--page-size 2048 --block-size 126976", "probably 131072"),
+        ("--page-size 512 --block-size 15872", "logical block of UBI"),
+    ] {
+        desk.expect(&format!("glintfs mkfs --root tree {geometry} out/image"), 1, cause);
+    }
+    assert_eq!(fs::read_dir(desk.path("out")).unwrap().count(), 0);
+}
+
+/// What Buildroot and Yocto do: none of it reaches the host's file system.
+const FAKED: &str = "
+    chown 7:8 tree/ping; setcap cap_net_raw+ep tree/ping; mknod -m 600 tree/console c 5 1
+    setfattr -n user.note -v hello tree/ping; setfattr -n trusted.dir -v 0x00ff tree
+    setfattr -hn security.selinux -v link_t tree/link";
+
+#[test]
+fn what_fakeroot_fakes_goes_into_the_image() {
+    let desk = Desk::new();
+    let listed = desk.sh(&format!(
+        "mkdir tree; echo x >tree/ping; ln -s ping tree/link
+        fakeroot bash -ec '{FAKED}; {MAKE} -q --root tree image'
+        test -z \"$(getfattr -n user.note tree/ping 2>/dev/null)\"; glintfs ls --json image"
+    ));
+    let [console, link, ping]: [serde_json::Value; 3] = serde_json::from_str(&listed).unwrap();
+    let capability = "0100000200200000000000000000000000000000";
+    assert_eq!(
+        ping["xattrs"],
+        json!({"security.capability": capability, "user.note": "68656c6c6f"})
+    );
+    assert_eq!(link["xattrs"], json!({"security.selinux": "6c696e6b5f74"}));
+    assert_eq!((&ping["uid"], &console["device"]), (&json!(7), &json!([5, 1])));
+
+    let unpacked = desk.sh("fakeroot bash -ec 'glintfs extract image copy; getcap copy/ping
+        getfattr -n trusted.dir -e hex copy | grep =; stat -c %u,%t copy/ping copy/console'");
+    assert_eq!(unpacked, "copy/ping cap_net_raw=ep\ntrusted.dir=0x00ff\n7,0\n0,5\n");
 }

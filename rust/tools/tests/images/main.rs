@@ -7,6 +7,7 @@ mod factory;
 mod fixtures;
 mod fsck;
 mod mkfs;
+mod options;
 
 use glintfs_core::afs::{FileType, Name, NewInode, Time};
 use glintfs_core::mtd::{Geometry, Quality};
