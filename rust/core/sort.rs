@@ -1,8 +1,22 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Heapsort, since the library's sort recurses and kernel stacks are small.
+//! Sorting and filtering in place. The library's sort recurses, and kernel stacks are small.
 
-/// Sorts by a key, in place.
+use crate::platform::Vec;
+
+/// Keeps the items that are `wanted`, in their order.
+pub(crate) fn retain<T>(items: &mut Vec<T>, wanted: impl Fn(&T) -> bool) {
+    let mut kept = 0;
+    for index in 0..items.len() {
+        if wanted(&items[index]) {
+            items.swap(kept, index);
+            kept += 1;
+        }
+    }
+    items.truncate(kept);
+}
+
+/// Heapsort by a key.
 pub(crate) fn sort_by_key<T, K: Ord>(items: &mut [T], key: impl Fn(&T) -> K) {
     if items.is_sorted_by(|a, b| key(a) <= key(b)) {
         return;

@@ -36,7 +36,7 @@ pub(super) fn check<M: Mtd>(
             let fault = match &mut current {
                 // These may outlive an inode, and are checked with the content.
                 _ if matches!(key.kind, Kind::Data | Kind::Share | Kind::Count) => None,
-                Some(current) => current.item(volume.positions, key, value),
+                Some(current) => current.item(volume.positions(), key, value),
                 None if key == Key::inode(ino) => {
                     current =
                         decode_inode(ino, value).map(|inode| Current { inode, next_piece: None });
@@ -62,9 +62,7 @@ pub(super) fn check<M: Mtd>(
 impl Current {
     /// Says what is wrong with an item, if anything is.
     fn item(&mut self, positions: Positions, key: Key, value: &[u8]) -> Option<&'static str> {
-        let is_at = |name, position| {
-            u32::try_from(position).is_ok_and(|at| positions.bucket(name).contains(&at))
-        };
+        let is_at = |name, position| positions.allows(key.object, name, position);
         match (key.kind, self.inode.file_type) {
             (Kind::Target, FileType::Symlink) => None,
             (Kind::Link, FileType::Directory) => {

@@ -91,7 +91,7 @@ impl<D: Driver> Device<D> {
     /// Refuses unless a block is a whole number of erase units. The device can still be read.
     pub fn check_erasable(&self) -> Result<()> {
         let (block, unit) = (self.geometry.block_size, self.info.erase_size);
-        (block % unit == 0).then_some(()).ok_or(Refusal::EraseUnit { block, unit }.into())
+        block.is_multiple_of(unit).then_some(()).ok_or(Refusal::EraseUnit { block, unit }.into())
     }
 
     /// The driver.
@@ -122,7 +122,7 @@ impl<D: Driver> Device<D> {
             let made = superblock.geometry;
             let fits = made.check().is_ok()
                 && made.page_size == self.geometry.page_size
-                && self.at(peb, 0) % u64::from(made.block_size) == 0;
+                && self.at(peb, 0).is_multiple_of(made.block_size.into());
             // A retired block may still have the header of an earlier volume.
             if fits && !self.is_bad(peb)? {
                 return Ok(Some(made.block_size));

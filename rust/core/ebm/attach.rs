@@ -1,23 +1,26 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Finding the map again: the checkpoint, then the used part of the pool.
+//!
+//! A block that cannot be erased keeps its checkpoint for good, and its bad mark may not last. So
+//! at any sign that a checkpoint is not the newest, every block is read instead.
 
-use super::checkpoint::{most_blocks, ANCHOR_ZONE, NO_BLOCK};
+use super::checkpoint::ANCHOR_ZONE;
 use super::flash::{Flash, Found};
+use super::load::{contradicts, Checkpoint};
 use super::pool::End;
 use super::scan::{self, Placement};
 use super::scrub::Flips;
 use super::table::{Map, State, Table};
-use super::{probe, Ebm, Limits, Mapping};
+use super::{Ebm, Limits};
 use crate::error::{Error, Result};
-use crate::format::checkpoint::{Class, PebRow};
-use crate::format::{MapHeader, Reader, Role, Superblock};
+use crate::format::{Role, Superblock};
 use crate::lock_order;
 use crate::mtd::Mtd;
 use crate::platform::{Mutex, RwLock, Vec};
 use crate::sort::sort_by_key;
 use crate::steady::{self, Record};
-use crate::units::{Leb, Peb, Seq};
+use crate::units::{Peb, Seq};
 
 /// The pool is followed until this many blocks in a row are surely unused. One would do, if a page
 /// that a power cut left unstable could never look erased later.
@@ -26,7 +29,7 @@ const LOOK_AHEAD: usize = 3;
 impl<M: Mtd> Ebm<M> {
     /// Finds the volume on a chip. It writes nothing.
     pub fn attach(mtd: M, limits: Limits) -> Result<Self> {
-        let superblock = probe(&mtd)?;
+        let superblock = super::probe(&mtd)?;
         Self::attach_as(mtd, superblock, limits)
     }
 
@@ -37,11 +40,15 @@ impl<M: Mtd> Ebm<M> {
         }
         let flash = Flash::new(mtd, superblock);
         let found = if limits.scan { None } else { from_checkpoint(&flash)? };
-        let (table, map) = match found {
+        let (mut table, map) = match found {
             Some(found) => found,
-            None => scan::whole_chip(&flash)?,
+            None => scan::whole_chip(&flash, !limits.scan)?,
         };
-        Self::new(flash, limits, table, map)
+        if !table.checkpointed {
+            set_aside_called_bad(&flash, &mut table)?;
+        }
+        let ebm = Self::new(flash, limits, table, map)?;
+        ebm.find_own_secret().map(|()| ebm)
     }
 
     pub(super) fn new(flash: Flash<M>, limits: Limits, table: Table, map: Map) -> Result<Self> {
@@ -49,6 +56,7 @@ impl<M: Mtd> Ebm<M> {
         let armed = steady::array(flash.superblock.rescue_blocks.into(), || Ok(Record::default()))?;
         Ok(Self {
             armed,
+            own_secret: Default::default(),
             flash,
             limits,
             table: Mutex::new(lock_order::CHIP, table)?,
@@ -58,168 +66,122 @@ impl<M: Mtd> Ebm<M> {
     }
 }
 
-/// Tables that know nothing yet.
-pub(super) fn empty_tables<M: Mtd>(flash: &Flash<M>) -> Result<(Table, Map)> {
-    let geometry = flash.superblock.geometry;
-    Ok((Table::new(geometry, most_blocks(geometry))?, Map::new(geometry.blocks)?))
-}
-
-fn from_checkpoint<M: Mtd>(flash: &Flash<M>) -> Result<Option<(Table, Map)>> {
-    let mut anchors = Vec::new();
+/// The map headers in the anchor zone, of the blocks that the driver calls bad or of the others.
+fn zone_headers<M: Mtd>(flash: &Flash<M>, called_bad: bool) -> Result<Vec<Placement>> {
+    let mut found = Vec::new();
     for peb in flash.pebs().take(ANCHOR_ZONE as usize) {
-        if flash.mtd.is_bad(peb)? {
-            continue;
-        }
-        match flash.map_header(peb)? {
-            Found::Header(header) if header.role == Role::Anchor => {
-                anchors.push((header.placed, peb))?
+        if flash.mtd.is_bad(peb)? == called_bad {
+            if let (Found::Header(header), _) = flash.map_header_of_any(peb)? {
+                found.push(Placement { peb, header })?;
             }
-            _ => {}
         }
     }
-    sort_by_key(&mut anchors, |anchor| *anchor);
-    for &(made, anchor) in anchors.iter().rev() {
-        let Some(bytes) = read_checkpoint(flash, anchor, made)? else { continue };
-        let (mut table, mut map) = empty_tables(flash)?;
-        let Some(old_anchor) = load(Reader(&bytes), anchor, made, &mut table, &mut map) else {
-            continue;
-        };
-        table.refill_pool()?;
-        for &(other_made, other) in anchors.iter().filter(|(_, peb)| *peb != anchor) {
-            table.next_seq = table.next_seq.max(Seq(other_made.0 + 1));
-            if table.state(other).is_unused() {
-                table.strays.push(other)?;
-            }
-        }
-        let old_anchor = old_anchor.map(|peb| (peb, table.erases(peb)));
-        catch_up(flash, made, &mut table, &mut map)?;
-        // Half an erase can hide an old anchor for a while, or leave the header of an earlier try.
-        if let Some((peb, erases)) = old_anchor.filter(|(peb, _)| table.state(*peb).is_unused()) {
-            let stored = flash.stored_erases(peb)?;
-            table.set_state(peb, State::Suspect);
-            table.learn_erases(peb, stored);
-            if stored <= Some(erases) {
-                table.add_stray(peb)?;
-            }
-        }
-        // This checkpoint may be unstable, so an older one has to hold for as long as it is there.
-        for &(_, older) in anchors.iter().filter(|other| other.0 < made) {
-            table.hasten_stray(older);
-        }
-        return Ok(Some((table, map)));
-    }
-    Ok(None)
+    sort_by_key(&mut found, |it| it.header.placed);
+    Ok(found)
 }
 
-/// A checkpoint's bytes without the checksum, if it is whole.
-fn read_checkpoint<M: Mtd>(flash: &Flash<M>, anchor: Peb, made: Seq) -> Result<Option<Vec<u8>>> {
-    let (geometry, block_bytes) = (flash.superblock.geometry, flash.layout.bytes() as usize);
-    let word = |bytes: &[u8], index: usize| Reader(bytes.get(4 * index..)?).u32();
-    let mut bytes = Vec::new();
-    let mut size = flash.layout.shortest_page() as usize;
-    while bytes.len() < size {
-        let (block, offset) = (bytes.len() / block_bytes, bytes.len() % block_bytes);
-        let peb = if block == 0 { Some(anchor) } else { word(&bytes, 1 + block).map(Peb) };
-        let Some(peb) = peb.filter(|peb| peb.0 < geometry.blocks) else { return Ok(None) };
-        if flash.mtd.is_bad(peb)? {
-            return Ok(None);
-        }
-        let start = bytes.len();
-        bytes.resize(size.min(start + block_bytes - offset), 0)?;
-        match flash.read(peb, offset as u32, &mut bytes[start..]) {
-            Err(Error::Unreadable) => return Ok(None),
-            read => read?,
-        };
-        size = word(&bytes, 0).unwrap_or(0) as usize;
-        if size > most_blocks(geometry) as usize * block_bytes {
-            return Ok(None);
-        }
+/// `None` calls for a scan.
+fn from_checkpoint<M: Mtd>(flash: &Flash<M>) -> Result<Option<(Table, Map)>> {
+    let is_anchor = |it: &&Placement| it.header.role == Role::Anchor;
+    let mut zone = zone_headers(flash, false)?;
+    if !zone.iter().any(|it| is_anchor(&it)) {
+        zone.extend_from_slice(&zone_headers(flash, true)?)?;
     }
-    bytes.truncate(size);
-    let content = flash.seed.with(made.0, 0).open(&bytes).map(<[u8]>::len);
-    Ok(content.map(|len| {
-        bytes.truncate(len);
-        bytes
-    }))
-}
-
-/// Fills the tables from a checkpoint, unless it contradicts itself. Returns the anchor before it.
-fn load(
-    mut reader: Reader<'_>,
-    anchor: Peb,
-    made: Seq,
-    table: &mut Table,
-    map: &mut Map,
-) -> Option<Option<Peb>> {
-    let blocks = table.states.len() as u32;
-    reader.u32()?;
-    let bodies = reader.u32()?;
-    reader.raw((bodies as usize).checked_mul(4)?)?;
-    table.successor = Some(reader.u32()?).filter(|peb| *peb != NO_BLOCK).map(Peb);
-    let old_anchor = Some(reader.u32()?).filter(|peb| *peb < blocks).map(Peb);
-    for peb in (0..blocks).map(Peb) {
-        let PebRow { class, erases } = PebRow::decode(&mut reader)?;
-        table.erases[peb.index()] = erases;
-        let state = match class {
-            Class::Free => State::Free,
-            Class::Dirty => State::Dirty,
-            // What no logical block claims below is a body.
-            Class::Used => State::Held,
-            Class::Bad => State::Bad,
-        };
-        table.set_state(peb, state);
-    }
-    let claim = |table: &mut Table, peb: Peb, state| {
-        (*table.states.get(peb.index())? == State::Held).then(|| table.set_state(peb, state))
+    let Some(newest) = zone.iter().rfind(is_anchor) else { return Ok(None) };
+    let Some(mut checkpoint) = Checkpoint::read(flash, newest.peb, newest.header.placed)? else {
+        return Ok(None);
     };
-    claim(table, anchor, State::Anchor)?;
-    for leb in (0..blocks).map(Leb) {
-        if let Some(mapping) = Mapping::decode(&mut reader, made)? {
-            claim(table, mapping.peb, State::Closed)?;
-            map.replace(leb, Some(mapping));
+    if is_outdated(flash, &checkpoint)? {
+        return Ok(None);
+    }
+    let Checkpoint { table, map, made, old_anchor } = &mut checkpoint;
+    table.refill_pool()?;
+    for older in zone.iter().filter(is_anchor) {
+        if table.state(older.peb).is_unused() {
+            table.strays.push(older.peb)?;
         }
     }
-    if let Some(successor) = table.successor {
-        table.states.get(successor.index()).filter(|state| state.is_unused())?;
+    let old_anchor = old_anchor.map(|peb| (peb, table.erases(peb)));
+    let is_unexplained = |table: &Table, it: &Placement| {
+        it.header.placed >= table.next_seq && table.state(it.peb) != State::Bad
+    };
+    if !catch_up(flash, *made, table, map)? || zone.iter().any(|it| is_unexplained(table, it)) {
+        return Ok(None);
     }
-    table.next_seq = Seq(made.0 + 1 + u64::from(bodies));
-    table.checkpointed = true;
-    table.released = false;
-    Some(old_anchor)
+    // Half an erase can hide an old anchor for a while, or leave the header of an earlier try.
+    if let Some((peb, erases)) = old_anchor.filter(|(peb, _)| table.state(*peb).is_unused()) {
+        let stored = flash.stored_erases(peb)?;
+        table.set_state(peb, State::Suspect);
+        table.learn_erases(peb, stored);
+        if stored <= Some(erases) {
+            table.add_stray(peb)?;
+        }
+    }
+    // This checkpoint may be unstable, so an older one has to hold for as long as it is there.
+    for older in zone.iter().filter(is_anchor) {
+        table.hasten_stray(older.peb);
+    }
+    Ok(Some((checkpoint.table, checkpoint.map)))
 }
 
-/// Takes in what happened after the checkpoint made at `made`.
-fn catch_up<M: Mtd>(flash: &Flash<M>, made: Seq, table: &mut Table, map: &mut Map) -> Result<()> {
-    for peb in flash.pebs() {
-        if table.state(peb) != State::Bad && flash.mtd.is_bad(peb)? {
-            table.set_state(peb, State::Bad);
+/// Whether the next checkpoint has been begun, or the blocks are not where this one has them.
+fn is_outdated<M: Mtd>(flash: &Flash<M>, checkpoint: &Checkpoint) -> Result<bool> {
+    let Checkpoint { table, map, made, .. } = checkpoint;
+    // A flasher that skips a bad block moves all later ones, and so the last.
+    let last = map.rows().filter_map(|(leb, it)| Some((leb, it?))).max_by_key(|(_, it)| it.peb);
+    if let Some((leb, mapping)) = last {
+        if contradicts(flash.map_header_of_any(mapping.peb)?.0, leb, mapping) {
+            return Ok(true);
         }
     }
-    for leb in (0..flash.superblock.geometry.blocks).map(Leb) {
-        if map.get(leb).is_some_and(|mapping| table.state(mapping.peb) == State::Bad) {
-            map.replace(leb, None);
-        }
+    let Some(successor) = table.successor else { return Ok(false) };
+    match flash.map_header_of_any(successor)? {
+        (Found::Header(header), _) if header.placed > *made => return Ok(true),
+        (Found::Garbage, _) => return Ok(true),
+        _ => {}
     }
+    let erases = table.erases(successor);
+    Ok(match flash.stored_erases(successor)? {
+        Some(stored) => stored > erases + u32::from(table.state(successor) == State::Dirty),
+        None => erases > 0,
+    })
+}
 
+/// Takes in what happened after the checkpoint made at `made`. False if another followed it.
+fn catch_up<M: Mtd>(flash: &Flash<M>, made: Seq, table: &mut Table, map: &mut Map) -> Result<bool> {
     let mut found = Vec::new();
     for end in [End::Fresh, End::Worn] {
         follow(flash, made, end, table, &mut found)?;
+    }
+    if found.iter().any(|it| !matches!(it.header.role, Role::Logical(..))) {
+        return Ok(false);
     }
     if let Some(unfinished) = scan::apply(&mut found, table, map) {
         // It was the last one taken, so it will be the next.
         let end = if unfinished.header.worn_end { End::Worn } else { End::Fresh };
         table.pool.put_back(end, unfinished.peb);
         table.set_state(unfinished.peb, State::Suspect);
-        table.add_unfinished(unfinished.peb)?;
+        table.add_last_stray(unfinished.peb)?;
     }
-
+    set_aside_called_bad(flash, table)?;
     for end in [End::Fresh, End::Worn] {
         suspect_next(flash, made, end, table)?;
     }
-    // It is erased first, since a checkpoint that came back would call the others erased.
-    if let Some(successor) = table.successor.filter(|peb| table.state(*peb) != State::Bad) {
-        if suspect(flash, made, successor, table)? == Looks::Misleading {
-            table.add_stray(successor)?;
+    if let Some(successor) = table.successor.filter(|peb| !table.state(*peb).is_bad()) {
+        table.set_state(successor, State::Suspect);
+    }
+    Ok(true)
+}
+
+/// Takes the driver's word for the blocks that hold nothing. The others are asked about when they
+/// are to be erased.
+fn set_aside_called_bad<M: Mtd>(flash: &Flash<M>, table: &mut Table) -> Result<()> {
+    for peb in flash.pebs() {
+        let state = table.state(peb);
+        if (state.is_unused() || state == State::Held) && flash.mtd.is_bad(peb)? {
+            // The next mount may not be told the same, and then stop at this block of the pool.
+            table.needs_checkpoint |= state.is_unused();
+            table.set_state(peb, State::CalledBad);
         }
     }
     Ok(())
@@ -234,7 +196,7 @@ fn suspect_next<M: Mtd>(flash: &Flash<M>, made: Seq, end: End, table: &mut Table
     let (mut is_found, mut follows_unusable, mut harmless) = (false, false, 0);
     for skip in 0.. {
         let Some(peb) = table.pool.peek(end, skip) else { break };
-        if table.state(peb) == State::Bad {
+        if table.state(peb).is_bad() {
             continue;
         }
         let looks = suspect(flash, made, peb, table)?;
@@ -288,47 +250,21 @@ fn follow<M: Mtd>(
     let (mut skip, mut unused) = (0, 0);
     while let Some(peb) = table.pool.peek(end, skip).filter(|_| unused < LOOK_AHEAD) {
         skip += 1;
-        if table.state(peb) == State::Bad {
-            continue;
-        }
-        match flash.map_header(peb)? {
-            Found::Header(header) if header.placed > made => {
+        match flash.map_header_of_any(peb)? {
+            (Found::Header(header), _) if header.placed > made => {
                 if header.worn_end != (end == End::Worn) {
                     break;
                 }
                 for _ in 0..skip {
-                    let passed = table.pool.take(end).filter(|peb| table.state(*peb) != State::Bad);
-                    passed.into_iter().for_each(|peb| table.set_state(peb, State::Held));
+                    table.pool.take(end).inspect(|passed| table.set_state(*passed, State::Held));
                 }
                 table.learn_erases(peb, Some(header.erases));
                 found.push(Placement { peb, header })?;
                 (skip, unused) = (0, 0);
             }
-            Found::Garbage => {}
-            Found::Header(_) | Found::Blank => unused += 1,
+            (Found::Garbage, _) | (_, true) => {}
+            (Found::Header(_) | Found::Blank, false) => unused += 1,
         }
     }
     Ok(())
-}
-
-/// How many bad blocks the newest checkpoint lists. It can be read even if blocks are out of place.
-pub fn recorded_bad_blocks(mtd: impl Mtd, superblock: Superblock) -> Result<u32> {
-    let (flash, mut most) = (Flash::new(mtd, superblock), 0);
-    for anchor in flash.pebs() {
-        let Found::Header(MapHeader { role: Role::Anchor, placed, .. }) =
-            flash.map_header(anchor)?
-        else {
-            continue;
-        };
-        // One of several blocks cannot be followed, so the reserve for bad blocks has to do.
-        let Some(bytes) = read_checkpoint(&flash, anchor, placed)? else {
-            return Ok(superblock.bad_reserve);
-        };
-        let mut reader = Reader(&bytes);
-        let bodies = reader.u32().and(reader.u32()).unwrap_or(0);
-        reader.raw((bodies as usize).saturating_add(2).saturating_mul(4));
-        let rows = flash.pebs().map_while(|_| PebRow::decode(&mut reader));
-        most = most.max(rows.filter(|row| row.class == Class::Bad).count() as u32);
-    }
-    Ok(most)
 }

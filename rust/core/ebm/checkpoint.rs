@@ -3,9 +3,10 @@
 //! Writing a checkpoint.
 //!
 //! It starts in the successor, which the last checkpoint kept out of the pool, and goes on in
-//! blocks from the pool. The old anchor is erased before the new pool is used, so a mount that
-//! finds both may believe either. A checkpoint only saves time: a mount that cannot read one scans.
+//! blocks from the pool. The old anchor is erased before the new pool is used. A mount that cannot
+//! read the newest checkpoint, or finds that its successor has been touched, scans.
 
+use super::flash::TRIES;
 use super::pool::End;
 use super::table::{Map, State, Table};
 use super::{Ebm, Layout, Mapping};
@@ -46,7 +47,8 @@ fn peb_row(table: &Table, peb: Peb) -> PebRow {
     let class = match table.state(peb) {
         State::Erased | State::Free => Class::Free,
         State::Dirty | State::Suspect | State::Held | State::Anchor => Class::Dirty,
-        State::Open | State::Closed | State::Writing => Class::Used,
+        // A block that is only called bad stays out of the pool, and a later mount may take it back.
+        State::Open | State::Closed | State::Writing | State::CalledBad => Class::Used,
         State::Bad => Class::Bad,
     };
     PebRow { class, erases: table.erases(peb) }
@@ -60,20 +62,20 @@ impl<M: Mtd> Ebm<M> {
 
     pub(super) fn checkpoint_is_due(&self, table: &Table) -> bool {
         let far = table.pool.taken() >= self.limits.pool_blocks.unwrap_or(POOL_BLOCKS) as usize;
-        !table.checkpointed || far || self.pool_needs_refill(table)
+        !table.checkpointed || table.needs_checkpoint || far || self.pool_needs_refill(table)
     }
 
     pub(super) fn checkpoint_if_far(&self, table: &mut Table) -> Result<()> {
         let far = table.pool.taken() > POOL_BLOCKS_WHEN_CLEAN;
-        if !table.checkpointed || far || table.ends_with_copy {
+        if !table.checkpointed || table.needs_checkpoint || far || table.ends_with_copy {
             self.checkpoint(table)?;
         }
         Ok(())
     }
 
-    /// Makes the last copy count, and says whether there was one.
-    pub(super) fn confirm_copy(&self, table: &mut Table) -> Result<bool> {
-        if !table.ends_with_copy {
+    /// Makes the last copy count and records failures. Says whether there was any of either.
+    pub(super) fn checkpoint_if_behind(&self, table: &mut Table) -> Result<bool> {
+        if !(table.ends_with_copy || table.needs_checkpoint) {
             return Ok(false);
         }
         self.checkpoint(table).map(|()| true)
@@ -84,20 +86,24 @@ impl<M: Mtd> Ebm<M> {
         if !table.checkpointed {
             self.improvise_pool(table)?;
         }
-        loop {
-            let untouched = table.pool.left.clone();
-            match self.write_checkpoint(table) {
-                Err(Error::BlockFailed) => {}
-                written => return written.and_then(|()| self.switch_checkpoint(table)),
-            }
+        for _ in 0..TRIES + table.states.len() {
+            let (untouched, now, mut failed) = (table.pool.left.clone(), table.next_seq, None);
+            let written = self.write_checkpoint(table, &mut failed);
+            let Some(failed) = failed else {
+                return written.and_then(|()| self.switch_checkpoint(table));
+            };
             // Go back, so that the used part of the pool has no gap.
             table.pool.left = untouched;
+            self.note_failure(table, failed);
+            let mut is_wiped = true;
             while let Some(peb) = table.writing.pop() {
-                if table.state(peb) != State::Bad {
-                    self.erase(table, peb)?;
-                }
+                is_wiped &=
+                    if peb == failed { self.test(table, peb)? } else { self.erase(table, peb)? };
             }
+            // The number may have been chosen so as not to vouch for a copy.
+            table.next_seq = if is_wiped { now } else { table.next_seq };
         }
+        Err(Error::Device)
     }
 
     /// After a scan, finds blocks for the first checkpoint.
@@ -109,7 +115,8 @@ impl<M: Mtd> Ebm<M> {
                 *state = State::Suspect;
             });
         }
-        table.successor = self.choose_successor(table, State::is_unused);
+        table.successor =
+            table.successor.or_else(|| self.choose_successor(table, State::is_unused));
         table.refill_pool()
     }
 
@@ -125,31 +132,36 @@ impl<M: Mtd> Ebm<M> {
         in_zone.or_else(|| least_worn(u32::MAX))
     }
 
-    fn write_checkpoint(&self, table: &mut Table) -> Result<()> {
+    /// If a program fails, `failed` says where.
+    fn write_checkpoint(&self, table: &mut Table, failed: &mut Option<Peb>) -> Result<()> {
         let map = self.map.read();
-        let rows = self.rows_size(table, &map);
-        let count = blocks_for(rows, self.flash.layout);
-        let mut reserved = table.successor.take();
-        while table.writing.len() < count {
+        let mut reserved = table.successor;
+        let mut rows = self.rows_size(table, &map);
+        while table.writing.len() < blocks_for(rows, self.flash.layout) {
             let peb = reserved.take().or_else(|| table.pool.take(End::Fresh));
             let peb = peb.ok_or(Error::WornOut)?;
+            let erases = table.work.erases;
             if self.make_ready(table, peb)? {
                 table.set_state(peb, State::Writing);
                 table.writing.push(peb)?;
+            }
+            if table.work.erases > erases + 1 {
+                // A failure has changed more rows than the fixed bytes allow for.
+                rows = self.rows_size(table, &map);
             }
         }
         let successor = self.choose_successor(table, |state| {
             state.is_unused() || matches!(state, State::Held | State::Anchor)
         });
 
-        let now = table.next_seq;
+        let (now, count) = (table.next_seq, table.writing.len());
         table.next_seq.0 += count as u64;
         // Its header shows that the last copy was finished, and a mount that believes it may erase
         // the source. So that header must not be in the last page, which a cut can leave unstable.
         let two_pages = self.flash.layout.shortest_page() as usize + FIXED_BYTES;
         let size = (rows + FIXED_BYTES + count * BYTES_PER_BLOCK).max(two_pages);
         let mut stream =
-            Stream { ebm: self, now, written: 0, seed: self.flash.seed.with(now.0, 0) };
+            Stream { ebm: self, now, written: 0, seed: self.flash.seed.with(now.0, 0), failed };
         stream.word(table, size as u32)?;
         stream.word(table, count as u32 - 1)?;
         for body in 1..count {
@@ -167,6 +179,7 @@ impl<M: Mtd> Ebm<M> {
         for (_, mapping) in map.rows() {
             stream.put(table, &Mapping::encode(mapping, now))?;
         }
+        stream.put(table, &table.failures.encode())?;
         stream.finish(table, size)?;
         table.successor = successor;
         Ok(())
@@ -174,7 +187,8 @@ impl<M: Mtd> Ebm<M> {
 
     fn rows_size(&self, table: &Table, map: &Map) -> usize {
         let pebs: usize = self.flash.pebs().map(|peb| peb_row(table, peb).encode().len()).sum();
-        pebs + map.rows().map(|(_, row)| Mapping::encode(row, table.next_seq).len()).sum::<usize>()
+        let lebs = map.rows().map(|(_, row)| Mapping::encode(row, table.next_seq).len());
+        pebs + lebs.sum::<usize>() + table.failures.encode().len()
     }
 
     /// Brings the table to the state that the new checkpoint describes, and erases the old anchor.
@@ -189,19 +203,19 @@ impl<M: Mtd> Ebm<M> {
             };
         }
         table.refill_pool()?;
-        for peb in self.flash.pebs() {
-            if table.state(peb) == State::Suspect {
-                self.erase(table, peb)?;
-            }
-        }
         // A body is of no use without its anchor, so it can simply wait like any held block.
         while let Some(peb) = table.writing.pop() {
             table
                 .set_state(peb, if table.writing.is_empty() { State::Anchor } else { State::Held });
         }
         table.checkpointed = true;
-        (table.released, table.ends_with_copy) = (false, false);
+        (table.released, table.ends_with_copy, table.needs_checkpoint) = (false, false, false);
         table.work.checkpoints += 1;
+        for peb in self.flash.pebs() {
+            if table.state(peb) == State::Suspect {
+                self.erase(table, peb)?;
+            }
+        }
         Ok(())
     }
 }
@@ -213,6 +227,7 @@ struct Stream<'a, M> {
     written: usize,
     /// Bound to the pages that are done.
     seed: crate::format::Seed,
+    failed: &'a mut Option<Peb>,
 }
 
 impl<M: Mtd> Stream<'_, M> {
@@ -245,13 +260,13 @@ impl<M: Mtd> Stream<'_, M> {
         Ok(())
     }
 
-    fn store(&self, table: &mut Table, block: usize, page: u32) -> Result<()> {
+    fn store(&mut self, table: &mut Table, block: usize, page: u32) -> Result<()> {
         let peb = *table.writing.get(block).ok_or(Error::Invalid)?;
         let role = if block == 0 { Role::Anchor } else { Role::Body };
         let header: MapHeader = table.header(peb, role, Seq(self.now.0 + block as u64));
         let stored = self.ebm.flash.store_page(table, peb, &header, page);
         if stored == Err(Error::BlockFailed) {
-            self.ebm.retire(table, peb)?;
+            *self.failed = Some(peb);
         }
         stored
     }

@@ -3,63 +3,106 @@
 //! Factory images: a volume's blocks with no gaps, for a partition of any size.
 //!
 //! An image starts with a *marker* that gives its length. While that is there the image is
-//! *unclaimed*: it lies in the first good blocks, and nothing after them counts. The first writer
-//! claims it. It erases what is after them, which may be an earlier life of the very same image,
+//! *unclaimed*: it lies in the first good blocks, and no others count. The first writer
+//! claims it. It erases the others, which may hold an earlier life of the very same image,
 //! writes a checkpoint, and last erases the marker.
 
-use super::attach::empty_tables;
 use super::flash::{Flash, Found};
+use super::load::empty_tables;
 use super::prepare::earlier_erases;
 use super::scan::{self, Placement};
 use super::table::{State, Table};
 use super::{Blocks, Ebm, Layout, Limits, Mapping};
 use crate::error::{Error, Refusal, Result};
-use crate::format::{BlockHeader, MapHeader, Role, Superblock};
+use crate::format::{BlockHeader, MapHeader, OwnSecret, Role, Superblock};
 use crate::mtd::Mtd;
 use crate::platform::{yield_now, Vec};
 use crate::sort::sort_by_key;
 use crate::units::{Leb, Peb, Seq};
 
-/// The length of the image that `template` is of, if that is unclaimed.
-pub(super) fn unclaimed_length(mtd: &impl Mtd, template: Superblock) -> Result<Option<u32>> {
-    let flash = Flash::new(mtd, template);
-    for peb in (0..mtd.geometry().blocks).map(Peb) {
-        if !mtd.is_bad(peb)? {
-            return Ok(match flash.map_header(peb)? {
-                Found::Header(MapHeader { role: Role::Marker(length), .. }) => Some(length),
-                _ => None,
-            });
+/// A flasher may have skipped this many blocks in a row that the driver does not call bad.
+const MOST_SKIPPED: u32 = 2;
+
+/// Where the marker of an unclaimed image is, and the length that it gives.
+fn find_marker<M: Mtd>(flash: &Flash<M>) -> Result<Option<(Peb, u32)>> {
+    let mut passed = 0;
+    for peb in (0..flash.mtd.geometry().blocks).map(Peb) {
+        if flash.mtd.is_bad(peb)? {
+            continue;
+        }
+        match flash.map_header(peb)? {
+            Found::Header(MapHeader { role: Role::Marker(length), .. }) => {
+                return Ok(Some((peb, length)))
+            }
+            _ if passed == MOST_SKIPPED => break,
+            _ => passed += 1,
         }
     }
     Ok(None)
 }
 
+/// The length of the image that `template` is of, if that is unclaimed.
+pub fn unclaimed_length(mtd: &impl Mtd, template: Superblock) -> Result<Option<u32>> {
+    Ok(find_marker(&Flash::new(mtd, template))?.map(|(_, length)| length))
+}
+
+/// The `wanted` blocks of an image that follow its marker. Their headers decide, since the flasher
+/// and the driver may not agree on which blocks are bad.
+fn find_image<M: Mtd>(flash: &Flash<M>, marker: Peb, wanted: usize) -> Result<Vec<Placement>> {
+    let mut found = Vec::<Placement>::new();
+    let (mut garbled, mut in_a_row, mut ends_in_doubt) = (0, 0, false);
+    for peb in flash.pebs().skip(marker.index() + 1) {
+        yield_now();
+        let is_whole = found.len() >= wanted;
+        if (is_whole && !ends_in_doubt) || in_a_row > MOST_SKIPPED {
+            break;
+        }
+        let (header, is_called_bad) = flash.map_header_of_any(peb)?;
+        // A block that a mount has taken has an erase count.
+        let header = match header {
+            Found::Header(it @ MapHeader { role: Role::Logical(..), erases: 0, .. }) => Some(it),
+            other => {
+                garbled += usize::from(other == Found::Garbage && !is_called_bad);
+                None
+            }
+        };
+        match header.map(|header| (header, found.iter().position(|it| it.header == header))) {
+            // The flasher gave up on the first of the two.
+            Some((_, Some(earlier))) if !is_called_bad => found[earlier].peb = peb,
+            Some((header, None)) if !is_whole => found.push(Placement { peb, header })?,
+            _ if is_called_bad => continue,
+            _ => {
+                (in_a_row, ends_in_doubt) = (in_a_row + 1, false);
+                continue;
+            }
+        }
+        (in_a_row, ends_in_doubt) = (0, is_called_bad);
+    }
+    if found.len() + garbled < wanted {
+        let (found, needed) = ((found.len() + garbled + 1) as u32, wanted as u32 + 1);
+        return Err(Refusal::Truncated { found, needed }.into());
+    }
+    Ok(found)
+}
+
 impl<M: Mtd> Ebm<M> {
     /// Finds an unclaimed image, as a volume with this superblock. It writes nothing.
     pub fn attach_image(mtd: M, superblock: Superblock, limits: Limits) -> Result<Self> {
-        let length = unclaimed_length(&mtd, superblock)?.ok_or(Refusal::NoJournal)?;
         let flash = Flash::new(mtd, superblock);
+        let (marker, length) = find_marker(&flash)?.ok_or(Refusal::NoJournal)?;
+        let mut found = find_image(&flash, marker, length.saturating_sub(1) as usize)?;
         let (mut table, mut map) = empty_tables(&flash)?;
-        let (mut found, mut seen, mut numbers) = (Vec::new(), 0, 0);
         for peb in flash.pebs() {
-            yield_now();
             if flash.mtd.is_bad(peb)? {
                 table.set_state(peb, State::Bad);
-            } else if seen < length {
-                match flash.map_header(peb)? {
-                    Found::Blank => break,
-                    Found::Garbage => {}
-                    Found::Header(header) => found.push(Placement { peb, header })?,
-                }
-                // The first checkpoint erases the marker, as it would the anchor before it.
-                table.set_state(peb, if seen == 0 { State::Anchor } else { State::Held });
-                (seen, table.unclaimed_from) = (seen + 1, Some(Peb(peb.0 + 1)));
             }
         }
-        if seen < length {
-            return Err(Refusal::Truncated { found: seen, needed: length }.into());
-        }
+        // The first checkpoint erases the marker, as it would the anchor before it.
+        table.set_state(marker, State::Anchor);
+        table.marker = Some(marker);
+        let mut numbers = 0;
         for placement in found.iter() {
+            table.set_state(placement.peb, State::Held);
             if let Role::Logical(leb, _) = placement.header.role {
                 numbers = numbers.max(leb.0.saturating_add(1));
             }
@@ -76,16 +119,15 @@ impl<M: Mtd> Ebm<M> {
 
     /// Whether it is a factory image that no writer has claimed.
     pub fn is_unclaimed(&self) -> bool {
-        self.table.lock().unclaimed_from.is_some()
+        self.table.lock().marker.is_some()
     }
 
     pub(super) fn claim(&self, table: &mut Table) -> Result<()> {
-        let Some(first) = table.unclaimed_from else { return Ok(()) };
-        let rest = self.flash.pebs().skip(first.index());
+        let Some(marker) = table.marker else { return Ok(()) };
         let (mut sum, mut known, mut has_leftovers) = (0, 0, false);
-        for peb in rest.clone() {
+        for peb in self.flash.pebs() {
             yield_now();
-            if table.state(peb) != State::Bad {
+            if table.state(peb).is_unused() {
                 let erases = earlier_erases(&self.flash.mtd, peb)?;
                 table.learn_erases(peb, erases);
                 (sum, known) =
@@ -98,14 +140,21 @@ impl<M: Mtd> Ebm<M> {
             *erases = table.mean;
         }
         // Those that look blank too, since an earlier claim may have been cut in one.
-        for peb in rest.filter(|_| has_leftovers) {
+        for peb in self.flash.pebs().filter(|_| has_leftovers) {
             yield_now();
-            if table.state(peb) != State::Bad {
-                self.erase(table, peb)?;
+            if table.state(peb).is_unused() && !self.erase(table, peb)? {
+                table.set_state(peb, State::Bad);
             }
         }
         self.checkpoint(table)?;
-        table.unclaimed_from = None;
+        // While it can be read, a mount would drop all that is written from now on.
+        if table.state(marker).is_bad() {
+            if let Found::Header(_) = self.flash.map_header(marker)? {
+                self.log(format_args!("block {marker} starts the image, and cannot be erased"));
+                return Err(Error::Device);
+            }
+        }
+        table.marker = None;
         Ok(())
     }
 
@@ -119,12 +168,16 @@ impl<M: Mtd> Ebm<M> {
         Ok(blocks)
     }
 
-    /// Gives `write` the pages of a factory image of this volume, to which nothing is being written.
+    /// Gives `write` the pages of a factory image of this volume, to which nothing is being written
+    /// and which has no secret of its own.
     pub fn export(
         &self,
         template: Superblock,
         write: &mut dyn FnMut(&[u8]) -> Result<()>,
     ) -> Result<()> {
+        if self.own_secret().is_some() {
+            return Err(Error::Invalid);
+        }
         let (blocks, table) = (self.mapped_blocks()?, &mut *self.table.lock());
         let marker = (Role::Marker(blocks.len() as u32 + 1), Seq(0), None);
         let logical =
@@ -150,13 +203,20 @@ impl<M: Mtd> Ebm<M> {
         Ok(())
     }
 
-    /// Copies a logical block of another volume with the same seed and pages.
+    /// Copies a logical block of another volume with the same seed and pages, oldest first.
     pub fn import(
         &self,
         source: &impl Blocks,
         leb: Leb,
-        Mapping { tag, .. }: Mapping,
+        Mapping { tag, born, .. }: Mapping,
     ) -> Result<()> {
+        if let Some(own) = source.own_secret() {
+            let table = &mut *self.table.lock();
+            if table.own_secret.is_none() {
+                self.use_secret(table, own);
+            }
+            table.next_seq.0 |= born.0 & OwnSecret::SINCE.0;
+        }
         let layout = self.flash.layout;
         let mut bytes = Vec::filled(layout.bytes() as usize, 0)?;
         source.read(crate::units::Address { leb, offset: 0 }, &mut bytes)?;

@@ -2,10 +2,10 @@
 
 //! The chip, seen as blocks with headers.
 
-use super::table::Table;
+use super::table::{State, Table};
 use super::Layout;
 use crate::error::{Error, Result};
-use crate::format::{BlockHeader, MapHeader, Seed, Superblock};
+use crate::format::{BlockHeader, MapHeader, OwnSecret, Seed, Superblock};
 use crate::mtd::{Mtd, Quality};
 use crate::units::Peb;
 
@@ -15,6 +15,13 @@ pub(super) enum Found {
     Blank,
     Header(MapHeader),
     Garbage,
+}
+
+/// What a block's first page holds.
+#[derive(Clone, Copy)]
+pub(super) struct FirstPage {
+    pub(super) header: BlockHeader,
+    pub(super) own_secret: Option<OwnSecret>,
 }
 
 pub(super) struct Flash<M> {
@@ -32,6 +39,8 @@ pub(super) fn is_blank(bytes: &[u8]) -> bool {
 
 /// A page at the edge of correction can fail one read and pass the next.
 const RETRIES: usize = 2;
+/// A mount tries this often to read a block that the driver calls bad.
+const TRIES_OF_A_BAD_BLOCK: usize = 6;
 
 /// Reads raw bytes. What takes more than one try counts as fading.
 pub(super) fn read(mtd: &impl Mtd, peb: Peb, offset: u32, bytes: &mut [u8]) -> Result<Quality> {
@@ -59,22 +68,23 @@ fn was_readable(read: Result<Quality>) -> Result<bool> {
     }
 }
 
-/// Erases a block and writes its header.
-pub(super) fn renew(mtd: &impl Mtd, peb: Peb, header: &BlockHeader, page: &mut [u8]) -> Result<()> {
-    mtd.erase(peb)?;
-    page.fill(0xff);
-    page[..BlockHeader::SIZE].copy_from_slice(&header.encode());
-    mtd.program(peb, 0, page)
+/// A writer gives up on a chip after so many tries, with about five seconds of pauses.
+pub(super) const TRIES: usize = 48;
+
+/// Waits before another try, longer each time.
+pub(super) fn back_off(mtd: &impl Mtd, tries: usize) {
+    mtd.pause(1 << tries.min(7));
 }
 
-/// Marks a block bad.
-pub(super) fn mark_bad(mtd: &impl Mtd, peb: Peb) -> Result<()> {
-    mtd.log(format_args!("block {peb} failed and is now marked bad"));
-    // Writing the mark into a failing block can fail while the driver's table still takes it.
-    match mtd.mark_bad(peb) {
-        Err(_) if !mtd.is_bad(peb)? => Err(Error::Device),
-        _ => Ok(()),
+/// Repeats a read for a writer, which would have to stop for good if it failed.
+pub(super) fn patiently<T>(mtd: &impl Mtd, mut read: impl FnMut() -> Result<T>) -> Result<T> {
+    for tries in 1..TRIES {
+        match read() {
+            Err(Error::Device | Error::NoMemory) => back_off(mtd, tries),
+            result => return result,
+        }
     }
+    read()
 }
 
 impl<M: Mtd> Flash<M> {
@@ -87,19 +97,54 @@ impl<M: Mtd> Flash<M> {
     }
 
     /// A block's header, if that is one of this volume or of the factory image that it grew from.
-    pub(super) fn block_header(&self, peb: Peb) -> Result<Option<BlockHeader>> {
-        let mut bytes = [0; BlockHeader::SIZE];
+    pub(super) fn block_header(&self, peb: Peb) -> Result<Option<FirstPage>> {
+        let mut bytes = [0; BlockHeader::SIZE + OwnSecret::SIZE];
         if !try_read(&self.mtd, peb, 0, &mut bytes)? {
             return Ok(None);
         }
         let header = BlockHeader::decode(&bytes).ok().flatten();
-        Ok(header.filter(|header| header.superblock.uuid == self.superblock.uuid))
+        let own_secret = OwnSecret::decode(&bytes[BlockHeader::SIZE..], self.seed);
+        let header = header.filter(|header| header.superblock.is_akin_to(&self.superblock));
+        Ok(header.map(|header| FirstPage { header, own_secret }))
     }
 
-    /// The erase count in it. A factory image has none.
+    /// The same, unless it is the factory image's.
+    pub(super) fn own_header(&self, peb: Peb) -> Result<Option<FirstPage>> {
+        let is_own = |found: &FirstPage| {
+            Superblock { features: self.superblock.features, ..found.header.superblock }
+                == self.superblock
+        };
+        Ok(self.block_header(peb)?.filter(is_own))
+    }
+
+    /// The erase count in that.
     pub(super) fn stored_erases(&self, peb: Peb) -> Result<Option<u32>> {
-        let header = self.block_header(peb)?;
-        Ok(header.filter(|header| header.superblock == self.superblock).map(|header| header.erases))
+        Ok(self.own_header(peb)?.map(|found| found.header.erases))
+    }
+
+    /// Erases a block, and counts that.
+    pub(super) fn erase(&self, table: &mut Table, peb: Peb) -> Result<()> {
+        table.erases[peb.index()] += 1;
+        table.work.erases += 1;
+        self.mtd.erase(peb)
+    }
+
+    /// Erases a block and writes its header.
+    pub(super) fn renew(&self, table: &mut Table, peb: Peb) -> Result<()> {
+        self.erase(table, peb)?;
+        let superblock = Superblock { features: table.features, ..self.superblock };
+        let header = BlockHeader { superblock, erases: table.erases(peb) };
+        table.buffer.fill(0xff);
+        table.buffer[..BlockHeader::SIZE].copy_from_slice(&header.encode());
+        if let Some(own) = table.own_secret {
+            table.buffer[BlockHeader::SIZE..][..OwnSecret::SIZE]
+                .copy_from_slice(&own.encode(self.seed));
+        }
+        table.work.programs += 1;
+        self.mtd.program(peb, 0, &table.buffer)?;
+        table.set_state(peb, State::Erased);
+        table.unfinished.take_if(|copy| copy.peb == peb);
+        Ok(())
     }
 
     /// A block's map header, from its second copy if need be.
@@ -113,13 +158,20 @@ impl<M: Mtd> Flash<M> {
         })
     }
 
-    /// Whether a block has neither of its headers, and does not look erased.
-    pub(super) fn is_garbled(&self, peb: Peb) -> Result<bool> {
-        let mut bytes = [0; BlockHeader::SIZE];
-        let is_readable = try_read(&self.mtd, peb, 0, &mut bytes)?;
-        Ok(is_readable
-            && !bytes.starts_with(&BlockHeader::MAGIC)
-            && self.map_header(peb)? == Found::Garbage)
+    /// The same, and whether the driver calls the block bad. It says so for a bus error or a flipped
+    /// bit too, so the block is read all the same.
+    pub(super) fn map_header_of_any(&self, peb: Peb) -> Result<(Found, bool)> {
+        if !self.mtd.is_bad(peb)? {
+            return Ok((self.map_header(peb)?, false));
+        }
+        for tries in 0..TRIES_OF_A_BAD_BLOCK {
+            match self.map_header(peb) {
+                Err(Error::Device) => back_off(&self.mtd, tries),
+                found => return Ok((found?, true)),
+            }
+        }
+        // Some drivers read no bad block. If it is the bus, this fails too.
+        self.mtd.is_bad(peb)?.then_some((Found::Garbage, true)).ok_or(Error::Device)
     }
 
     /// One copy of a map header.
@@ -163,9 +215,9 @@ impl<M: Mtd> Flash<M> {
         self.read_content(peb, self.layout.physical_page(page), &mut table.buffer)
     }
 
-    /// The same, and says only whether it was readable.
+    /// The same for a writer, and says only whether it was readable.
     pub(super) fn load_page(&self, table: &mut Table, peb: Peb, page: u32) -> Result<bool> {
-        was_readable(self.read_page(table, peb, page))
+        was_readable(patiently(&self.mtd, || self.read_page(table, peb, page)))
     }
 
     /// Programs a logical page.

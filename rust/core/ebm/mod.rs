@@ -14,12 +14,14 @@
 //! - `layout`: a logical block's pages.
 //! - `flash`: reading and writing headers.
 //! - `table`, `pool`: the state of the physical blocks.
-//! - `supply`: erasing, taking and retiring them.
-//! - `checkpoint`, `attach`, `scan`: writing that state, and finding it again.
+//! - `supply`: erasing and taking them.
+//! - `failures`: testing and retiring them.
+//! - `checkpoint`, `load`, `attach`, `scan`: writing that state, and finding it again.
 //! - `moves`: copying a block, and wear levelling.
 //! - `scrub`: moving blocks that fade.
 //! - `reserve`: erased blocks for safe sync.
-//! - `prepare`: recognising and formatting a chip.
+//! - `probe`, `prepare`: recognising and formatting a chip.
+//! - `features`: adding to a volume's format.
 //! - `factory`: images that grow to fit.
 //!
 //! Lock order: `table`, `map`, `flips`.
@@ -27,11 +29,15 @@
 mod attach;
 mod checkpoint;
 mod factory;
+mod failures;
+mod features;
 mod flash;
 mod layout;
+mod load;
 mod moves;
 mod pool;
 mod prepare;
+mod probe;
 mod reserve;
 mod scan;
 mod scrub;
@@ -39,19 +45,22 @@ mod supply;
 mod table;
 
 pub use crate::format::checkpoint::Mapping;
-pub use attach::recorded_bad_blocks;
+pub use factory::unclaimed_length;
 pub use layout::Layout;
-pub use prepare::{format, probe};
+pub use load::recorded_bad_blocks;
+pub use prepare::format;
+pub use probe::probe;
 pub use reserve::FIRST_RESERVE_PAGE;
 pub use table::Wear;
 
 use crate::error::{Error, Place, Result};
-use crate::format::{Role, Superblock, Tag};
+use crate::format::{Features, OwnSecret, Role, Seed, Superblock, Tag};
 use crate::mtd::{Geometry, Mtd};
 use crate::platform::{Mutex, RwLock, Vec};
 use crate::steady::Record;
-use crate::units::{Address, Leb, Peb, Seq};
+use crate::units::{Address, Ino, Leb, Peb, Seq};
 use core::fmt;
+use features::SharedSecret;
 use flash::{Flash, Found};
 use pool::End;
 use scrub::Flips;
@@ -62,8 +71,17 @@ use table::{Map, State, Table};
 /// A page is durable once its write returns. A block that was unmapped may be back, with its old
 /// content, after the next attach, unless it was written again. No method allocates.
 pub trait Blocks {
-    /// The volume's constants.
+    /// The volume's constants, with the features that it had at the attach.
     fn superblock(&self) -> &Superblock;
+
+    /// The features that it has now.
+    fn features(&self) -> Features;
+
+    /// Adds to those. `last_ino` goes into a new [`OwnSecret`]. No block may be open.
+    fn add_features(&self, features: Features, last_ino: Ino) -> Result<()>;
+
+    /// The secret that this device has drawn, if it has. It takes no lock.
+    fn own_secret(&self) -> Option<OwnSecret>;
 
     /// How many blocks may be mapped at once. It falls when the reserve for bad blocks runs out.
     fn capacity(&self) -> u32;
@@ -104,6 +122,10 @@ pub trait Blocks {
     /// ahead. Says whether there was any to do.
     fn maintain(&self, idle: bool) -> Result<bool>;
 
+    /// Does one step of scrubbing or patrolling for a volume that is not being written, if that is
+    /// allowed. No logical block changes. Says whether there was any to do.
+    fn maintain_read_only(&self) -> Result<bool>;
+
     /// Whether a block waits to be scrubbed, for which it must be closed.
     fn is_fading(&self, leb: Leb) -> bool;
 
@@ -125,6 +147,13 @@ pub trait Blocks {
 
     /// Tells the administrator one line.
     fn log(&self, message: fmt::Arguments<'_>);
+
+    /// The seed of the frames in a block, or with `None` in one that is about to be opened.
+    fn frame_seed(&self, volume: Seed, leb: Option<Leb>) -> Seed {
+        let born = || leb.and_then(|leb| self.mapping(leb)).map(|it| it.born);
+        let is_later = |_: &_| born().is_none_or(|born| born >= OwnSecret::SINCE);
+        self.own_secret().filter(is_later).map_or(volume, |own| volume.with_bytes(&own.secret))
+    }
 
     /// The pages of a block.
     fn layout(&self) -> Layout {
@@ -152,6 +181,7 @@ pub struct Ebm<M> {
     flips: Mutex<Flips>,
     /// For each block of the reserve: where it is, once it is armed.
     armed: Vec<Record<1>>,
+    own_secret: SharedSecret,
 }
 
 impl<M: Mtd> Ebm<M> {
@@ -163,11 +193,7 @@ impl<M: Mtd> Ebm<M> {
     /// The erase count of a physical block, unless it is bad.
     pub fn erases_of(&self, peb: Peb) -> Option<u32> {
         let table = self.table.lock();
-        table
-            .states
-            .get(peb.index())
-            .filter(|state| **state != State::Bad)
-            .map(|_| table.erases(peb))
+        table.states.get(peb.index()).filter(|state| !state.is_bad()).map(|_| table.erases(peb))
     }
 
     fn mapped(&self, leb: Leb) -> Result<Mapping> {
@@ -188,10 +214,9 @@ impl<M: Mtd> Ebm<M> {
             let peb = self.take(table, End::Fresh)?;
             let header = table.place(peb, Role::Logical(leb, tag), None, End::Fresh);
             match self.flash.write_page(table, peb, &header, 0, bytes) {
-                Err(Error::BlockFailed) => self.retire(table, peb)?,
+                Err(Error::BlockFailed) => self.take_back(table, peb, End::Fresh)?,
                 written => {
                     written?;
-                    table.failed_in_a_row = 0;
                     table.set_state(peb, State::Open);
                     self.remap(table, leb, Some(Mapping { peb, tag, born: header.born }));
                     return Ok(());
@@ -204,6 +229,18 @@ impl<M: Mtd> Ebm<M> {
 impl<M: Mtd> Blocks for Ebm<M> {
     fn superblock(&self) -> &Superblock {
         &self.flash.superblock
+    }
+
+    fn features(&self) -> Features {
+        self.table.lock().features
+    }
+
+    fn add_features(&self, features: Features, last_ino: Ino) -> Result<()> {
+        self.gain(&mut self.table.lock(), features, last_ino)
+    }
+
+    fn own_secret(&self) -> Option<OwnSecret> {
+        self.own_secret.get()
     }
 
     fn capacity(&self) -> u32 {
@@ -240,7 +277,11 @@ impl<M: Mtd> Blocks for Ebm<M> {
         let table = &mut *self.table.lock();
         table.check_next_seq()?;
         self.claim(table)?;
+        self.replace_lost_secret(table)?;
         self.erase_strays(table)?;
+        if table.needs_checkpoint {
+            self.checkpoint(table)?;
+        }
         if table.reserve_is_void {
             self.clear_used(table)?;
         }
@@ -257,7 +298,13 @@ impl<M: Mtd> Blocks for Ebm<M> {
         match self.flash.write_page(table, peb, &header, page, bytes) {
             Err(Error::BlockFailed) => {
                 self.copy(table, leb, End::Fresh, page, Some(bytes), State::Open)?;
-                self.abandon(table, peb)
+                self.note_failure(table, peb);
+                // The copy counts, and the block may be erased, only after a checkpoint.
+                self.checkpoint(table)?;
+                if table.state(peb) == State::Dirty {
+                    self.test(table, peb)?;
+                }
+                Ok(())
             }
             written => written,
         }
@@ -296,8 +343,12 @@ impl<M: Mtd> Blocks for Ebm<M> {
         let table = &mut *self.table.lock();
         Ok(self.scrub(table)?
             || self.level(table)?
-            || (idle && (self.confirm_copy(table)? || self.erase_ahead(table)?))
+            || (idle && (self.checkpoint_if_behind(table)? || self.erase_ahead(table)?))
             || self.patrol(table))
+    }
+
+    fn maintain_read_only(&self) -> Result<bool> {
+        Ok(self.has_read_only_upkeep() && self.upkeep_read_only(&mut self.table.lock())?)
     }
 
     fn is_fading(&self, leb: Leb) -> bool {
@@ -314,7 +365,7 @@ impl<M: Mtd> Blocks for Ebm<M> {
 
     fn has_checkpoint(&self) -> bool {
         let table = self.table.lock();
-        table.checkpointed || table.unclaimed_from.is_some()
+        table.checkpointed || table.marker.is_some()
     }
 
     fn has_sound_headers(&self, leb: Leb, pages: u32) -> Result<bool> {

@@ -8,7 +8,7 @@
 use super::checkpoint::ANCHOR_ZONE;
 use super::flash::is_blank;
 use super::pool::End;
-use super::table::{State, Table};
+use super::table::{State, Table, Unfinished};
 use super::{Ebm, Mapping};
 use crate::error::{Error, Result};
 use crate::format::Role;
@@ -116,10 +116,12 @@ impl<M: Mtd> Ebm<M> {
                 }
             });
             match copied {
-                Err(Error::BlockFailed) => self.retire(table, peb)?,
+                Err(Error::BlockFailed) => {
+                    table.unfinished = Some(Unfinished { peb, leb, placed: header.placed });
+                    self.take_back(table, peb, end)?;
+                }
                 copied => {
                     copied?;
-                    table.failed_in_a_row = 0;
                     table.set_state(peb, state);
                     self.remap(table, leb, Some(Mapping { peb, ..source }));
                     return Ok(());

@@ -1,72 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Recognising what a chip holds, and making an empty volume on it.
+//! Making an empty volume.
 
-use super::attach::empty_tables;
-use super::factory::unclaimed_length;
-use super::flash::{is_blank, try_read, Flash};
+use super::flash::{try_read, Flash};
+use super::load::empty_tables;
+use super::probe::UBI_MAGIC;
 use super::table::State;
 use super::{Ebm, Limits};
-use crate::error::{Error, Refusal, Result};
+use crate::error::{Error, Result};
 use crate::format::{BlockHeader, Reader, Superblock};
-use crate::mtd::{Geometry, Mtd};
+use crate::mtd::Mtd;
 use crate::platform::yield_now;
 use crate::units::Peb;
-
-const UBI_MAGIC: &[u8] = b"UBI#";
-const SIGNATURES: [(&[u8], &str); 5] = [
-    (UBI_MAGIC, "UBI"),
-    (&[0x85, 0x19], "JFFS2"),
-    (&[0x19, 0x85], "JFFS2"),
-    (b"hsqs", "SquashFS"),
-    (&[0x45, 0x3d, 0xcd, 0x28], "cramfs"),
-];
-const OTHER_DATA: Refusal = Refusal::Foreign("other data");
-
-/// A volume can start with this many garbled headers. With more, something was written over it.
-const MOST_GARBLED: u32 = 4;
-
-/// Finds the superblock, or the template of an unclaimed image, or says what the chip holds instead.
-pub fn probe(mtd: &impl Mtd) -> Result<Superblock> {
-    let geometry = mtd.geometry();
-    geometry.check()?;
-    let (mut garbled, mut is_claimed) = (0, false);
-    for peb in (0..geometry.blocks).map(Peb) {
-        yield_now();
-        let mut bytes = [0; BlockHeader::SIZE];
-        if mtd.is_bad(peb)? || !try_read(mtd, peb, 0, &mut bytes)? || is_blank(&bytes) {
-            continue;
-        }
-        if let Some(BlockHeader { superblock, .. }) = BlockHeader::decode(&bytes)? {
-            let blocks = if superblock.is_template() { 0 } else { geometry.blocks };
-            if superblock.geometry != (Geometry { blocks, ..geometry }) {
-                return Err(Refusal::WrongGeometry(superblock.geometry).into());
-            }
-            if superblock.features.incompatible != 0 {
-                return Err(Refusal::Features(superblock.features.incompatible).into());
-            }
-            // The blocks of a claimed image keep their template until they are erased.
-            if !superblock.is_template()
-                || (!is_claimed && unclaimed_length(mtd, superblock)?.is_some())
-            {
-                return Ok(superblock);
-            }
-            is_claimed = true;
-            continue;
-        }
-        if let Some((_, name)) = SIGNATURES.iter().find(|(magic, _)| bytes.starts_with(magic)) {
-            return Err(Refusal::Foreign(name).into());
-        }
-        garbled += 1;
-        if garbled > MOST_GARBLED {
-            break;
-        }
-    }
-    if is_claimed {
-        return Err(Refusal::NoJournal.into());
-    }
-    Err(if garbled == 0 { Refusal::Blank } else { OTHER_DATA }.into())
-}
 
 /// The erase count that glintfs or UBI left in a block.
 pub(super) fn earlier_erases(mtd: &impl Mtd, peb: Peb) -> Result<Option<u32>> {
@@ -87,14 +32,17 @@ pub fn format<M: Mtd>(mtd: M, superblock: Superblock, progress: &dyn Fn(u32)) ->
     let flash = Flash::new(mtd, superblock);
     let (mut table, map) = empty_tables(&flash)?;
 
-    // A volume's own tables also know the counts of blocks whose erase was cut short.
+    // A volume's own tables also know the counts of blocks whose erase was cut short, and the
+    // bad blocks that have lost their marks.
     let earlier = match Ebm::attach(&flash.mtd, Limits::default()) {
         Err(error @ (Error::NoMemory | Error::Device)) => return Err(error),
         attached => attached.ok(),
     };
     let (mut sum, mut known) = (0, 0);
     for peb in flash.pebs() {
-        if flash.mtd.is_bad(peb)? {
+        let was_retired =
+            earlier.as_ref().is_some_and(|it| it.table.lock().state(peb) == State::Bad);
+        if was_retired || flash.mtd.is_bad(peb)? {
             table.set_state(peb, State::Bad);
             continue;
         }
@@ -115,8 +63,9 @@ pub fn format<M: Mtd>(mtd: M, superblock: Superblock, progress: &dyn Fn(u32)) ->
         if table.state(peb) == State::Dirty {
             table.learn_erases(peb, sum.checked_div(known).map(|mean| mean as u32));
         }
-        if table.state(peb) != State::Bad {
-            ebm.erase(&mut table, peb)?;
+        if table.state(peb) != State::Bad && !ebm.erase(&mut table, peb)? {
+            // It may keep headers of an earlier life, which no later mount must believe.
+            table.set_state(peb, State::Bad);
         }
         progress(peb.0 + 1);
         yield_now();

@@ -87,7 +87,9 @@ impl<M: Mtd> Ebm<M> {
         }
         for (index, leb) in self.reserve().enumerate() {
             // Nothing would show a rescue whose first page was torn and looks erased.
-            if index == 0 || self.mapping(leb).is_none() {
+            let offset = self.physical_offset(FIRST_RESERVE_PAGE);
+            let is_erased = |block: Mapping| self.flash.mtd.is_erased(block.peb, offset);
+            if index == 0 || !self.mapping(leb).is_some_and(is_erased) {
                 self.renew(table, leb, End::Fresh)?;
             }
         }
@@ -122,7 +124,7 @@ impl<M: Mtd> Ebm<M> {
             table.buffer.fill(0);
             let mut pages = 0..FIRST_RESERVE_PAGE;
             match pages.try_for_each(|page| self.flash.store_page(table, peb, &header, page)) {
-                Err(Error::BlockFailed) => self.abandon(table, peb)?,
+                Err(Error::BlockFailed) => self.take_back(table, peb, end)?,
                 written => {
                     written?;
                     table.set_state(peb, State::Closed);

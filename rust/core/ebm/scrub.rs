@@ -2,12 +2,14 @@
 
 //! Moving blocks whose bits fade, and reading all blocks now and then to find them.
 
+use super::flash;
 use super::pool::End;
 use super::table::{State, Table};
 use super::{Blocks, Ebm, Wear};
 use crate::error::{Error, Result};
+use crate::format::BlockHeader;
 use crate::mtd::{Mtd, Quality};
-use crate::platform::{crc32c, monotonic_ms};
+use crate::platform::{monotonic_ms, random_u32};
 use crate::units::{Leb, Peb};
 
 const HOUR_MS: u64 = 60 * 60 * 1000;
@@ -17,6 +19,8 @@ const PATROL_MS: u64 = 14 * 24 * HOUR_MS;
 const FIRST_PATROL_MS: u64 = 60 * 1000;
 /// Scrubbing pauses for an hour, and then twice as long each time, up to this.
 const LONGEST_PAUSE_MS: u64 = 7 * 24 * HOUR_MS;
+/// A program that reads the chip beside a read-only mount is left in peace for this long.
+const READER_MS: u64 = 30 * 1000;
 
 pub(super) struct Flips {
     /// Blocks to move. One that finds no room here is noted by a later read.
@@ -30,12 +34,13 @@ pub(super) struct Flips {
     patrol_due: u64,
     /// Blocks left of a patrol that was asked for.
     hurried: u32,
+    /// Whether a volume that is not being written is looked after, and from when on.
+    minds_read_only: bool,
+    read_only_waits_until: u64,
 }
 
 impl Flips {
     pub(super) fn new(table: &Table) -> Self {
-        // Each writable mount erases a block, so each starts its patrol somewhere else.
-        let erases: u64 = table.good_counts().map(u64::from).sum();
         Self {
             fading: [None; 16],
             unreadable: None,
@@ -43,14 +48,23 @@ impl Flips {
             pause_ms: HOUR_MS,
             fading_reads: 0,
             failed_reads: 0,
-            next_patrolled: crc32c(0, &erases.to_le_bytes()) % table.states.len() as u32,
+            next_patrolled: random_u32() % table.states.len() as u32,
             patrol_due: monotonic_ms() + FIRST_PATROL_MS,
             hurried: 0,
+            minds_read_only: false,
+            read_only_waits_until: 0,
         }
     }
 
     pub(super) fn is_fading(&self, leb: Leb) -> bool {
         self.fading.contains(&Some(leb))
+    }
+
+    pub(super) fn want_moved(&mut self, leb: Leb) {
+        if !self.is_fading(leb) {
+            let free = self.fading.iter_mut().find(|slot| slot.is_none());
+            free.into_iter().for_each(|slot| *slot = Some(leb));
+        }
     }
 
     pub(super) fn take_unreadable(&mut self) -> Option<Leb> {
@@ -73,14 +87,50 @@ impl<M: Mtd> Ebm<M> {
         self.flips.lock().hurried
     }
 
+    /// Lets [`Blocks::maintain_read_only`] write, or not.
+    pub fn allow_read_only_upkeep(&self, is_allowed: bool) {
+        self.flips.lock().minds_read_only = is_allowed;
+    }
+
+    /// Whether it may. Nothing is written to an unclaimed image, or in a format that is not known.
+    pub fn has_read_only_upkeep(&self) -> bool {
+        let table = self.table.lock();
+        let is_ours = table.marker.is_none() && table.features.unknown().read_only == 0;
+        is_ours && self.flips.lock().minds_read_only
+    }
+
+    /// Keeps it from writing for a while, once the step that it is in has ended.
+    pub fn pause_read_only_upkeep(&self) {
+        let _no_step_is_running = self.table.lock();
+        self.flips.lock().read_only_waits_until = monotonic_ms() + READER_MS;
+    }
+
+    /// How many milliseconds of that pause are left.
+    pub fn read_only_pause_ms(&self) -> u64 {
+        self.flips.lock().read_only_waits_until.saturating_sub(monotonic_ms())
+    }
+
+    /// One step of scrubbing or patrolling. Until a block fades it writes nothing.
+    pub(super) fn upkeep_read_only(&self, table: &mut Table) -> Result<bool> {
+        if self.read_only_pause_ms() > 0 {
+            return Ok(false);
+        }
+        if self.flips.lock().fading.iter().any(Option::is_some) {
+            table.check_next_seq()?;
+            self.erase_strays(table)?;
+            return self.scrub(table);
+        }
+        let has_written = table.work.scrubs > 0;
+        Ok((has_written && self.checkpoint_if_behind(table)?) || self.patrol(table))
+    }
+
     pub(super) fn note_read(&self, leb: Leb, read: Result<Quality>) -> Result<()> {
         match read {
             Ok(Quality::Fading) => {
                 let flips = &mut *self.flips.lock();
                 flips.fading_reads += 1;
-                if monotonic_ms() >= flips.paused_until && !flips.is_fading(leb) {
-                    let free = flips.fading.iter_mut().find(|slot| slot.is_none());
-                    free.into_iter().for_each(|slot| *slot = Some(leb));
+                if monotonic_ms() >= flips.paused_until {
+                    flips.want_moved(leb);
                 }
             }
             Err(Error::Unreadable) => self.flips.lock().failed_reads += 1,
@@ -145,7 +195,9 @@ impl<M: Mtd> Ebm<M> {
 
     /// Reads every page, notes if one is lost, and says whether any of the others fades.
     fn read_block(&self, table: &mut Table, leb: Leb, peb: Peb) -> Result<Quality> {
-        let (mut worst, mut has_lost_page) = (Quality::Good, false);
+        // Nothing else reads the block header, and a mount needs some of those.
+        let header = flash::read(&self.flash.mtd, peb, 0, &mut table.buffer[..BlockHeader::SIZE]);
+        let (mut worst, mut has_lost_page) = (header.unwrap_or(Quality::Good), false);
         for page in 0..self.flash.layout.pages {
             match self.flash.read_page(table, peb, page) {
                 Ok(Quality::Good) => {}

@@ -5,8 +5,8 @@
 use super::pool::{End, Pool};
 use super::Mapping;
 use crate::error::{Error, Place, Result};
-use crate::format::{MapHeader, Role, Tag, MAX_SEQ};
-use crate::mtd::Geometry;
+use crate::format::checkpoint::FailureLog;
+use crate::format::{Features, MapHeader, OwnSecret, Role, Superblock, Tag, MAX_SEQ};
 use crate::platform::{monotonic_ms, Vec};
 use crate::units::{Leb, Peb, Seq};
 
@@ -31,10 +31,17 @@ pub(super) enum State {
     Anchor,
     /// Part of the checkpoint that is being written.
     Writing,
+    /// Retired, or bad since the volume was made.
     Bad,
+    /// Unused, and the driver calls it bad. Each mount asks again.
+    CalledBad,
 }
 
 impl State {
+    pub(super) fn is_bad(self) -> bool {
+        matches!(self, Self::Bad | Self::CalledBad)
+    }
+
     /// Whether it can be in the pool.
     pub(super) fn is_unused(self) -> bool {
         matches!(self, Self::Erased | Self::Free | Self::Dirty | Self::Suspect)
@@ -72,6 +79,14 @@ pub struct Wear {
     pub seconds: u64,
 }
 
+/// The last block placed, if it holds only the start of a copy.
+#[derive(Clone, Copy)]
+pub(super) struct Unfinished {
+    pub(super) peb: Peb,
+    pub(super) leb: Leb,
+    pub(super) placed: Seq,
+}
+
 /// The physical blocks. A [`Peb`] from flash is checked before it gets here.
 pub(super) struct Table {
     pub(super) states: Vec<State>,
@@ -87,14 +102,19 @@ pub(super) struct Table {
     pub(super) writing: Vec<Peb>,
     pub(super) next_seq: Seq,
     pub(super) bad: u32,
-    /// Blocks that have failed since one last worked.
-    pub(super) failed_in_a_row: u32,
+    pub(super) failures: FailureLog,
+    /// Whether a block has failed or left the pool since the checkpoint.
+    pub(super) needs_checkpoint: bool,
+    pub(super) unfinished: Option<Unfinished>,
+    /// What each block that is erased gets in its header.
+    pub(super) features: Features,
+    pub(super) own_secret: Option<OwnSecret>,
     /// Whether a checkpoint would add blocks to the pool.
     pub(super) released: bool,
     /// Whether the last block placed is a copy, which a mount would take for unfinished.
     pub(super) ends_with_copy: bool,
-    /// The block after a factory image that is not claimed yet.
-    pub(super) unclaimed_from: Option<Peb>,
+    /// Where a factory image starts that is not claimed yet.
+    pub(super) marker: Option<Peb>,
     /// How many blocks of the reserve have to be renewed, and whether at once.
     pub(super) used_reserve: usize,
     pub(super) reserve_is_void: bool,
@@ -108,7 +128,8 @@ pub(super) struct Table {
 }
 
 impl Table {
-    pub(super) fn new(geometry: Geometry, checkpoint_blocks: u32) -> Result<Self> {
+    pub(super) fn new(superblock: &Superblock, checkpoint_blocks: u32) -> Result<Self> {
+        let Superblock { geometry, features, .. } = *superblock;
         let blocks = geometry.blocks as usize;
         Ok(Self {
             states: Vec::filled(blocks, State::Suspect)?,
@@ -120,10 +141,14 @@ impl Table {
             writing: Vec::with_capacity(checkpoint_blocks as usize)?,
             next_seq: Seq(1),
             bad: 0,
-            failed_in_a_row: 0,
+            failures: FailureLog::default(),
+            needs_checkpoint: false,
+            unfinished: None,
+            features,
+            own_secret: None,
             released: false,
             ends_with_copy: false,
-            unclaimed_from: None,
+            marker: None,
             used_reserve: 0,
             reserve_is_void: false,
             least: 0,
@@ -140,7 +165,7 @@ impl Table {
 
     pub(super) fn set_state(&mut self, peb: Peb, state: State) {
         let old = core::mem::replace(&mut self.states[peb.index()], state);
-        self.bad = self.bad + u32::from(state == State::Bad) - u32::from(old == State::Bad);
+        self.bad = self.bad + u32::from(state.is_bad()) - u32::from(old.is_bad());
         self.released |= state == State::Held;
     }
 
@@ -169,11 +194,17 @@ impl Table {
 
     /// An unfinished copy is erased last: until then any other stray may yet read as a later block,
     /// which would make the copy count.
-    pub(super) fn add_unfinished(&mut self, peb: Peb) -> Result<()> {
+    pub(super) fn add_last_stray(&mut self, peb: Peb) -> Result<()> {
         if !self.strays.contains(&peb) {
             self.strays.insert(0, peb)?;
         }
         Ok(())
+    }
+
+    /// Has the header of each erased block looked at again before the block is used.
+    pub(super) fn forget_erased(&mut self) {
+        let erased = self.states.iter_mut().filter(|state| **state == State::Erased);
+        erased.for_each(|state| *state = State::Free);
     }
 
     /// Gives up a block that held a logical one.
@@ -213,7 +244,7 @@ impl Table {
 
     pub(super) fn good_counts(&self) -> impl Iterator<Item = u32> + '_ {
         let blocks = self.states.iter().zip(self.erases.iter());
-        blocks.filter(|(state, _)| **state != State::Bad).map(|(_, erases)| *erases)
+        blocks.filter(|(state, _)| !state.is_bad()).map(|(_, erases)| *erases)
     }
 
     pub(super) fn wear(&self, bad_reserve: u32) -> Wear {

@@ -89,13 +89,17 @@ impl<S: Store> Ffs<S> {
                 Error::Invalid
             });
         }
-        let bucket = self.positions.bucket(name.name);
-        let mut vacancy = Vacancy(bucket.clone());
-        let found = items.find(keys(name.dir, bucket), |key, value| {
-            vacancy.is_used(key.offset);
-            let link = decode(key, value)?;
-            Ok((link.name == name.name).then_some((key.offset as u32, (link.ino, link.file_type))))
-        })?;
+        let search = |bucket: RangeInclusive<u32>| -> Result<_> {
+            let mut vacancy = Vacancy(bucket.clone());
+            let found = items.find(keys(name.dir, bucket), |key, value| {
+                vacancy.is_used(key.offset);
+                let link = decode(key, value)?;
+                let entry = (key.offset as u32, (link.ino, link.file_type));
+                Ok((link.name == name.name).then_some(entry))
+            })?;
+            Ok((found, vacancy))
+        };
+        let (found, vacancy) = self.positions().search(name.dir, name.name, search)?;
         let position = found.map_or_else(|| vacancy.position(), |(position, _)| Ok(position));
         Ok(Slot { name, position, entry: found.map(|(_, entry)| entry) })
     }

@@ -53,7 +53,6 @@ use core::sync::atomic::{AtomicBool, Ordering::Acquire};
 /// A file system in the store `S`.
 pub struct Ffs<S> {
     store: S,
-    pub(crate) positions: Positions,
     rescued: Mutex<Option<Shared<Rescued>>>,
     /// Spares readers that lock.
     has_rescued: AtomicBool,
@@ -62,9 +61,13 @@ pub struct Ffs<S> {
 impl<S: Store> Ffs<S> {
     /// The file system in `store`.
     pub fn new(store: S) -> Result<Self> {
-        let (positions, rescued) =
-            (Positions::new(store.secret()), Mutex::new(lock_order::RESCUED, None)?);
-        Ok(Self { store, positions, rescued, has_rescued: false.into() })
+        let rescued = Mutex::new(lock_order::RESCUED, None)?;
+        Ok(Self { store, rescued, has_rescued: false.into() })
+    }
+
+    /// Where names go. It holds for a snapshot that was taken before the call.
+    pub fn positions(&self) -> Positions {
+        Positions::new(self.store.secret(), self.store.own_secret())
     }
 
     /// The layer below.

@@ -138,12 +138,14 @@ impl<S: Store> Ffs<S> {
         if !is_xattr_name(name) {
             return Err(if name.len() > MAX_NAME { Error::NameTooLong } else { Error::Invalid });
         }
-        let bucket = self.positions.bucket(name);
-        let (mut vacancy, mut found) = (Vacancy(bucket.clone()), None);
-        each_xattr(items, ino, bucket, &mut |position, other| {
-            vacancy.is_used(position.into());
-            found = (other == name).then_some(position);
-            Ok(found.is_none())
+        let (found, vacancy) = self.positions().search(ino, name, |bucket| {
+            let (mut vacancy, mut found) = (Vacancy(bucket.clone()), None);
+            each_xattr(items, ino, bucket, &mut |position, other| {
+                vacancy.is_used(position.into());
+                found = (other == name).then_some(position);
+                Ok(found.is_none())
+            })?;
+            Ok((found, vacancy))
         })?;
         Ok(found.map_or(XattrSlot::Free(vacancy), XattrSlot::Used))
     }

@@ -2,7 +2,7 @@
 
 //! The headers of a physical block.
 
-use super::{Bytes, Reader, Seed};
+use super::{Bytes, Features, Reader, Seed};
 use crate::error::{Refusal, Result};
 use crate::mtd::Geometry;
 use crate::units::{Leb, Seq};
@@ -15,18 +15,7 @@ pub(super) const MAX_ERASES: u32 = 1 << 25;
 /// The same for the count of blocks placed, which stays below this.
 pub const MAX_SEQ: u64 = 1 << 47;
 
-/// Optional parts of the format. None is defined yet.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Features {
-    /// Code that does not know one may still write.
-    pub compatible: u32,
-    /// Code that does not know one may only read.
-    pub read_only: u32,
-    /// Code that does not know one must not mount.
-    pub incompatible: u32,
-}
-
-/// What is fixed when a volume is formatted. Every block has a copy.
+/// What is fixed when a volume is formatted, but for the features. Every block has a copy.
 ///
 /// That of a factory image is a *template*. It has no blocks, its `bad_reserve` is for 1,024, and
 /// its `rescue_blocks` may be [`Superblock::DEFAULT_RESCUE`].
@@ -53,6 +42,11 @@ impl Superblock {
     /// Whether it is a template.
     pub fn is_template(&self) -> bool {
         self.geometry.blocks == 0
+    }
+
+    /// Whether both are of one volume, or one is of the factory image that the other grew from.
+    pub fn is_akin_to(&self, other: &Self) -> bool {
+        (self.uuid, self.secret) == (other.uuid, other.secret)
     }
 
     /// How many logical numbers there are for all other blocks.

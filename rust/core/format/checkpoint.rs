@@ -4,7 +4,7 @@
 //!
 //! A checkpoint is its length, the number of its body blocks, those blocks, the successor and the
 //! anchor before it, as 32-bit words; a [`PebRow`] for each physical block; a [`Mapping`] or its
-//! absence for each logical block; zeros; and a checksum.
+//! absence for each logical block; a [`FailureLog`]; zeros; and a checksum.
 
 use super::block::{MAX_ERASES, MAX_SEQ};
 use super::{Bytes, Reader, Tag};
@@ -83,5 +83,37 @@ impl Mapping {
         }
         let (tag, born) = (Tag::from_code(word as u8 & 3)?, Seq(now.0.checked_sub(word >> 2)?));
         Some(Some(Self { peb: Peb(reader.var()?), tag, born }))
+    }
+}
+
+/// The blocks in which a program or an erase has last failed, the latest first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct FailureLog([Option<Peb>; Self::LENGTH]);
+
+impl FailureLog {
+    const LENGTH: usize = 16;
+
+    /// Adds a failure, and forgets the oldest if it must.
+    pub fn push(&mut self, peb: Peb) {
+        self.0.rotate_right(1);
+        self.0[0] = Some(peb);
+    }
+
+    /// How many of the failures were in one block.
+    pub fn count(&self, peb: Peb) -> usize {
+        self.0.iter().filter(|it| **it == Some(peb)).count()
+    }
+
+    /// Its bytes. The zeros that follow them end a short log.
+    pub fn encode(&self) -> Bytes<{ 5 * Self::LENGTH }> {
+        let mut bytes = Bytes::default();
+        self.0.iter().flatten().for_each(|peb| _ = bytes.var(u64::from(peb.0) + 1));
+        bytes
+    }
+
+    /// Reads it. A checkpoint that has none gives an empty one.
+    pub fn decode(reader: &mut Reader<'_>) -> Self {
+        let mut pebs = core::iter::from_fn(|| reader.var::<u32>()?.checked_sub(1).map(Peb)).fuse();
+        Self(core::array::from_fn(|_| pebs.next()))
     }
 }

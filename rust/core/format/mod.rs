@@ -7,6 +7,7 @@
 //!
 //! - `codec`: integers.
 //! - `block`: the two headers of a physical block.
+//! - `features`: the optional parts.
 //! - `checkpoint`: EBM's tables.
 //! - `frame`: how journal entries are packed into pages.
 //! - `entry`: the journal's entries.
@@ -19,6 +20,7 @@ pub mod checkpoint;
 mod codec;
 mod entry;
 mod extent;
+mod features;
 pub mod frame;
 mod item;
 mod key;
@@ -26,10 +28,11 @@ pub mod node;
 pub mod rescue;
 mod share;
 
-pub use block::{BlockHeader, Features, MapHeader, Role, Superblock, Tag, MAX_SEQ, VERSION};
+pub use block::{BlockHeader, MapHeader, Role, Superblock, Tag, MAX_SEQ, VERSION};
 pub use codec::{Bytes, Reader, Seed};
 pub use entry::{BlockUse, CommitRecord, Entry, Tally, Totals};
 pub use extent::{chunks, raw_size, Extent, Home, Payload, CHECKSUM, MAX_RAW, MAX_UNIT};
+pub use features::{Features, OwnSecret};
 pub use item::{decode_inode, encode_inode, Link, Settings, MAX_LABEL, MAX_VALUE, PIECE};
 pub use key::{Key, Kind};
 pub use node::NodeAddress;

@@ -3,7 +3,7 @@
 //! What is due without anyone asking: commits, the timed sync, and work ahead of need.
 
 use super::log::Log;
-use super::writer::Writer;
+use super::writer::{Condition, Writer};
 use crate::ebm::Blocks;
 use crate::error::Result;
 use crate::platform::monotonic_ms;
@@ -44,8 +44,12 @@ impl<B: Blocks> Writer<B> {
             self.packer.rest();
         }
         self.media.unpacker.rest();
-        if self.check_writable().is_err() {
+        // A copy would hide which pages of a broken journal were unreadable, and repair needs that.
+        if self.logs.failure().is_some() || self.condition == Condition::Lost {
             return Ok(false);
+        }
+        if !self.writable {
+            return self.media.blocks().maintain_read_only().map_err(|error| self.logs.fail(error));
         }
         if !self.logs.hot().is_settled() && now.saturating_sub(self.unsynced_since) >= SYNC_MS {
             return self.sync().map(|()| true);

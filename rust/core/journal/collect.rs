@@ -14,11 +14,11 @@ use super::writer::Writer;
 use super::{decode_extent, Items};
 use crate::ebm::Blocks;
 use crate::error::{Error, Place, Result};
-use crate::format::{Entry, Extent, Home, Key, Kind, Payload, Reader};
+use crate::format::{Entry, Extent, Home, Key, Kind, OwnSecret, Payload, Reader};
 use crate::platform::{yield_now, Vec};
 use crate::sort::sort_by_key;
 use crate::space::{Head, Holds};
-use crate::units::Leb;
+use crate::units::{Leb, Seq};
 
 /// Sorts extents by file and offset, with those of one unit together, and drops repeats.
 pub(super) fn put_in_order(extents: &mut Vec<Extent>) {
@@ -57,11 +57,12 @@ impl<B: Blocks> Writer<B> {
     /// changed for long will stay, while waiting for a young block to die further is free.
     pub(super) fn victim(&self, by_age: bool) -> Option<Leb> {
         let (ledger, blocks) = (&self.logs.ledger, self.media.blocks());
-        let (now, size) = (blocks.now().0, u64::from(self.media.layout().bytes()));
+        let (now, size) = (blocks.now(), u64::from(self.media.layout().bytes()));
         let score = |leb: &Leb| {
             let gain = u64::from(ledger.gain(*leb));
-            let born = || blocks.mapping(*leb).map_or(0, |block| block.born.0);
-            let age = if by_age { now.saturating_sub(born()).clamp(1, 1 << 40).isqrt() } else { 1 };
+            let born = || blocks.mapping(*leb).map_or(Seq(0), |block| block.born);
+            let age =
+                if by_age { OwnSecret::age(born(), now).clamp(1, 1 << 40).isqrt() } else { 1 };
             (gain << 16) * age / (2 * size - gain)
         };
         ledger

@@ -6,7 +6,6 @@
 //! way reads every page, trusts a frame only if its whole page is sound, and takes the echoes of
 //! those that are not.
 
-use super::log::page_seed;
 use super::media::Media;
 use crate::ebm::Blocks;
 use crate::error::{Error, Result};
@@ -90,7 +89,7 @@ impl<'a, B: Blocks> Frames<'a, B> {
 
     /// The echo at the start of a block: that of the last frame of the block before.
     pub(super) fn lead_echo(&mut self, leb: Leb) -> Result<Option<Found<'_>>> {
-        let seed = page_seed(self.media.seed, leb, 0);
+        let seed = self.media.page_seed(leb, 0);
         let echo = self.load(leb, 0)?.and_then(|len| decode_echo(&self.page[..len], seed));
         Ok(echo.map(|(label, body)| Found { label, page: None, body }))
     }
@@ -103,7 +102,7 @@ impl<'a, B: Blocks> Frames<'a, B> {
         let mut echo_due = false;
         for page in 0..last {
             let Some(len) = self.load(leb, page)? else { return Ok((last, Some(page))) };
-            let (bytes, seed) = (&self.page[..len], page_seed(self.media.seed, leb, page));
+            let (bytes, seed) = (&self.page[..len], self.media.page_seed(leb, page));
             let has_frame = self.slots.iter().any(|slot| slot.page == Some(page));
             let torn = !has_frame && Frame::decode(bytes, seed).is_some();
             if torn || (page > 0 && echo_due != decode_echo(bytes, seed).is_some()) {
@@ -126,7 +125,7 @@ impl<'a, B: Blocks> Frames<'a, B> {
         while let Some(page) = next {
             let later = self.slots.last().map(|slot| slot.label.number);
             let tail = self.load_tail(leb, page)?;
-            let seed = page_seed(self.media.seed, leb, page);
+            let seed = self.media.page_seed(leb, page);
             let Some(Frame { label, previous, body }) = Frame::decode(&self.page[tail], seed)
             else {
                 next = page.checked_sub(1).filter(|_| later.is_none());
@@ -159,7 +158,7 @@ impl<'a, B: Blocks> Frames<'a, B> {
                 continue;
             };
             in_a_row = 0;
-            let (bytes, seed) = (&self.page[..len], page_seed(self.media.seed, leb, page));
+            let (bytes, seed) = (&self.page[..len], self.media.page_seed(leb, page));
             let echo = decode_echo(bytes, seed).filter(|_| page > 0);
             let echo = echo.map(|(label, body)| Found { label, page: None, body });
             let frame = Frame::decode_whole(bytes, seed);

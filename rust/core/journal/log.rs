@@ -18,8 +18,8 @@ use crate::units::{Address, Leb};
 
 /// The seed of the frame and the echo in one page. With it, a copy of the volume that is stored as
 /// a file in the volume cannot pass for frames.
-pub(super) fn page_seed(volume: Seed, leb: Leb, page: u32) -> Seed {
-    volume.with(leb.0.into(), page.into())
+pub(super) fn page_seed(block: Seed, leb: Leb, page: u32) -> Seed {
+    block.with(leb.0.into(), page.into())
 }
 
 /// What a log writes to.
@@ -29,6 +29,13 @@ pub(super) struct Target<'a, B> {
     pub(super) seed: Seed,
     /// Only the hot log has one.
     pub(super) tail: Option<&'a TailCopy>,
+}
+
+impl<B: Blocks> Target<'_, B> {
+    fn page_seed(&self, leb: Leb, page: u32) -> Seed {
+        // Until its first page is written, the number may still stand for an earlier block.
+        page_seed(self.space.blocks().frame_seed(self.seed, (page > 0).then_some(leb)), leb, page)
+    }
 }
 
 struct OpenBlock {
@@ -289,7 +296,7 @@ impl Log {
 
     fn write_echo<B: Blocks>(&mut self, to: &mut Target<'_, B>) -> Result<()> {
         let Some(block) = self.block.as_mut().filter(|_| self.echo_due) else { return Ok(()) };
-        let seed = page_seed(to.seed, block.leb, self.layout.page_of(block.offset));
+        let seed = to.page_seed(block.leb, self.layout.page_of(block.offset));
         to.space.append(self.head, &frame::echo_header(self.last, &self.last_body, seed))?;
         to.space.append(self.head, &self.last_body)?;
         block.offset += (ECHO_HEADER + self.last_body.len()) as u32;
@@ -313,7 +320,7 @@ impl Log {
             let label = Label { number: self.last.number + 1, flags };
             let frame =
                 Frame { label, previous: block.last_frame_page, body: &self.waiting[..len] };
-            let seed = page_seed(to.seed, block.leb, page);
+            let seed = to.page_seed(block.leb, page);
             to.space.finish_page(self.head, |bytes| frame.encode(bytes, seed))?;
 
             self.last_body.clear();

@@ -2,6 +2,7 @@
 
 //! What readers and the writer share: the blocks, the newest index and the caches.
 
+use super::log;
 use super::tail::TailCopy;
 use super::unpack::Unpacker;
 use super::Items;
@@ -58,6 +59,10 @@ impl<B: Blocks> Media<B> {
     /// The seed of the chunk or unit that starts at a place in a file.
     pub(super) fn data_seed(&self, ino: Ino, offset: u64, stamp: u8) -> Seed {
         self.seed.with_stamped(ino.0, offset, stamp)
+    }
+
+    pub(super) fn page_seed(&self, leb: Leb, page: u32) -> Seed {
+        log::page_seed(self.blocks().frame_seed(self.seed, Some(leb)), leb, page)
     }
 
     /// Makes `tree` the one that new readers see.

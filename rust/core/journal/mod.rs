@@ -51,13 +51,13 @@ use crate::afs::Usage;
 use crate::ebm::{Blocks, Wear};
 use crate::error::{Error, Result};
 use crate::format::rescue::Tail;
-use crate::format::Tally;
+use crate::format::{Features, OwnSecret, Tally};
 use crate::lock_order;
 use crate::platform::{yield_now, Algorithm, Mutex, RwLock, Shared};
 use crate::space::{Budget, Priority};
 use crate::steady::Damaged;
 use media::Media;
-use writer::Writer;
+use writer::{Condition, Writer};
 
 /// A writer collects at most this many blocks ahead of need, and lets others in after each.
 const MOST_PAUSES: u32 = 64;
@@ -149,6 +149,16 @@ impl<B: Blocks> Journal<B> {
     /// Makes all durable and the next mount quick, and allows no more changes.
     pub fn stop_writing(&self) -> Result<()> {
         self.with_writer(Writer::stop)
+    }
+
+    /// Gives the volume features, durably.
+    pub fn add_features(&self, features: Features) -> Result<()> {
+        self.when_writable(|writer| writer.add_features(features))
+    }
+
+    /// Whether a part of the journal is missing, so that the volume shows an earlier state.
+    pub fn is_broken(&self) -> bool {
+        self.writer.lock().condition == Condition::Lost
     }
 
     /// Fails all that follows with [`Error::Device`]. What was not synced is lost.
@@ -315,6 +325,10 @@ impl<B: Blocks> Store for Journal<B> {
 
     fn secret(&self) -> [u8; 16] {
         self.blocks().superblock().secret
+    }
+
+    fn own_secret(&self) -> Option<OwnSecret> {
+        self.blocks().own_secret()
     }
 
     fn block_bytes(&self) -> u32 {

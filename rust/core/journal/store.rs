@@ -4,7 +4,7 @@
 
 use crate::afs::{Sink, Usage};
 use crate::error::{Error, Place, Result};
-use crate::format::{Extent, Key, Kind};
+use crate::format::{Extent, Key, Kind, OwnSecret};
 use crate::index::Visit;
 use crate::platform::Vec;
 use crate::space::Priority;
@@ -169,8 +169,11 @@ pub trait Store {
     /// The volume's space.
     fn usage(&self) -> Usage;
 
-    /// A key for hashing names, known only to those who can read the chip.
+    /// A key for hashing names, known only to those who can read the chip or its image.
     fn secret(&self) -> [u8; 16];
+
+    /// The key that has taken its place, if one has. A snapshot has no name of a later key.
+    fn own_secret(&self) -> Option<OwnSecret>;
 
     /// Bytes in a logical block.
     fn block_bytes(&self) -> u32;

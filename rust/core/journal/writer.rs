@@ -9,7 +9,7 @@ use super::pack::Packer;
 use super::Limits;
 use crate::ebm::{Blocks, Layout, Wear};
 use crate::error::{Error, Refusal, Result};
-use crate::format::{frame, Entry, Tally, Totals};
+use crate::format::{frame, Entry, Features, Tally, Totals};
 use crate::index::Tree;
 use crate::platform::{monotonic_ms, Shared};
 use crate::space::{Head, Holds};
@@ -194,6 +194,15 @@ impl<B: Blocks> Writer<B> {
         self.seal()?;
         self.writable = false;
         self.media.blocks().stop_writing().map_err(|error| self.logs.fail(error))
+    }
+
+    /// Gives the volume features. No block that is open now gets a frame afterwards.
+    pub(super) fn add_features(&mut self, features: Features) -> Result<()> {
+        self.seal()?;
+        match self.media.blocks().add_features(features, self.totals.last_ino) {
+            Err(Error::Interrupted) => Err(Error::Interrupted),
+            added => added.map_err(|error| self.logs.fail(error)),
+        }
     }
 
     fn seal(&mut self) -> Result<()> {

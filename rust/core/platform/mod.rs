@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Allocation, locks, time, checksums and compression.
+//! Allocation, locks, time, randomness, checksums and compression.
 //!
 //! The kernel's versions need `unsafe`, so they live in the module's `sys` crate. `host` has the
 //! same names on top of `std`, and documents the contract that both keep.
@@ -16,7 +16,7 @@ use host as imp;
 #[cfg(not(CONFIG_RUST))]
 pub use host::control;
 pub use imp::{
-    crc32c, instant, is_dying, is_within_rate, may_use_reserve, monotonic_ms, yield_now, Algorithm,
-    AllocError, Compressor, Decompressor, LockClass, Mutex, MutexGuard, ReadGuard, RwLock, Shared,
-    Vec, WriteGuard,
+    crc32c, instant, is_dying, is_within_rate, may_use_reserve, monotonic_ms, random_secret,
+    random_u32, yield_now, Algorithm, AllocError, Compressor, Decompressor, LockClass, Mutex,
+    MutexGuard, ReadGuard, RwLock, Shared, Vec, WriteGuard,
 };

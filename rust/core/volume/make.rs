@@ -9,7 +9,7 @@ use crate::error::{Error, Refusal, Result};
 use crate::ffs::Ffs;
 use crate::format::{Features, Key, Settings, Superblock};
 use crate::journal::{self, Claim, Journal, Store};
-use crate::mtd::{Geometry, Mtd};
+use crate::mtd::{BadBlockBound, Geometry, Mtd};
 use crate::platform::Algorithm;
 use crate::rescue;
 use crate::space::Priority;
@@ -17,6 +17,11 @@ use crate::units::Peb;
 
 /// The reserve for bad blocks is at least this, however small the volume.
 pub const LEAST_BAD_RESERVE: u32 = 2;
+/// What data sheets allow, as a rule.
+const USUAL_BAD_PER_1024: u32 = 20;
+/// The reserve takes at most this share of the blocks that a partition can spare, for the bad blocks
+/// of the rest of its chip.
+const SHARE_FOR_THE_CHIP: u32 = 4;
 /// Root's reserve is by default a hundredth of the volume, up to this many bytes.
 const MOST_ROOT_RESERVE: u64 = 1 << 20;
 /// By default a volume has a reserve for safe sync only if it has this many blocks for each of that.
@@ -35,7 +40,7 @@ pub struct FormatOptions<'a> {
     pub now: Time,
     /// How data is compressed unless a mount says otherwise.
     pub compression: Option<Algorithm>,
-    /// How many blocks in 1,024 can be bad before the volume shrinks.
+    /// How many blocks in 1,024 of the whole chip can be bad before the volume shrinks.
     pub bad_per_1024: u32,
     /// Bytes that only root may use.
     pub root_reserve: Option<u64>,
@@ -55,7 +60,7 @@ impl Default for FormatOptions<'_> {
             label: &[],
             now: Time::default(),
             compression: Some(Algorithm::Zstd),
-            bad_per_1024: 20,
+            bad_per_1024: USUAL_BAD_PER_1024,
             root_reserve: None,
             rescue_reserve: None,
             features: Features::default(),
@@ -83,10 +88,27 @@ impl FormatOptions<'_> {
     }
 }
 
+fn bad_among(blocks: u32, template: &Superblock) -> u32 {
+    (u64::from(blocks) * u64::from(template.bad_reserve.min(1024))).div_ceil(1024) as u32
+}
+
+/// What a template becomes on a partition where it has `used` blocks. All the bad blocks that the
+/// chip may have can be in this one partition.
+pub(super) fn sized_for(template: Superblock, mtd: &impl Mtd, used: usize) -> Superblock {
+    let least = sized(template, mtd.geometry().blocks);
+    let bound = match mtd.bad_block_bound() {
+        BadBlockBound::Blocks(blocks) if template.bad_reserve == USUAL_BAD_PER_1024 => blocks,
+        BadBlockBound::ShareOf(blocks) => bad_among(blocks, &template),
+        BadBlockBound::Blocks(_) | BadBlockBound::Unknown => 0,
+    };
+    let spare = least.geometry.blocks.saturating_sub(good_blocks_needed(&least, 0, used));
+    let more = bound.saturating_sub(least.bad_reserve).min(spare / SHARE_FOR_THE_CHIP);
+    Superblock { bad_reserve: least.bad_reserve + more, ..least }
+}
+
 /// What a template becomes on a chip of so many blocks.
-pub(super) fn sized(template: Superblock, blocks: u32) -> Superblock {
+fn sized(template: Superblock, blocks: u32) -> Superblock {
     let geometry = Geometry { blocks, ..template.geometry };
-    let bad = (u64::from(blocks) * u64::from(template.bad_reserve.min(1024))).div_ceil(1024);
     let rescue_blocks = match template.rescue_blocks {
         Superblock::DEFAULT_RESCUE => {
             let wanted = rescue::blocks_for(geometry, rescue::default_reserve(geometry));
@@ -100,19 +122,23 @@ pub(super) fn sized(template: Superblock, blocks: u32) -> Superblock {
     };
     Superblock {
         geometry,
-        bad_reserve: (bad as u32).max(LEAST_BAD_RESERVE),
+        bad_reserve: bad_among(blocks, &template).max(LEAST_BAD_RESERVE),
         rescue_blocks,
         ..template
     }
 }
 
+fn good_blocks_needed(superblock: &Superblock, bad: u32, used: usize) -> u32 {
+    let Superblock { geometry, bad_reserve, rescue_blocks, .. } = *superblock;
+    let spare = bad_reserve.saturating_sub(bad).saturating_add(rescue_blocks.into());
+    let fixed = journal::least_capacity(geometry) + ebm::own_blocks(geometry);
+    fixed.saturating_add(spare).saturating_add(used as u32)
+}
+
 /// Refuses a chip with `bad` blocks that has too few good ones to be written once `used` are.
 pub(super) fn check_size(superblock: &Superblock, bad: u32, used: usize) -> Result<()> {
-    let Superblock { geometry, bad_reserve, rescue_blocks, .. } = *superblock;
-    let spare = bad_reserve.saturating_sub(bad) + u32::from(rescue_blocks);
-    let needed =
-        journal::least_capacity(geometry) + ebm::own_blocks(geometry) + spare + used as u32;
-    match geometry.blocks - bad {
+    let needed = good_blocks_needed(superblock, bad, used);
+    match superblock.geometry.blocks - bad {
         good if good < needed => Err(Refusal::TooSmall { good, needed }.into()),
         _ => Ok(()),
     }
@@ -134,7 +160,7 @@ pub fn format<M: Mtd>(mtd: M, options: &FormatOptions<'_>) -> Result<()> {
     if label.len() > MAX_LABEL {
         return Err(Error::NameTooLong);
     }
-    let superblock = sized(options.template(geometry), geometry.blocks);
+    let superblock = sized_for(options.template(geometry), &mtd, 0);
     check_size(&superblock, count_bad(&mtd)?, 0)?;
 
     let blocks = ebm::format(mtd, superblock, options.progress.unwrap_or(&|_| ()))?;
@@ -156,15 +182,18 @@ pub fn format<M: Mtd>(mtd: M, options: &FormatOptions<'_>) -> Result<()> {
 pub fn install(image: impl Mtd, chip: impl Mtd, progress: &dyn Fn(u32, u32)) -> Result<()> {
     let (found, geometry) = (probe(&image)?, chip.geometry());
     geometry.check()?;
-    let superblock = if found.is_template() { sized(found, geometry.blocks) } else { found };
-    if superblock.geometry != geometry {
+    let blocks = if found.is_template() { 0 } else { geometry.blocks };
+    if found.geometry != (Geometry { blocks, ..geometry }) {
         return Err(Refusal::WrongGeometry(found.geometry).into());
     }
     let source = attach(image, ebm::Limits::default())?;
     let (blocks, bad) = (source.mapped_blocks()?, count_bad(&chip)?);
     let highest = blocks.iter().map(|(leb, _)| leb.index()).max().unwrap_or(0);
+    let used = blocks.len().max(highest);
+    let superblock = if found.is_template() { sized_for(found, &chip, used) } else { found };
+    let superblock = Superblock { features: source.features(), ..superblock };
     if found.is_template() {
-        check_size(&superblock, bad, blocks.len().max(highest))?;
+        check_size(&superblock, bad, used)?;
     } else if bad > superblock.bad_reserve {
         check_size(&superblock, bad, blocks.len())?;
     }

@@ -9,7 +9,7 @@ mod make;
 use crate::ebm::{self, Blocks, Ebm};
 use crate::error::{Error, Place, Refusal, Result};
 use crate::ffs::Ffs;
-use crate::format::{Key, Settings};
+use crate::format::{Features, Key, Settings};
 use crate::journal::{self, Claim, Items, Journal, Store};
 use crate::mtd::Mtd;
 use crate::platform::{Algorithm, Vec};
@@ -54,7 +54,8 @@ pub fn attach<M: Mtd>(mtd: M, limits: ebm::Limits) -> Result<Ebm<M>> {
     if !superblock.is_template() {
         return Ebm::attach_as(mtd, superblock, limits);
     }
-    let superblock = make::sized(superblock, mtd.geometry().blocks);
+    let used = ebm::unclaimed_length(&mtd, superblock)?.unwrap_or(0);
+    let superblock = make::sized_for(superblock, &mtd, used as usize);
     Ebm::attach_image(mtd, superblock, limits)
 }
 
@@ -93,10 +94,11 @@ fn with_settings<T>(
 }
 
 impl<M: Mtd> Volume<M> {
-    /// Allows changes. The first time, it also replays a rescue and deletes the orphans.
+    /// Allows changes. The first time, it also replays a rescue, deletes the orphans, and draws the
+    /// device's own secret if that is due.
     pub fn make_writable(&self) -> Result<()> {
         let blocks = self.store().blocks();
-        match blocks.superblock().features.read_only {
+        match blocks.features().unknown().read_only {
             0 => {}
             unknown => return Err(Refusal::WriteFeatures(unknown).into()),
         }
@@ -113,12 +115,52 @@ impl<M: Mtd> Volume<M> {
         }
         self.replay_rescue()
             .and_then(|()| self.delete_orphans())
+            .and_then(|()| self.enable(Features::default()))
             .or_else(|error| self.make_read_only().and(Err(error)))
     }
 
     /// Makes all durable and the next mount quick, and allows no more changes.
     pub fn make_read_only(&self) -> Result<()> {
         self.store().stop_writing()
+    }
+
+    /// The optional parts of the format that the volume has.
+    pub fn features(&self) -> Features {
+        self.store().blocks().features()
+    }
+
+    /// Adds to those, durably. Releases that do not know one then do as its bit says.
+    pub fn enable(&self, features: Features) -> Result<()> {
+        if features.unknown() != Features::default() {
+            return Err(Error::Invalid);
+        }
+        self.store().check_writable()?;
+        let (had, has_secret) = (self.features(), self.store().own_secret().is_some());
+        if had.contains(features) && (has_secret || !had.contains(Features::OWN_SECRET)) {
+            return Ok(());
+        }
+        self.store().add_features(features)
+    }
+
+    /// Whether a part of the journal is lost, so that the volume shows an earlier state.
+    pub fn has_lost_journal(&self) -> bool {
+        self.store().is_broken()
+    }
+
+    /// Lets the background scrub and patrol while the volume is read-only, or not. By default a
+    /// read-only volume writes nothing.
+    pub fn allow_read_only_upkeep(&self, is_allowed: bool) {
+        self.store().blocks().allow_read_only_upkeep(is_allowed);
+    }
+
+    /// Keeps a read-only volume from moving any block for 30 seconds, so that the chip can be read.
+    pub fn pause_upkeep(&self) {
+        self.store().blocks().pause_read_only_upkeep();
+    }
+
+    /// How much of that pause is left.
+    pub fn upkeep_paused_seconds(&self) -> u64 {
+        self.store().blocks().read_only_pause_ms().div_ceil(1000)
     }
 
     /// Writes nothing more, and fails all that follows with [`Error::Device`].
@@ -196,7 +238,12 @@ impl<M: Mtd> Volume<M> {
 
     /// Has the background read every block now, rather than over the next weeks.
     pub fn start_patrol(&self) -> Result<()> {
-        self.store().check_writable().map(|()| self.store().blocks().start_patrol())
+        let blocks = self.store().blocks();
+        if self.failure().is_some() || self.has_lost_journal() || !blocks.has_read_only_upkeep() {
+            self.store().check_writable()?;
+        }
+        blocks.start_patrol();
+        Ok(())
     }
 
     /// How many blocks that patrol has yet to read.

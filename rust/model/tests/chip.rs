@@ -48,9 +48,9 @@ fn a_half_erased_block_cannot_be_programmed() {
 }
 
 #[test]
-#[should_panic(expected = "bad block 3 is read")]
-fn a_bad_block_cannot_be_touched() {
-    _ = first_page(&Chip::with_bad_blocks(TINY, [BLOCK]));
+#[should_panic(expected = "bad block 3 is erased")]
+fn a_bad_block_cannot_be_erased() {
+    _ = Chip::with_bad_blocks(TINY, [BLOCK]).erase(BLOCK);
 }
 
 #[test]

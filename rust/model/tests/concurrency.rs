@@ -51,7 +51,7 @@ impl Mtd for Braked {
     }
 
     fn is_erased(&self, peb: Peb, offset: u32) -> bool {
-        self.chip.is_erased(peb, offset)
+        self.0.is_erased(peb, offset)
     }
 
     fn is_bad(&self, peb: Peb) -> Result<bool> {

@@ -57,49 +57,6 @@ fn the_reserve_follows_the_size_and_mkfs_can_raise_it() {
     }
 }
 
-#[test]
-fn failures_lose_nothing_and_end_in_a_read_only_volume() {
-    for seed in 0..8 {
-        let (mut rig, mut random) = (Rig::new(CHIP), Random::new(seed));
-        let (total, mut content) = (rig.fs.usage().total, random.bytes(2_000_000));
-        let ino = rig.put("file", &content);
-        let mut writes = 0;
-        let error = loop {
-            if writes % 40 == 0 {
-                rig.chip.cancel_faults();
-                rig.chip.fail_change_after(random.below(300), random.pick(&Tear::ALL));
-            }
-            writes += 1;
-            // As the Cache does, with space that was promised before the chip shrank.
-            let (at, bytes) = (random.below(480) as usize * 4096, random.bytes(4096));
-            let runs = &[glintfs_core::afs::Run { offset: at as u64, bytes: &bytes }];
-            let change = glintfs_core::afs::Change { runs, budgeted: true, ..Default::default() };
-            match rig.fs.change(&ino, &change).and_then(|()| rig.fs.sync()) {
-                Ok(()) => content[at..at + 4096].copy_from_slice(&bytes),
-                Err(error) => break error,
-            }
-            let wear = rig.fs.health().wear;
-            assert_eq!(rig.fs.usage().total < total, wear.bad > 5, "it shrinks after the reserve");
-            if writes % 500 == 0 {
-                rig.cut();
-            }
-        };
-        assert_eq!((error, rig.fs.failure()), (Error::WornOut, Some(Error::WornOut)));
-        assert_eq!(rig.try_create("more"), Err(Error::ReadOnly));
-        assert!(rig
-            .chip
-            .log_lines()
-            .last()
-            .unwrap()
-            .contains("read-only: too many blocks are bad"));
-        assert!(bad_blocks(&rig.chip) > 80 && bad_blocks(&rig.chip) == rig.fs.health().wear.bad);
-        rig.assert_holds("file", &content);
-        let rig = Rig::try_mount(rig.chip, MountOptions::default()).unwrap();
-        rig.assert_holds("file", &content);
-        rig.assert_sound();
-    }
-}
-
 fn stored_file() -> (Rig, Vec<u8>) {
     let (mut rig, bytes) = (Rig::new(CHIP), Random::new(2).bytes(1 << 20));
     rig.put("file", &bytes);
@@ -267,16 +224,6 @@ fn a_patrol_that_cannot_read_does_not_stop_the_volume() {
         rig.remount();
         assert_eq!(rig.fs.health().lifetime.failed_reads, u64::from(error == Error::Unreadable));
     }
-}
-
-#[test]
-fn a_chip_that_refuses_every_write_keeps_its_blocks() {
-    let (rig, bytes) = stored_file();
-    (0..CHIP.blocks).for_each(|peb| rig.chip.wear_out(Peb(peb)));
-    assert!(rig.try_create("more").and_then(|_| rig.fs.sync()).is_err());
-    assert_eq!((rig.fs.failure(), bad_blocks(&rig.chip)), (Some(Error::Device), 8));
-    rig.assert_holds("file", &bytes);
-    Rig::mount(rig.chip.fork(), Tuning::default()).assert_holds("file", &bytes);
 }
 
 #[test]

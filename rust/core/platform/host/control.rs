@@ -12,6 +12,7 @@ std::thread_local! {
     static CHECKS_TO_LIVE: Cell<Option<u64>> = const { Cell::new(None) };
     static ALLOCATIONS_LEFT: Cell<Option<u64>> = const { Cell::new(None) };
     static LARGEST_ALLOCATION: Cell<usize> = const { Cell::new(0) };
+    static RANDOM: Cell<Option<u128>> = const { Cell::new(None) };
     static OBSERVER: Cell<Option<Box<dyn FnMut()>>> = const { Cell::new(None) };
 }
 
@@ -30,6 +31,17 @@ pub(super) fn observe_instant() {
 /// Moves the monotonic clock forward.
 pub fn advance_clock(ms: u64) {
     CLOCK.set(CLOCK.get() + ms);
+}
+
+/// Makes all that is random from now on follow from `seed`.
+pub fn repeat_randomness(seed: u64) {
+    RANDOM.set(Some(seed.into()));
+}
+
+pub(super) fn repeatable_bytes() -> Option<[u8; 16]> {
+    let next = (RANDOM.get()? + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15_f39c_c060_5ced_c835) >> 1;
+    RANDOM.set(Some(next));
+    Some(next.to_be_bytes())
 }
 
 /// Acts as root, which is the default, or as another user.

@@ -22,6 +22,17 @@ pub fn monotonic_ms() -> u64 {
     control::clock()
 }
 
+/// A number that differs from boot to boot. It never waits.
+pub fn random_u32() -> u32 {
+    random_secret().map_or(0, |bytes| u128::from_le_bytes(bytes) as u32)
+}
+
+/// Bytes that nobody can guess. It may wait for them, and gives none if that is interrupted.
+pub fn random_secret() -> Option<[u8; 16]> {
+    let mut bytes = [0; 16];
+    control::repeatable_bytes().or_else(|| getrandom::fill(&mut bytes).ok().map(|()| bytes))
+}
+
 /// Whether the caller may use the space that is kept for root.
 pub fn may_use_reserve() -> bool {
     control::is_privileged()

@@ -88,6 +88,8 @@ struct Block {
     programmed: u32,
     half_erased: bool,
     bad: bool,
+    /// What each program and erase leaves, if they all fail.
+    worn_out: Option<Tear>,
     /// An operation was torn since the pages last turned.
     torn: bool,
     fingerprint: OnceLock<u64>,
@@ -98,6 +100,10 @@ struct Block {
 pub struct Image {
     geometry: Geometry,
     blocks: Vec<Arc<Block>>,
+    /// A new bad mark lasts only until the next boot.
+    pub loses_marks: bool,
+    /// The error-correcting codes cannot be read, so nothing shows a program of erased bytes.
+    pub hides_ecc: bool,
 }
 
 impl Image {
@@ -110,12 +116,14 @@ impl Image {
             programmed: 0,
             half_erased: false,
             bad: false,
+            worn_out: None,
             torn: false,
             fingerprint,
         };
         // They share one block until they are changed.
         let block = Arc::new(block);
-        Self { geometry, blocks: vec![block; geometry.blocks as usize] }
+        let blocks = vec![block; geometry.blocks as usize];
+        Self { geometry, blocks, loses_marks: false, hides_ecc: false }
     }
 
     /// The chip's shape.
@@ -135,16 +143,40 @@ impl Image {
 
     /// Whether a raw read of a page shows no sign of a program.
     pub fn looks_untouched(&self, peb: Peb, page: u32) -> bool {
-        matches!(self.blocks[peb.index()].pages[page as usize].now, Reading::Erased)
+        !self.hides_ecc
+            && matches!(self.blocks[peb.index()].pages[page as usize].now, Reading::Erased)
+    }
+
+    /// What each program and erase of a block leaves, if they all fail.
+    pub fn worn_out(&self, peb: Peb) -> Option<Tear> {
+        self.blocks[peb.index()].worn_out
+    }
+
+    /// Makes them fail from now on.
+    pub fn wear_out(&mut self, peb: Peb, leaves: Tear) {
+        self.block(peb).worn_out = Some(leaves);
+    }
+
+    /// Programs every erased page with erased bytes, as `nandwrite` does when it restores a dump.
+    pub fn program_blank_pages(&mut self) {
+        let blank: Arc<[u8]> = vec![0xff; self.geometry.page_size as usize].into();
+        for peb in (0..self.geometry.blocks).map(Peb) {
+            let block = self.block(peb);
+            let erased = block.pages.iter_mut().filter(|page| matches!(page.now, Reading::Erased));
+            erased.for_each(|page| page.now = Reading::Bytes(blank.clone()));
+            block.programmed = block.pages.len() as u32;
+        }
     }
 
     /// A hash of all that can affect later calls: equal for equal images.
     pub fn fingerprint(&self) -> u64 {
         let mut hasher = DefaultHasher::new();
+        (self.loses_marks, self.hides_ecc).hash(&mut hasher);
         for block in &self.blocks {
             hasher.write_u64(*block.fingerprint.get_or_init(|| {
                 let mut hasher = DefaultHasher::new();
-                (&block.pages, block.programmed, block.half_erased, block.bad).hash(&mut hasher);
+                (&block.pages, block.programmed, block.half_erased, block.bad, block.worn_out)
+                    .hash(&mut hasher);
                 hasher.finish()
             }));
         }
@@ -161,6 +193,7 @@ impl Image {
         match operation {
             _ if tear == Tear::Untouched => {}
             Operation::Program(peb, page, bytes) => self.block(*peb).program(*page, bytes, tear),
+            Operation::MarkBad(_) if tear == Tear::Whole && self.loses_marks => {}
             Operation::MarkBad(peb) if tear == Tear::Whole => self.block(*peb).bad = true,
             Operation::Erase(peb) | Operation::MarkBad(peb) => self.block(*peb).erase(*peb, tear),
         }
@@ -226,9 +259,9 @@ impl Image {
         Ok(bytes)
     }
 
-    /// Reads a range of a good block.
+    /// Reads a range of any block.
     pub fn read(&self, peb: Peb, offset: u32, bytes: &mut [u8]) -> Result<Quality> {
-        let block = self.good_block(peb, "read");
+        let block = &self.blocks[peb.index()];
         let size = self.geometry.page_size as usize;
         let (start, end) = (offset as usize, offset as usize + bytes.len());
         assert!(end <= self.geometry.block_size as usize, "a read runs off the end of block {peb}");

@@ -3,13 +3,16 @@
 //! A NAND chip in memory. It panics when a rule of NAND is broken, and fails on request.
 //!
 //! - `image`: the content, and what each operation, whole or torn, makes of it.
+//! - `faults`: what makes an operation fail.
 //! - [`Chip`]: the device: power, faults, counters and a recorder around an [`Image`].
 
+mod faults;
 mod image;
 
 pub use image::{Image, Operation, Tear};
 
-use glintfs_core::mtd::{Geometry, Mtd, Quality};
+use faults::{Faults, Planned, Target};
+use glintfs_core::mtd::{BadBlockBound, Geometry, Mtd, Quality};
 use glintfs_core::units::Peb;
 use glintfs_core::{Error, Result};
 use std::collections::BTreeSet;
@@ -60,26 +63,15 @@ impl Image {
     }
 }
 
-/// Which operations a fault counts and strikes.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Target {
-    Programs,
-    Erases,
-    Both,
-}
-
-struct Fault {
-    target: Target,
-    after: u64,
-    tear: Tear,
-    error: Error,
-}
-
 struct State {
     image: Image,
     powered: bool,
-    faults: Vec<Fault>,
-    worn_out: BTreeSet<Peb>,
+    faults: Faults,
+    /// The driver's table of bad blocks, beyond the marks on the chip. It lasts for one boot.
+    called_bad: BTreeSet<Peb>,
+    bad_block_bound: BadBlockBound,
+    /// How many programs and erases have failed in each block.
+    failures: Vec<u32>,
     always_fading: bool,
     /// What the next reads give, the last first.
     read_errors: Vec<Error>,
@@ -97,10 +89,12 @@ impl From<Image> for Chip {
     fn from(image: Image) -> Self {
         Self(Arc::new(Mutex::new(State {
             erases: vec![0; image.geometry().blocks as usize],
+            failures: vec![0; image.geometry().blocks as usize],
             image,
             powered: true,
-            faults: Vec::new(),
-            worn_out: BTreeSet::new(),
+            faults: Faults::default(),
+            called_bad: BTreeSet::new(),
+            bad_block_bound: BadBlockBound::Unknown,
             always_fading: false,
             read_errors: Vec::new(),
             counts: Counts::default(),
@@ -119,7 +113,10 @@ impl Chip {
     /// An erased chip with factory bad blocks.
     pub fn with_bad_blocks(geometry: Geometry, bad: impl IntoIterator<Item = Peb>) -> Self {
         let mut image = Image::blank(geometry);
-        bad.into_iter().for_each(|peb| image.apply(&Operation::MarkBad(peb), Tear::Whole));
+        for peb in bad {
+            image.apply(&Operation::MarkBad(peb), Tear::Whole);
+            (0..peb.0 % 4).for_each(|page| image.make_unreadable(peb, page));
+        }
         image.into()
     }
 
@@ -136,7 +133,8 @@ impl Chip {
     /// Lets `count` programs and erases pass, and cuts the power during the next. From then on
     /// every call fails with `Error::Device`.
     pub fn cut_power_after(&self, count: u64, tear: Tear) {
-        self.plan(Target::Both, count, tear, Error::Device);
+        let cut = Planned { target: Target::Both, after: count, length: 1, tear, cuts_power: true };
+        self.state().faults.planned.push(cut);
     }
 
     /// Cuts the power now, between operations.
@@ -149,36 +147,77 @@ impl Chip {
         self.state().powered
     }
 
-    /// Turns the power on, and cancels a cut that is still to come.
+    /// Boots: turns the power on, cancels a cut that is still to come, and empties the driver's table.
     pub fn restore_power(&self) {
         let mut state = self.state();
         state.powered = true;
-        state.faults.retain(|fault| fault.error != Error::Device);
+        state.faults.planned.retain(|fault| !fault.cuts_power);
+        state.called_bad.clear();
     }
 
     /// Lets `count` programs pass and fails the next, once, with `Error::BlockFailed`.
     pub fn fail_program_after(&self, count: u64, tear: Tear) {
-        self.plan(Target::Programs, count, tear, Error::BlockFailed);
+        self.plan(Target::Programs, count, 1, tear);
     }
 
     /// Lets `count` erases pass and fails the next, once, with `Error::BlockFailed`.
     pub fn fail_erase_after(&self, count: u64, tear: Tear) {
-        self.plan(Target::Erases, count, tear, Error::BlockFailed);
+        self.plan(Target::Erases, count, 1, tear);
     }
 
     /// Lets `count` programs and erases pass and fails the next, once, with `Error::BlockFailed`.
     pub fn fail_change_after(&self, count: u64, tear: Tear) {
-        self.plan(Target::Both, count, tear, Error::BlockFailed);
+        self.plan(Target::Both, count, 1, tear);
+    }
+
+    /// The same for `length` in a row, as when the bus fails.
+    pub fn fail_burst_after(&self, count: u64, length: u64, tear: Tear) {
+        self.plan(Target::Both, count, length, tear);
     }
 
     /// Cancels the cuts and failures that are still to come, and says whether there were any.
     pub fn cancel_faults(&self) -> bool {
-        !std::mem::take(&mut self.state().faults).is_empty()
+        !std::mem::take(&mut self.state().faults.planned).is_empty()
     }
 
-    /// Fails every later program and erase of a block, leaving what they touch unreadable.
-    pub fn wear_out(&self, peb: Peb) {
-        self.state().worn_out.insert(peb);
+    /// Fails every program and erase, which then changes nothing, or ends that.
+    pub fn set_write_protected(&self, is_protected: bool) {
+        self.state().faults.is_write_protected = is_protected;
+    }
+
+    /// Fails one in `period` of a block's programs and erases.
+    pub fn make_flaky(&self, peb: Peb, period: u64) {
+        self.state().faults.flaky.insert(peb, (period, 0));
+    }
+
+    /// See [`Image::wear_out`].
+    pub fn wear_out(&self, peb: Peb, leaves: Tear) {
+        self.state().image.wear_out(peb, leaves);
+    }
+
+    /// Whether that was done.
+    pub fn is_worn_out(&self, peb: Peb) -> bool {
+        self.state().image.worn_out(peb).is_some()
+    }
+
+    /// How many programs and erases of a block have failed.
+    pub fn failures_in(&self, peb: Peb) -> u32 {
+        self.state().failures[peb.index()]
+    }
+
+    /// Has the driver call a good block bad until the next boot.
+    pub fn call_bad(&self, peb: Peb) {
+        self.state().called_bad.insert(peb);
+    }
+
+    /// Sets what the driver says of the bad blocks to expect.
+    pub fn set_bad_block_bound(&self, bound: BadBlockBound) {
+        self.state().bad_block_bound = bound;
+    }
+
+    /// Changes the content or the nature of the chip from outside.
+    pub fn alter(&self, change: impl FnOnce(&mut Image)) {
+        change(&mut self.state().image);
     }
 
     /// See [`Image::turn_unstable`].
@@ -258,8 +297,14 @@ impl Chip {
         self.state().recording.take().unwrap_or_default()
     }
 
-    fn plan(&self, target: Target, after: u64, tear: Tear, error: Error) {
-        self.state().faults.push(Fault { target, after, tear, error });
+    fn plan(&self, target: Target, after: u64, length: u64, tear: Tear) {
+        self.state().faults.planned.push(Planned {
+            target,
+            after,
+            length,
+            tear,
+            cuts_power: false,
+        });
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -273,21 +318,15 @@ impl Chip {
 
 impl State {
     fn change(&mut self, kind: Target, peb: Peb, operation: Operation) -> Result<()> {
-        let mut failure =
-            self.worn_out.contains(&peb).then_some((Tear::Unreadable, Error::BlockFailed));
-        self.faults.retain_mut(|fault| {
-            if fault.target != kind && fault.target != Target::Both {
-                return true;
-            }
-            if fault.after > 0 {
-                fault.after -= 1;
-                return true;
-            }
-            self.powered &= fault.error != Error::Device;
-            failure = Some((fault.tear, fault.error));
-            false
-        });
-        self.apply(operation, failure.map_or(Tear::Whole, |(tear, _)| tear));
+        assert!(
+            kind == Target::Programs || !self.called_bad.contains(&peb),
+            "bad block {peb} is erased"
+        );
+        let struck = self.faults.strike(kind, peb);
+        self.powered &= !struck.is_some_and(|(_, cuts_power)| cuts_power);
+        let failure = self.image.worn_out(peb).or(struck.map(|(tear, _)| tear));
+        self.failures[peb.index()] += u32::from(failure.is_some());
+        self.apply(operation, failure.unwrap_or(Tear::Whole));
         match failure {
             None => Ok(()),
             Some(_) if self.powered => Err(Error::BlockFailed),
@@ -341,12 +380,19 @@ impl Mtd for Chip {
     }
 
     fn is_bad(&self, peb: Peb) -> Result<bool> {
-        Ok(self.powered()?.image.is_bad(peb))
+        self.powered().map(|state| state.image.is_bad(peb) || state.called_bad.contains(&peb))
     }
 
     fn mark_bad(&self, peb: Peb) -> Result<()> {
-        self.powered()?.apply(Operation::MarkBad(peb), Tear::Whole);
+        let mut state = self.powered()?;
+        let outcome = if state.faults.is_write_protected { Tear::Untouched } else { Tear::Whole };
+        state.apply(Operation::MarkBad(peb), outcome);
+        state.called_bad.insert(peb);
         Ok(())
+    }
+
+    fn bad_block_bound(&self) -> BadBlockBound {
+        self.state().bad_block_bound
     }
 
     fn log(&self, message: fmt::Arguments<'_>) {

@@ -21,6 +21,8 @@ pub struct Campaign {
     pub random: (u64, u64),
     /// The ages at which each program, erase and allocation of each move fails in turn.
     pub faults: Vec<Age>,
+    /// The histories in which a driver misbehaves: the first, and how many.
+    pub drivers: (u64, u64),
     /// The exhaustive searches, each with the most moves in a sequence and its own `recoveries`.
     pub sequences: Vec<(Age, Breadth, u32, u64)>,
     /// Those that are searched for panics.
@@ -41,6 +43,7 @@ impl Campaign {
         Self {
             random: (0, 20),
             faults: vec![Empty],
+            drivers: (0, 40),
             sequences: vec![
                 (Aged, Wide, 1, 20),
                 (Empty, Wide, 1, 1),
@@ -66,6 +69,7 @@ impl Campaign {
         Self {
             random: (0, 100),
             faults: vec![Empty, Aged, Full],
+            drivers: (0, 1000),
             sequences: vec![
                 (Aged, Wide, 1, 1),
                 (Empty, Wide, 2, 1),
@@ -106,6 +110,11 @@ impl Campaign {
 
         // What finds a fault soonest comes first.
         self.sequences.iter().filter(|it| it.2 == 1).try_for_each(search)?;
+        let (first, count) = self.drivers;
+        in_parallel(first..first.saturating_add(count), |nth| {
+            explore(families::with_driver_fault(nth), self.recoveries, tally).map(drop)
+        })?;
+        progress(&format!("{count} histories with a driver that misbehaves"));
         for (&age, contract) in self.faults.iter().flat_map(|age| CONTRACTS.map(|it| (age, it))) {
             for fault in [Fault::Flash, Fault::Allocation] {
                 let cases = families::targets_for_faults(contract, age).into_iter();

@@ -41,6 +41,16 @@ pub enum Event {
     Panic(Option<(usize, Tear)>),
     /// After this many more programs and erases, one fails.
     FailFlash(u64, Tear),
+    /// After this many more programs and erases, so many fail in a row.
+    FailBurst(u64, u64, Tear),
+    /// From this block on, so many fail every program and erase for good.
+    WearOut(u32, u32, Tear),
+    /// As `Remount`, and in that boot the driver calls so many blocks bad, from this one on.
+    CallBad(u32, u32),
+    /// As `Remount`, and in between the chip is dumped, and restored with its blank pages.
+    Restore,
+    /// The volume is given a secret of its own.
+    OwnSecret,
     /// After this many allocations of the next event, one fails.
     FailAllocation(u64),
 }

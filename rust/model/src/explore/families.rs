@@ -12,6 +12,9 @@ use crate::workload::{alphabet, flush_partly, pauses, put, Breadth, Dice};
 const CHORES: [Chore; 5] =
     [Chore::Reclaim, Chore::WriteInodes, Chore::Commit, Chore::Collect, Chore::Idle];
 
+/// What a worn-out block does with each program and erase.
+const LEFT_BY_WEAR: [Tear; 3] = [Tear::Untouched, Tear::Unreadable, Tear::Scrambled];
+
 /// Both towers.
 pub const CONTRACTS: [Contract; 2] = [Contract::Cached, Contract::Ordered];
 
@@ -79,10 +82,15 @@ pub fn random(seed: u64, moves: u32) -> Case {
             14 => Some(Event::Remount),
             15..18 => Some(Event::Crash(step, tear)),
             50.. if is_stormy => Some(Event::Crash(step, tear)),
-            18 if spare_blocks > 0 => {
+            18 => Some(Event::FailFlash(random.below(20), tear)),
+            25 => Some(Event::FailBurst(random.below(20), 2 + random.below(24), tear)),
+            26 if spare_blocks > 0 => {
                 spare_blocks -= 1;
-                Some(Event::FailFlash(random.below(20), tear))
+                Some(Event::WearOut(step as u32, 1, random.pick(&LEFT_BY_WEAR)))
             }
+            27 if random.one_in(2) => Some(Event::CallBad(step as u32, 1)),
+            27 => Some(Event::Restore),
+            28 if random.one_in(10) => Some(Event::OwnSecret),
             19..25 => Some(Event::FailAllocation(random.below(12))),
             _ => None,
         });
@@ -115,6 +123,33 @@ pub fn targets_for_faults(contract: Contract, age: Age) -> Vec<Case> {
         case.events.push(Event::Chore(*chore));
     }
     cases
+}
+
+/// The `nth` history in which a driver misbehaves, and synced writes then take a few more blocks.
+/// With `n` kinds of trouble, `nth / n` varies where it strikes and what it leaves.
+pub fn with_driver_fault(nth: u64) -> Case {
+    let (turn, mut random) = (nth / 5, Random::new(nth));
+    let (block, tear) = (turn as u32, random.pick(&Tear::ALL));
+    let write = |seed| {
+        let calls = [put("a", 0, Data::Noise(seed, 6000)), vec![Call::Sync]].concat();
+        calls.into_iter().map(Event::Call)
+    };
+    let mut events = match nth % 5 {
+        0 => vec![Event::FailBurst(random.below(30), 1 + turn % 8, Tear::Untouched)],
+        1 => vec![Event::FailBurst(random.below(30), 2 + random.below(19), tear)],
+        2 => vec![Event::WearOut(block, 3, LEFT_BY_WEAR[(turn % 4 % 3) as usize])],
+        3 => vec![Event::CallBad(block, 3)],
+        _ if turn % 8 == 0 => vec![Event::OwnSecret],
+        _ => vec![Event::Restore],
+    };
+    // A block that fails in the middle of its use is the harder case.
+    if nth % 10 == 2 {
+        events.splice(0..0, write(0));
+    }
+    events.extend((1..4).flat_map(write));
+    events.push(Event::Remount);
+    let start = Start(random.pick(&[Age::Empty, Age::Empty, Age::Aged]), random.below(STARTS));
+    Case { contract: Contract::Ordered, start, events, cut_from: 0, recoveries: 0 }
 }
 
 /// What to make fail.

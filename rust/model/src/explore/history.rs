@@ -10,14 +10,17 @@ use super::recovery::{
     for_each_allocation_failure, for_each_cut, for_each_flash_failure, fsck, recover,
 };
 use super::tally::{Count, Tally};
+use super::weather::check_retirements;
 use super::{during, Case, Chore, Event};
 use crate::chip::{Chip, Image, Step, Tear};
 use crate::machine::{observe, rehearse_panic, Bare, Cached, Machine, Tower};
 use crate::spec::{
     Attribute, Call, Contract, Errno, Fallocate, Kind, Reply, Snapshot, Spec, Violation, PAGE,
 };
+use glintfs_core::format::Features;
 use glintfs_core::platform::control;
-use glintfs_core::{Afs, Error};
+use glintfs_core::units::Peb;
+use glintfs_core::{Afs, Error, Mtd};
 
 /// Longer than any delay of the background thread.
 const IDLE_MS: u64 = 60_000;
@@ -45,7 +48,7 @@ pub fn run(case: &Case, tally: &Tally) -> Result<bool, Failure> {
 fn run_on<T: Tower>(case: &Case, tally: &Tally) -> Result<bool, Failure> {
     let mut at = 0;
     let result = during(String::new, || {
-        let mut history = History::<T>::begin(case, tally, case.start.image()?)?;
+        let mut history = History::<T>::begin(case, tally, case.start.image()?.into())?;
         for event in &case.events {
             history.cutting = at >= case.cut_from;
             during(|| format!("in {event:?}"), || history.play(event))?;
@@ -77,8 +80,7 @@ struct History<'a, T> {
 }
 
 impl<'a, T: Tower> History<'a, T> {
-    fn begin(case: &'a Case, tally: &'a Tally, image: Image) -> Result<Self, Violation> {
-        let chip = Chip::from(image);
+    fn begin(case: &'a Case, tally: &'a Tally, chip: Chip) -> Result<Self, Violation> {
         let volume = case.start.mount(&chip, true)?;
         let spec = Spec::resume(T::CONTRACT, &observe(&volume)?);
         let tower = T::on(volume)?;
@@ -102,7 +104,18 @@ impl<'a, T: Tower> History<'a, T> {
         match *event {
             Event::Call(ref call) => self.call(call)?,
             Event::Chore(chore) => self.chore(chore)?,
-            Event::Remount => self.remount()?,
+            Event::Remount => self.remount(|_| ())?,
+            Event::Restore => self.remount(|chip| chip.alter(Image::program_blank_pages))?,
+            Event::CallBad(first, count) => self.remount(|chip| {
+                blocks_from(chip, first, count).for_each(|peb| chip.call_bad(peb));
+            })?,
+            Event::WearOut(first, count, tear) => {
+                blocks_from(&self.chip, first, count).for_each(|peb| self.chip.wear_out(peb, tear));
+            }
+            Event::FailBurst(after, length, tear) => {
+                self.chip.fail_burst_after(after, length, tear)
+            }
+            Event::OwnSecret => self.enable(Features::OWN_SECRET)?,
             Event::Crash(step, tear) => self.crash(step, tear)?,
             Event::Panic(cut) => self.panic(cut)?,
             Event::FailFlash(after, tear) => self.chip.fail_change_after(after, tear),
@@ -221,7 +234,7 @@ impl<'a, T: Tower> History<'a, T> {
             }
             None => self.spec = rescued,
         }
-        self.restart(self.chip.snapshot().after(&steps))
+        self.restart(self.chip.snapshot().after(&steps).into())
     }
 
     fn chore(&mut self, chore: Chore) -> Result<(), Violation> {
@@ -248,13 +261,23 @@ impl<'a, T: Tower> History<'a, T> {
         self.cut_since(before, self.rescued())
     }
 
-    fn remount(&mut self) -> Result<(), Violation> {
+    fn enable(&mut self, features: Features) -> Result<(), Violation> {
+        self.allocations_left = None;
+        let (result, _, before) = self.watch(|machine| machine.tower.volume().enable(features));
+        result?;
+        self.tally.add(Count::Features, self.cutting.into());
+        self.cut_since(before, self.rescued())
+    }
+
+    fn remount(&mut self, meanwhile: impl FnOnce(&Chip)) -> Result<(), Violation> {
         self.allocations_left = None;
         self.call(&Call::Sync)?;
         let (result, _, before) = self.watch(|machine| machine.tower.volume().make_read_only());
         result?;
         self.cut_since(before, self.rescued())?;
-        self.restart(self.chip.snapshot())
+        let chip = self.chip.fork();
+        meanwhile(&chip);
+        self.restart(chip)
     }
 
     fn crash(&mut self, step: usize, tear: Tear) -> Result<(), Violation> {
@@ -263,11 +286,11 @@ impl<'a, T: Tower> History<'a, T> {
         let mut image = image.after(&steps[..step]);
         image.apply(&steps[step].operation, tear);
         self.spec = spec;
-        self.restart(image)
+        self.restart(image.into())
     }
 
-    fn restart(&mut self, image: Image) -> Result<(), Violation> {
-        let next = Self::begin(self.case, self.tally, image)?;
+    fn restart(&mut self, chip: Chip) -> Result<(), Violation> {
+        let next = Self::begin(self.case, self.tally, chip)?;
         self.spec.allows(&observe(next.machine.tower.volume())?)?;
         *self = next;
         Ok(())
@@ -297,6 +320,7 @@ impl<'a, T: Tower> History<'a, T> {
         if let Some(error) = self.machine.tower.volume().failure() {
             return Err(format!("the volume turned read-only: {error}").into());
         }
+        check_retirements(&self.chip, &steps)?;
         if self.cutting {
             self.tally.add_steps(&steps);
             let (image, spec) = (before.clone(), self.spec.clone());
@@ -359,6 +383,12 @@ impl<'a, T: Tower> History<'a, T> {
             false => self.look_again(image)?,
         })
     }
+}
+
+/// Blocks in a row, counted round and round.
+fn blocks_from(chip: &Chip, first: u32, count: u32) -> impl Iterator<Item = Peb> {
+    let blocks = chip.geometry().blocks;
+    (first..first + count).map(move |peb| Peb(peb % blocks))
 }
 
 /// With this much available, a call has no excuse to run short. Budgets are for whole pages and

@@ -7,7 +7,7 @@
 //! - `families`, `campaign`: which histories, and how many.
 //! - `history`: running one.
 //! - `instants`: panics in the middle of it.
-//! - `recovery`: what must hold after a cut.
+//! - `recovery`, `weather`: what must hold after a cut, and what the chip does meanwhile.
 //! - `shrink`, `tally`: what comes out.
 
 mod campaign;
@@ -19,6 +19,7 @@ mod recovery;
 mod shrink;
 mod start;
 mod tally;
+mod weather;
 
 pub use campaign::Campaign;
 pub use case::{Case, Chore, Event};

@@ -2,6 +2,7 @@
 
 //! What must hold after a power cut.
 
+use super::weather::Weather;
 use super::{during, Start};
 use crate::chip::{Chip, Image, Operation, Step, Tear};
 use crate::machine::{observe, Bare, Machine};
@@ -93,18 +94,26 @@ pub fn for_each_allocation_failure(
 /// It mounts, `fsck` passes, it takes more writes, and what it has shown stays even when its
 /// unstable pages turn. Whether that state is allowed is for the caller to say.
 pub fn recover(start: Start, image: Image) -> Result<Recovery, Violation> {
-    let chip = Chip::from(image);
+    let (chip, mut weather) = Weather::boot(image);
     let volume = start.mount(&chip, false)?;
     let seen = observe(&volume)?;
     fsck(&volume)?;
     if chip.counts().changes() > 0 {
         return Err("a read-only mount wrote".into());
     }
+    let mut spec = Spec::resume(Contract::Ordered, &seen);
     chip.record();
-    during(|| "in making it writable".into(), || Ok(volume.make_writable()?))?;
+    during(
+        || "in scrubbing while it is read-only".into(),
+        || match weather.fade(&chip, &volume)? {
+            true => spec.shows(&observe(&volume)?),
+            false => Ok(()),
+        },
+    )?;
+    let with_log = |error| format!("{error}; it logged {:?}", chip.log_lines()).into();
+    during(|| "in making it writable".into(), || volume.make_writable().map_err(with_log))?;
     let steps = chip.take_recording();
 
-    let mut spec = Spec::resume(Contract::Ordered, &seen);
     let turned = chip.fork();
     if turned.turn_unstable() {
         let again = || spec.shows(&observe(&start.mount(&turned, false)?)?);
@@ -114,6 +123,7 @@ pub fn recover(start: Start, image: Image) -> Result<Recovery, Violation> {
         || "after more writes and another cut".into(),
         || {
             write_more(Machine::new(volume), &mut spec)?;
+            chip.restore_power();
             chip.turn_unstable();
             let volume = start.mount(&chip, false)?;
             spec.shows(&observe(&volume)?)?;

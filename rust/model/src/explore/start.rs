@@ -8,8 +8,9 @@ use crate::random::Random;
 use crate::spec::{Call, Data, Errno, Kind, Reply, Violation};
 use crate::workload::put;
 use glintfs_core::afs::Afs;
+use glintfs_core::format::Features;
 use glintfs_core::mtd::Geometry;
-use glintfs_core::platform::Algorithm;
+use glintfs_core::platform::{control, Algorithm};
 use glintfs_core::rescue;
 use glintfs_core::volume::{self, FormatOptions, MountOptions, Tuning};
 use serde::{Deserialize, Serialize};
@@ -41,7 +42,7 @@ pub enum Age {
     Roomy,
 }
 
-/// A volume. The number varies its past, its compression and its tuning.
+/// A volume. The number varies its past, its chip, its secret, its compression and its tuning.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Start(pub Age, pub u64);
 
@@ -54,6 +55,7 @@ impl Start {
     /// Mounts with limits so small that commits, levelling and checkpoints come all the time.
     pub fn try_mount(self, chip: &Chip, writable: bool) -> glintfs_core::Result<Bare> {
         let mut random = Random::new(self.1);
+        control::repeat_randomness(chip.snapshot().fingerprint());
         let tuning = Tuning {
             node_size: Some(640),
             journal_blocks: Some(random.pick(&[2, 3, 4])),
@@ -81,6 +83,7 @@ impl Start {
         let reserve = if seed < STARTS { 0 } else { RESERVES[usize::from(seed % 3 == 0)] };
         geometry.blocks += rescue::blocks_for(geometry, reserve) as u32;
         let (chip, rescue_reserve) = (Chip::new(geometry), Some(reserve));
+        chip.alter(|image| (image.loses_marks, image.hides_ecc) = (seed % 3 != 0, seed % 7 == 5));
         let compression = match seed % 8 {
             0..5 => Some(Algorithm::Lz4),
             5..7 => None,
@@ -98,7 +101,7 @@ impl Start {
         if age != Age::Empty {
             let mut past = Past(Machine::new(self.mount(&chip, true)?), Random::new(seed));
             past.0.tower.store().blocks().arm_reserve()?;
-            past.age(&chip)?;
+            past.age(&chip, seed % 5 == 4)?;
             if age == Age::Full {
                 past.fill()?;
             }
@@ -114,7 +117,7 @@ impl Start {
 struct Past(Machine<Bare>, Random);
 
 impl Past {
-    fn age(&mut self, chip: &Chip) -> Result<(), Violation> {
+    fn age(&mut self, chip: &Chip, draws_secret: bool) -> Result<(), Violation> {
         self.run(&[Call::Make("d".into(), Kind::Directory)])?;
         self.run(&put("a", 0, Data::Runs(1, 9000)))?;
         self.run(&put("b", 0, Data::Noise(2, 200)))?;
@@ -125,6 +128,10 @@ impl Past {
             self.run(&put(&cold, offset, Data::Noise(seed, 300)))?;
             self.run(&put("hot", 0, Data::Noise(seed, 1 + seed % 5000)))?;
             self.run(&[Call::Sync])?;
+            // Late, so that blocks and names of both secrets are left.
+            if draws_secret && chip.counts().erases > erases * 3 / 4 {
+                self.0.tower.enable(Features::OWN_SECRET)?;
+            }
         }
         self.run(&[Call::Unlink("hot".into())])
     }

@@ -35,6 +35,8 @@ counts! {
     Levellings = "blocks levelled among them",
     Checkpoints = "checkpoints among them",
     FailedChanges = "failed programs and erases",
+    Retirements = "blocks retired",
+    Features = "features enabled",
     FailedAllocations = "failed allocations",
     Cuts = "distinct states after one cut",
     Panics = "distinct states after a panic",
@@ -85,6 +87,7 @@ impl Tally {
         for step in steps {
             self.add(Count::Programs, matches!(step.operation, Operation::Program(..)).into());
             self.add(Count::Erases, matches!(step.operation, Operation::Erase(_)).into());
+            self.add(Count::Retirements, matches!(step.operation, Operation::MarkBad(_)).into());
             self.add(Count::FailedChanges, (step.outcome != Tear::Whole).into());
         }
     }

@@ -100,9 +100,7 @@ impl Repair<'_, '_> {
             let may_go_on = last_piece.len() == PIECE
                 && self.is_lost(Key { offset: last.offset.saturating_add(1), ..*last });
             let is_sound = join(pieces, at << PIECE_BITS).is_some_and(|bytes| {
-                let is_placed = |name| {
-                    u32::try_from(at).is_ok_and(|at| self.positions.bucket(name).contains(&at))
-                };
+                let is_placed = |name| self.positions.allows(ino, name, at);
                 split_xattr(ino, &bytes)
                     .is_ok_and(|it| is_placed(it.name) && it.value.len() <= MAX_XATTR_VALUE)
             });

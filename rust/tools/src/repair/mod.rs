@@ -62,7 +62,8 @@ struct Repair<'a, 'f> {
 impl<'a, 'f> Repair<'a, 'f> {
     fn new(journal: &'a Journal<Ebm<&'f dyn Mtd>>, records: &Records) -> Self {
         let (items, gaps, notes) = Default::default();
-        let positions = Positions::new(journal.blocks().superblock().secret);
+        let positions =
+            Positions::new(journal.blocks().superblock().secret, journal.blocks().own_secret());
         Self { journal, positions, items, gaps, last_ino: records.commit.totals.last_ino, notes }
     }
 
@@ -169,8 +170,8 @@ pub fn repair(flash: &dyn Mtd, tell: &mut dyn FnMut(&str)) -> Result<()> {
 fn attempt(flash: &dyn Mtd, keeps_records: bool, tell: &mut dyn FnMut(&str)) -> Result<Outcome> {
     let ebm = volume::attach(flash, ebm::Limits::default())?;
     let superblock = *ebm.superblock();
-    if superblock.features.read_only != 0 {
-        bail!(Error::from(Refusal::WriteFeatures(superblock.features.read_only)));
+    if superblock.features.unknown().read_only != 0 {
+        bail!(Error::from(Refusal::WriteFeatures(superblock.features.unknown().read_only)));
     }
     if ebm.survey_reserve()? > 0 {
         tell("what safe sync saved at the last panic is dropped");

@@ -79,9 +79,13 @@ impl Repair<'_, '_> {
         Ok(())
     }
 
-    /// The keys that a name can have in a directory.
+    /// The keys that a name can have in a directory, first those for a new name.
     fn places(&self, dir: Ino, name: &[u8]) -> impl Iterator<Item = Key> + use<> {
-        self.positions.bucket(name).map(move |position| Key::new(dir, Kind::Link, position.into()))
+        let older = self.positions.older_bucket(dir, name).into_iter().flatten();
+        self.positions
+            .bucket(name)
+            .chain(older)
+            .map(move |position| Key::new(dir, Kind::Link, position.into()))
     }
 
     fn find(&self, dir: Ino, name: &[u8]) -> Option<Link<'_>> {

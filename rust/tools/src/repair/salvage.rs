@@ -10,7 +10,7 @@ use anyhow::Result;
 use glintfs_core::afs::{Sink, Usage};
 use glintfs_core::ebm::{self, Ebm};
 use glintfs_core::ffs::Ffs;
-use glintfs_core::format::{Extent, Key};
+use glintfs_core::format::{Extent, Key, OwnSecret};
 use glintfs_core::index::Visit;
 use glintfs_core::journal::{self, Claim, Group, Journal, Store};
 use glintfs_core::space::Priority;
@@ -90,6 +90,10 @@ impl Store for Salvaged<'_> {
 
     fn secret(&self) -> [u8; 16] {
         self.journal.secret()
+    }
+
+    fn own_secret(&self) -> Option<OwnSecret> {
+        self.journal.own_secret()
     }
 
     fn block_bytes(&self) -> u32 {

@@ -1,0 +1,168 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What follows a failed program or erase.
+//!
+//! The error may come from the bus, a timeout or the write-protect pin as well as from the block.
+//! So the block is tortured, and retired only if it keeps failing while another block passes. While
+//! that fails too, the writer waits. It does not move on to the next block of the pool, since a mount
+//! could not tell the failed one from an unused one. Only a checkpoint gets past a retired block:
+//! a bad mark may be gone at the next boot.
+
+use super::flash::{self, is_blank, TRIES};
+use super::pool::End;
+use super::table::{State, Table};
+use super::Ebm;
+use crate::error::{Error, Result};
+use crate::format::Features;
+use crate::mtd::Mtd;
+use crate::units::Peb;
+
+/// A defect fails at the same step each time, which a noisy bus seldom does so often.
+const SAME_FAILURES: u32 = 3;
+/// A block that has so many of the failures in the log is retired, even if it passes.
+const MOST_LOGGED: usize = 5;
+const PATTERNS: [u8; 3] = [0xa5, 0x5a, 0x00];
+/// The pattern leaves out this much of the first page, so that a mount finds no header there.
+const HEADER_ROOM: usize = 512;
+/// The successor serves for comparison this often before other blocks are disturbed.
+const TRIES_OF_THE_SUCCESSOR: usize = 4;
+
+/// Where a block failed its torture.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Step {
+    Erase,
+    Page(u32),
+}
+
+impl<M: Mtd> Ebm<M> {
+    /// Logs a failure, in the kernel's log and for the next checkpoint.
+    pub(super) fn note_failure(&self, table: &mut Table, peb: Peb) {
+        self.flash.mtd.log(format_args!("a program or erase of block {peb} failed"));
+        table.failures.push(peb);
+        table.features = table.features | Features::FAILURE_LOG;
+        table.needs_checkpoint = true;
+    }
+
+    /// Deals with a block that failed just after it was taken from `end` of the pool.
+    pub(super) fn take_back(&self, table: &mut Table, peb: Peb, end: End) -> Result<()> {
+        self.note_failure(table, peb);
+        if self.test(table, peb)? {
+            table.pool.put_back(end, peb);
+        }
+        Ok(())
+    }
+
+    /// Decides about an unused block that has failed. Says whether it is erased now, or else bad.
+    pub(super) fn test(&self, table: &mut Table, peb: Peb) -> Result<bool> {
+        let (mut last, mut same, mut alone, mut misses) = (None, 0, 0, 0);
+        for round in 0..TRIES {
+            if self.give_up_if_called_bad(table, peb)? {
+                return Ok(false);
+            }
+            let Some(step) = self.torture(table, peb, round)? else {
+                let is_sound = table.failures.count(peb) < MOST_LOGGED;
+                if !is_sound {
+                    self.retire(table, peb);
+                }
+                return Ok(is_sound);
+            };
+            if self.another_block_passes(table, peb, misses)? {
+                same = if last.replace(step) == Some(step) { same + 1 } else { 1 };
+                alone += 1;
+            } else {
+                (last, misses) = (None, misses + 1);
+                flash::back_off(&self.flash.mtd, round);
+            }
+            if same == SAME_FAILURES || alone > TRIES / 2 {
+                self.retire(table, peb);
+                return Ok(false);
+            }
+        }
+        self.flash.mtd.log(format_args!("every block fails, so none is marked bad"));
+        Err(Error::Device)
+    }
+
+    /// Sets an unused block aside if the driver would not erase it, and says whether it did.
+    pub(super) fn give_up_if_called_bad(&self, table: &mut Table, peb: Peb) -> Result<bool> {
+        let is_bad = flash::patiently(&self.flash.mtd, || self.flash.mtd.is_bad(peb))?;
+        if is_bad {
+            self.give_up(table, peb, State::CalledBad);
+        }
+        Ok(is_bad)
+    }
+
+    fn retire(&self, table: &mut Table, peb: Peb) {
+        self.flash.mtd.log(format_args!("block {peb} failed and is now marked bad"));
+        self.give_up(table, peb, State::Bad);
+        // The mark is for flashers and boot loaders. The volume goes by its checkpoint.
+        _ = self.flash.mtd.mark_bad(peb);
+    }
+
+    fn give_up(&self, table: &mut Table, peb: Peb, state: State) {
+        table.set_state(peb, state);
+        table.needs_checkpoint = true;
+        // Half a copy may stay readable here for good. A later number would make it count, so the
+        // checkpoint takes the same one, and a whole copy follows to outdate it.
+        if let Some(copy) = table.unfinished.take_if(|copy| copy.peb == peb) {
+            table.next_seq = copy.placed;
+            self.flips.lock().want_moved(copy.leb);
+        }
+    }
+
+    /// Tortures a block for comparison. The choice moves on with `misses`, since it may be bad too.
+    fn another_block_passes(&self, table: &mut Table, failed: Peb, misses: usize) -> Result<bool> {
+        // After a power cut in one of these, a mount knows to erase it again.
+        let successor = core::iter::repeat_n(table.successor, TRIES_OF_THE_SUCCESSOR);
+        let is_fit = |peb: &Peb| *peb != failed && table.state(*peb).is_unused();
+        let next = |end| (0..).map_while(|skip| table.pool.peek(end, skip)).find(is_fit);
+        let ends = [End::Fresh, End::Worn].map(next);
+        let is_safe = |peb: &Peb| !table.checkpointed || table.state(*peb) == State::Dirty;
+        let others = self.flash.pebs().filter(is_safe);
+        let fit = successor.chain(ends).flatten().chain(others).filter(is_fit);
+        let Some(peb) = fit.cycle().nth(misses) else { return Ok(false) };
+        if flash::patiently(&self.flash.mtd, || self.flash.mtd.is_bad(peb))? {
+            return Ok(false);
+        }
+        let stored = flash::patiently(&self.flash.mtd, || self.flash.stored_erases(peb))?;
+        table.learn_erases(peb, stored);
+        Ok(self.torture(table, peb, 0)?.is_none())
+    }
+
+    /// Erases a block, programs each page and reads it back, and erases it for use.
+    fn torture(&self, table: &mut Table, peb: Peb, round: usize) -> Result<Option<Step>> {
+        table.set_state(peb, State::Suspect);
+        // A mount scans once the successor has been erased, until there is a new checkpoint.
+        table.needs_checkpoint |= table.successor == Some(peb);
+        let mut step = Step::Erase;
+        let tortured = self.flash.erase(table, peb).and_then(|()| {
+            for page in 0..self.flash.superblock.geometry.pages_per_block() {
+                step = Step::Page(page);
+                self.torture_page(table, peb, page, PATTERNS[round % PATTERNS.len()])?;
+            }
+            step = Step::Erase;
+            self.flash.renew(table, peb)
+        });
+        match tortured {
+            Err(Error::BlockFailed) => Ok(Some(step)),
+            tortured => tortured.map(|()| None),
+        }
+    }
+
+    fn torture_page(&self, table: &mut Table, peb: Peb, page: u32, pattern: u8) -> Result<()> {
+        let (mtd, bytes) = (&self.flash.mtd, &mut table.buffer[..]);
+        let (offset, start) = (page * bytes.len() as u32, if page == 0 { HEADER_ROOM } else { 0 });
+        // Some drivers fail an erased page for one flipped bit.
+        let read = flash::read(mtd, peb, offset, bytes);
+        if !(matches!(read, Ok(_) | Err(Error::Unreadable)) && is_blank(bytes)) {
+            return Err(Error::BlockFailed);
+        }
+        bytes[..start].fill(0xff);
+        bytes[start..].fill(pattern);
+        table.work.programs += 1;
+        mtd.program(peb, offset, bytes)?;
+        bytes.fill(!pattern);
+        let is_same = flash::read(mtd, peb, offset, bytes).is_ok()
+            && bytes[start..].iter().all(|byte| *byte == pattern);
+        is_same.then_some(()).ok_or(Error::BlockFailed)
+    }
+}

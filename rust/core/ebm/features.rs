@@ -1,0 +1,168 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Giving a volume a feature, and the secret that comes with [`Features::OWN_SECRET`].
+//!
+//! Any release takes the features from the first block header that it can read. So a volume gains
+//! one by having its first blocks erased anew, and uses it only once all of those have the bit.
+//! After a power cut in between, either answer of a mount is right.
+
+use super::pool::End;
+use super::table::{State, Table};
+use super::Ebm;
+use crate::error::{Error, Place, Result};
+use crate::format::{Features, OwnSecret, Tag};
+use crate::mtd::Mtd;
+use crate::platform::random_secret;
+use crate::units::{Ino, Peb, Seq};
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::*};
+
+/// So many good blocks get the bit at once. The first of them may be half erased, or go bad.
+const LEADING_BLOCKS: usize = 16;
+
+/// The own secret for those who take no lock. It is set once.
+#[derive(Default)]
+pub(super) struct SharedSecret {
+    words: [AtomicU32; 6],
+    is_set: AtomicBool,
+}
+
+impl SharedSecret {
+    pub(super) fn get(&self) -> Option<OwnSecret> {
+        if !self.is_set.load(Acquire) {
+            return None;
+        }
+        let join = |words: &[AtomicU32]| {
+            words.iter().rev().fold(0, |all, word| all << 32 | u128::from(word.load(Relaxed)))
+        };
+        let (secret, ino) = self.words.split_at(4);
+        Some(OwnSecret {
+            secret: join(secret).to_le_bytes(),
+            last_older_ino: Ino(join(ino) as u64),
+        })
+    }
+
+    fn set(&self, own: OwnSecret) {
+        let split = |words: &[AtomicU32], all: u128| {
+            (0..).zip(words).for_each(|(at, word)| word.store((all >> (32 * at)) as u32, Relaxed));
+        };
+        let (secret, ino) = self.words.split_at(4);
+        split(secret, u128::from_le_bytes(own.secret));
+        split(ino, own.last_older_ino.0.into());
+        self.is_set.store(true, Release);
+    }
+}
+
+impl<M: Mtd> Ebm<M> {
+    /// Makes the leading blocks show `features`, and puts those to use. No block may be open.
+    pub(super) fn gain(&self, table: &mut Table, features: Features, last_ino: Ino) -> Result<()> {
+        let features = table.features | features;
+        let own = match features.contains(Features::OWN_SECRET) && table.own_secret.is_none() {
+            true => Some(self.draw_secret(table, last_ino)?),
+            false => None,
+        };
+        table.features = features;
+        table.forget_erased();
+        while self.renew_leading_blocks(table)? {}
+        if let Some(own) = own {
+            self.use_secret(table, own);
+            table.next_seq.0 |= OwnSecret::SINCE.0;
+            self.checkpoint(table)?;
+        }
+        Ok(())
+    }
+
+    /// Draws the secret again if the checkpoint that was to bring it into use has lost it. The
+    /// count of blocks already says that new frames have one.
+    pub(super) fn replace_lost_secret(&self, table: &mut Table) -> Result<()> {
+        let is_due = table.features.contains(Features::OWN_SECRET) && table.own_secret.is_none();
+        if is_due && table.next_seq >= OwnSecret::SINCE {
+            self.use_secret(table, self.draw_secret(table, Ino::LAST)?);
+            table.needs_checkpoint = true;
+        }
+        Ok(())
+    }
+
+    fn draw_secret(&self, table: &Table, last_older_ino: Ino) -> Result<OwnSecret> {
+        table.check_next_seq()?;
+        if self.frames_with_own_secret().is_some() {
+            return Err(Error::Corrupt("an absurd count of blocks", Place::Journal));
+        }
+        Ok(OwnSecret { secret: random_secret().ok_or(Error::Interrupted)?, last_older_ino })
+    }
+
+    /// Has the secret written to each block that is taken from now on.
+    pub(super) fn use_secret(&self, table: &mut Table, own: OwnSecret) {
+        table.own_secret = Some(own);
+        table.forget_erased();
+        self.own_secret.set(own);
+    }
+
+    /// Takes one step towards that, and says whether there was any to take.
+    fn renew_leading_blocks(&self, table: &mut Table) -> Result<bool> {
+        let (mut outdated, mut pebs) = ([None; LEADING_BLOCKS], self.flash.pebs());
+        for slot in &mut outdated {
+            let Some(peb) = pebs.find(|peb| !table.state(*peb).is_bad()) else { break };
+            let found = self.flash.block_header(peb)?.map(|it| it.header.superblock.features);
+            *slot = found.is_none_or(|it| !it.contains(table.features.binding())).then_some(peb);
+        }
+        let outdated = outdated.into_iter().flatten();
+        if outdated.clone().next().is_none() {
+            return Ok(false);
+        }
+        for peb in outdated.clone() {
+            let holder = self.map.read().rows().find(|row| row.1.is_some_and(|it| it.peb == peb));
+            if let Some((leb, _)) = holder {
+                self.relocate(table, leb, End::Fresh)?;
+            }
+        }
+        // A block may be erased out of turn only once a checkpoint says that it is to be erased.
+        for peb in outdated.clone() {
+            if table.state(peb).is_unused() {
+                table.learn_erases(peb, self.flash.stored_erases(peb)?);
+                table.set_state(peb, State::Suspect);
+            }
+        }
+        self.checkpoint(table)?;
+        for peb in outdated {
+            if table.state(peb) == State::Dirty {
+                self.erase(table, peb)?;
+            }
+        }
+        Ok(true)
+    }
+
+    /// A block of the journal whose birth says that it has the own secret.
+    fn frames_with_own_secret(&self) -> Option<Peb> {
+        let map = self.map.read();
+        let mut blocks = map.rows().filter_map(|(_, mapping)| mapping);
+        blocks.find(|it| it.tag == Tag::Journal && it.born >= OwnSecret::SINCE).map(|it| it.peb)
+    }
+
+    /// Reads the secret from one of the blocks that were taken since it was drawn.
+    pub(super) fn find_own_secret(&self) -> Result<()> {
+        let table = &mut *self.table.lock();
+        if table.next_seq < OwnSecret::SINCE {
+            return Ok(());
+        }
+        let is_later = |born: Seq| born >= OwnSecret::SINCE;
+        let map = self.map.read();
+        let later = map.rows().filter_map(|(_, it)| it.filter(|it| is_later(it.born)));
+        let anchors = self.flash.pebs().filter(|peb| table.state(*peb) == State::Anchor);
+        let headers = later.map(|it| it.peb).chain(anchors).map(|it| self.flash.block_header(it));
+        let found = headers.filter_map(|it| it.map(|it| it?.own_secret).transpose()).next();
+        drop(map);
+        match found.transpose()? {
+            Some(own) => {
+                table.features = table.features | Features::OWN_SECRET;
+                self.use_secret(table, own);
+            }
+            None if table.features.contains(Features::OWN_SECRET) => {
+                if let Some(peb) = self.frames_with_own_secret() {
+                    return Err(Error::Corrupt("no copy of the secret", Place::Block(peb)));
+                }
+            }
+            None => {}
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,145 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading a checkpoint.
+
+use super::checkpoint::{most_blocks, NO_BLOCK};
+use super::flash::{Flash, Found};
+use super::table::{Map, State, Table};
+use super::Mapping;
+use crate::error::{Error, Result};
+use crate::format::checkpoint::{Class, FailureLog, PebRow};
+use crate::format::{Features, MapHeader, Reader, Role, Superblock};
+use crate::mtd::Mtd;
+use crate::platform::Vec;
+use crate::units::{Leb, Peb, Seq};
+
+/// The tables as they were when a checkpoint was made.
+pub(super) struct Checkpoint {
+    pub(super) table: Table,
+    pub(super) map: Map,
+    pub(super) made: Seq,
+    /// The anchor before this one.
+    pub(super) old_anchor: Option<Peb>,
+}
+
+/// Tables that know nothing yet.
+pub(super) fn empty_tables<M: Mtd>(flash: &Flash<M>) -> Result<(Table, Map)> {
+    let geometry = flash.superblock.geometry;
+    Ok((Table::new(&flash.superblock, most_blocks(geometry))?, Map::new(geometry.blocks)?))
+}
+
+impl Checkpoint {
+    /// The checkpoint that starts in `anchor`, if it is whole and makes sense.
+    pub(super) fn read<M: Mtd>(flash: &Flash<M>, anchor: Peb, made: Seq) -> Result<Option<Self>> {
+        let Some(bytes) = read_bytes(flash, anchor, made)? else { return Ok(None) };
+        let (table, map) = empty_tables(flash)?;
+        let mut checkpoint = Self { table, map, made, old_anchor: None };
+        Ok(checkpoint.decode(Reader(&bytes), anchor).map(|()| checkpoint))
+    }
+
+    fn decode(&mut self, mut reader: Reader<'_>, anchor: Peb) -> Option<()> {
+        let Self { table, map, made, old_anchor } = self;
+        let blocks = table.states.len() as u32;
+        reader.u32()?;
+        let bodies = reader.u32()?;
+        reader.raw((bodies as usize).checked_mul(4)?)?;
+        table.successor = Some(reader.u32()?).filter(|peb| *peb != NO_BLOCK).map(Peb);
+        *old_anchor = Some(reader.u32()?).filter(|peb| *peb < blocks).map(Peb);
+        for peb in (0..blocks).map(Peb) {
+            let PebRow { class, erases } = PebRow::decode(&mut reader)?;
+            table.erases[peb.index()] = erases;
+            let state = match class {
+                Class::Free => State::Free,
+                Class::Dirty => State::Dirty,
+                // What no logical block claims below is a body, or was called bad.
+                Class::Used => State::Held,
+                Class::Bad => State::Bad,
+            };
+            table.set_state(peb, state);
+        }
+        let claim = |table: &mut Table, peb: Peb, state| {
+            (*table.states.get(peb.index())? == State::Held).then(|| table.set_state(peb, state))
+        };
+        claim(table, anchor, State::Anchor)?;
+        for leb in (0..blocks).map(Leb) {
+            if let Some(mapping) = Mapping::decode(&mut reader, *made)? {
+                claim(table, mapping.peb, State::Closed)?;
+                map.replace(leb, Some(mapping));
+            }
+        }
+        if let Some(successor) = table.successor {
+            table.states.get(successor.index()).filter(|state| state.is_unused())?;
+        }
+        table.failures = FailureLog::decode(&mut reader);
+        if table.failures != FailureLog::default() {
+            table.features = table.features | Features::FAILURE_LOG;
+        }
+        table.next_seq = Seq(made.0 + 1 + u64::from(bodies));
+        table.checkpointed = true;
+        table.released = false;
+        Some(())
+    }
+}
+
+/// Whether a block surely does not hold what `mapping` says. Then the checkpoint with that mapping
+/// is out of date, or a flasher has moved the blocks along.
+pub(super) fn contradicts(found: Found, leb: Leb, mapping: Mapping) -> bool {
+    match found {
+        Found::Header(it) => (it.role, it.born) != (Role::Logical(leb, mapping.tag), mapping.born),
+        Found::Blank => true,
+        Found::Garbage => false,
+    }
+}
+
+/// A checkpoint's bytes without the checksum, if it is whole.
+fn read_bytes<M: Mtd>(flash: &Flash<M>, anchor: Peb, made: Seq) -> Result<Option<Vec<u8>>> {
+    let (geometry, block_bytes) = (flash.superblock.geometry, flash.layout.bytes() as usize);
+    let word = |bytes: &[u8], index: usize| Reader(bytes.get(4 * index..)?).u32();
+    let mut bytes = Vec::new();
+    let mut size = flash.layout.shortest_page() as usize;
+    while bytes.len() < size {
+        let (block, offset) = (bytes.len() / block_bytes, bytes.len() % block_bytes);
+        let peb = if block == 0 { Some(anchor) } else { word(&bytes, 1 + block).map(Peb) };
+        let Some(peb) = peb.filter(|peb| peb.0 < geometry.blocks) else { return Ok(None) };
+        let start = bytes.len();
+        bytes.resize(size.min(start + block_bytes - offset), 0)?;
+        match flash.read(peb, offset as u32, &mut bytes[start..]) {
+            Err(Error::Unreadable) => return Ok(None),
+            read => read?,
+        };
+        size = word(&bytes, 0).unwrap_or(0) as usize;
+        if size > most_blocks(geometry) as usize * block_bytes {
+            return Ok(None);
+        }
+    }
+    bytes.truncate(size);
+    let content = flash.seed.with(made.0, 0).open(&bytes).map(<[u8]>::len);
+    Ok(content.map(|len| {
+        bytes.truncate(len);
+        bytes
+    }))
+}
+
+/// How many bad blocks the newest checkpoint lists. It can be read even if blocks are out of place.
+pub fn recorded_bad_blocks(mtd: impl Mtd, superblock: Superblock) -> Result<u32> {
+    let (flash, mut most) = (Flash::new(mtd, superblock), 0);
+    for anchor in flash.pebs() {
+        let Found::Header(MapHeader { role: Role::Anchor, placed, .. }) =
+            flash.map_header(anchor)?
+        else {
+            continue;
+        };
+        // One of several blocks cannot be followed, so the reserve for bad blocks has to do.
+        let Some(bytes) = read_bytes(&flash, anchor, placed)? else {
+            return Ok(superblock.bad_reserve);
+        };
+        let mut reader = Reader(&bytes);
+        let bodies = reader.u32().and(reader.u32()).unwrap_or(0) as usize;
+        reader.raw(bodies.saturating_add(2).saturating_mul(4));
+        let rows = flash.pebs().map_while(|_| PebRow::decode(&mut reader));
+        let taken = rows.filter(|row| matches!(row.class, Class::Used | Class::Bad)).count();
+        let mapped = flash.pebs().map_while(|_| Mapping::decode(&mut reader, placed)).flatten();
+        most = most.max(taken.saturating_sub(mapped.count() + 1).saturating_sub(bodies) as u32);
+    }
+    Ok(most)
+}

@@ -1,0 +1,144 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Recognising what a chip holds.
+//!
+//! A block that could not be erased keeps what it had, and may have lost its bad mark. So no one
+//! block decides.
+
+use super::checkpoint::ANCHOR_ZONE;
+use super::factory::unclaimed_length;
+use super::flash::{is_blank, try_read};
+use super::table::State;
+use super::{Ebm, Limits};
+use crate::error::{Error, Refusal, Result};
+use crate::format::{BlockHeader, Superblock};
+use crate::mtd::{Geometry, Mtd};
+use crate::platform::{yield_now, Vec};
+use crate::units::Peb;
+
+pub(super) const UBI_MAGIC: &[u8] = b"UBI#";
+const SIGNATURES: [(&[u8], &str); 5] = [
+    (UBI_MAGIC, "UBI"),
+    (&[0x85, 0x19], "JFFS2"),
+    (&[0x19, 0x85], "JFFS2"),
+    (b"hsqs", "SquashFS"),
+    (&[0x45, 0x3d, 0xcd, 0x28], "cramfs"),
+];
+const OTHER_DATA: Refusal = Refusal::Foreign("other data");
+
+/// A volume can start with this many garbled headers. With more, something was written over it.
+const MOST_GARBLED: usize = 4;
+/// So many headers of one volume in a row settle which volume it is.
+const VOTES: u32 = 3;
+
+/// What the first blocks hold.
+#[derive(Default)]
+struct Survey {
+    /// The volume of the last headers, with the features of them all, and how many they are.
+    volume: Option<(Superblock, u32)>,
+    /// The blocks that hold something else, and its name if it has one.
+    others: Vec<(Peb, Option<&'static str>)>,
+}
+
+impl Survey {
+    fn of(mtd: &impl Mtd) -> Result<Self> {
+        let (mut survey, mut left) = (Self::default(), ANCHOR_ZONE);
+        for peb in (0..mtd.geometry().blocks).map(Peb) {
+            yield_now();
+            let mut bytes = [0; BlockHeader::SIZE];
+            if !mtd.is_bad(peb)? && try_read(mtd, peb, 0, &mut bytes)? && !is_blank(&bytes) {
+                match BlockHeader::decode(&bytes)? {
+                    Some(header) if survey.count(mtd, header.superblock)? => break,
+                    Some(_) => {}
+                    None => {
+                        let known = SIGNATURES.iter().find(|it| bytes.starts_with(it.0));
+                        survey.others.push((peb, known.map(|it| it.1)))?;
+                    }
+                }
+            }
+            // Blank flash and the blocks of a claimed image say nothing, however many they are.
+            let is_sized = survey.volume.is_some_and(|(it, _)| !it.is_template());
+            left -= u32::from(is_sized || survey.others.last().is_some_and(|it| it.0 == peb));
+            if left == 0 {
+                break;
+            }
+        }
+        Ok(survey)
+    }
+
+    /// Takes in a header, and says whether that settles the matter.
+    fn count(&mut self, mtd: &impl Mtd, found: Superblock) -> Result<bool> {
+        let (volume, votes) = match self.volume.filter(|(it, _)| it.is_akin_to(&found)) {
+            // The blocks of a claimed image keep their template until they are erased.
+            Some((earlier, votes)) => {
+                let features = earlier.features | found.features;
+                let volume = if earlier.is_template() { found } else { earlier };
+                (Superblock { features, ..volume }, votes + 1)
+            }
+            None => (found, 1),
+        };
+        let is_first_template = found.is_template() && !self.has_sought_marker(&found);
+        self.volume = Some((volume, votes));
+        if is_first_template && is_unclaimed(mtd, found)? {
+            self.volume = Some((found, VOTES));
+            return Ok(true);
+        }
+        Ok(votes >= VOTES && !volume.is_template())
+    }
+
+    fn has_sought_marker(&self, template: &Superblock) -> bool {
+        self.volume.is_some_and(|(it, _)| it.is_template() && it.is_akin_to(template))
+    }
+
+    /// Why the blocks that hold something else rule a volume out, if they do.
+    fn objection(&self, is_retired: impl Fn(Peb) -> bool) -> Option<Refusal> {
+        let others = self.others.iter().filter(|(peb, _)| !is_retired(*peb));
+        let named = others.clone().find_map(|(_, name)| *name).map(Refusal::Foreign);
+        named.or((others.count() > MOST_GARBLED).then_some(OTHER_DATA))
+    }
+}
+
+fn is_unclaimed(mtd: &impl Mtd, template: Superblock) -> Result<bool> {
+    // Its map headers would be sought in the wrong places.
+    let is_misfit = check_geometry(mtd, &template).is_err();
+    Ok(is_misfit || unclaimed_length(mtd, template)?.is_some())
+}
+
+fn check_geometry(mtd: &impl Mtd, superblock: &Superblock) -> Result<()> {
+    let blocks = if superblock.is_template() { 0 } else { mtd.geometry().blocks };
+    let fits = superblock.geometry == Geometry { blocks, ..mtd.geometry() };
+    fits.then_some(()).ok_or(Refusal::WrongGeometry(superblock.geometry).into())
+}
+
+/// Finds the superblock, or the template of an unclaimed image, or says what the chip holds instead.
+pub fn probe(mtd: &impl Mtd) -> Result<Superblock> {
+    mtd.geometry().check()?;
+    let survey = Survey::of(mtd)?;
+    let objection = survey.objection(|_| false);
+    let Some((superblock, _)) = survey.volume else {
+        let otherwise = if survey.others.is_empty() { Refusal::Blank } else { OTHER_DATA };
+        return Err(objection.unwrap_or(otherwise).into());
+    };
+    let checked = check_superblock(mtd, &superblock);
+    let Some(objection) = objection else { return checked.map(|()| superblock) };
+    match checked.and_then(|()| Ebm::attach_as(mtd, superblock, Limits::default())) {
+        Ok(ebm) => {
+            let table = ebm.table.lock();
+            let objection = survey.objection(|peb| table.state(peb) == State::Bad);
+            objection.map_or(Ok(superblock), |it| Err(it.into()))
+        }
+        Err(error @ (Error::Device | Error::NoMemory)) => Err(error),
+        Err(_) => Err(objection.into()),
+    }
+}
+
+fn check_superblock(mtd: &impl Mtd, superblock: &Superblock) -> Result<()> {
+    check_geometry(mtd, superblock)?;
+    match superblock.features.unknown().incompatible {
+        0 if superblock.is_template() && !is_unclaimed(mtd, *superblock)? => {
+            Err(Refusal::NoJournal.into())
+        }
+        0 => Ok(()),
+        unknown => Err(Refusal::Features(unknown).into()),
+    }
+}
