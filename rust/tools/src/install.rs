@@ -76,6 +76,6 @@ pub fn install(image: &Source<'_>, chip: &Chip, quiet: bool) -> Result<()> {
         bar.set_length(all.into());
         bar.set_position(done.into());
     })?;
-    check_sound(&Source { flash: chip, is_shifted: false, why_fixed: None })
+    check_sound(&Source { flash: chip, is_shifted: false, is_file: false, why_fixed: None })
         .context("it does not read back")
 }

@@ -6,14 +6,13 @@
 //! slash or is `..`, each entry is made only if its name is unused, and only directories that were
 //! just made are entered.
 
-use super::cat::{read, PIECE};
-use super::{resolve, with_volume, xattrs, Volume, Walk};
+use super::files::read_around_damage;
+use super::{resolve, with_files, xattrs, Files, Walk};
 use crate::output::{printable, spinner};
 use anyhow::{bail, ensure, Context, Result};
 use clap::Parser;
-use glintfs_core::afs::{FileType, Inode, Time, BLOCK, MAX_NAME};
+use glintfs_core::afs::{FileType, Inode, Time, MAX_NAME};
 use glintfs_core::units::Ino;
-use glintfs_core::{Afs, Error};
 use nix::sys::stat::{makedev, mknod, utimensat, Mode, SFlag, UtimensatFlags};
 use nix::sys::time::TimeSpec;
 use nix::unistd::geteuid;
@@ -51,24 +50,17 @@ pub struct Args {
 }
 
 /// Copies all that is readable, even if it fails.
-fn copy_content(volume: &Volume<'_>, inode: &Inode, file: &File) -> Result<()> {
+fn copy_content(volume: &Files<'_>, inode: &Inode, file: &File) -> Result<()> {
     let (mut at, mut is_whole) = (0, true);
     file.set_len(inode.size)?;
     while let Some(region) = volume.region(&inode.ino, at)?.filter(|it| it.range.start < inode.size)
     {
-        let end = region.range.end.min(inode.size);
-        let pieces =
-            (region.range.start..end).step_by(PIECE as usize).filter(|_| !region.unwritten);
-        let mut due: Vec<_> = pieces.map(|start| start..end.min(start + PIECE)).collect();
-        while let Some(range) = due.pop() {
-            let middle = range.start + (range.end - range.start).div_ceil(BLOCK) / 2 * BLOCK;
-            match read(volume, inode, range.clone()) {
-                Err(Error::Unreadable) if middle > range.start => {
-                    due.extend([range.start..middle, middle..range.end])
-                }
-                Err(Error::Unreadable) => is_whole = false,
-                bytes => file.write_all_at(&bytes?, range.start)?,
-            }
+        if !region.unwritten {
+            let range = region.range.start..region.range.end.min(inode.size);
+            read_around_damage(volume, inode, range, &mut |range, bytes| {
+                is_whole &= bytes.is_some();
+                bytes.map_or(Ok(()), |bytes| file.write_all_at(bytes, range.start))
+            })?;
         }
         at = region.range.end;
     }
@@ -95,12 +87,7 @@ fn set_aside(path: &Path, siblings: &HashSet<PathBuf>) -> Result<String> {
     Ok("not kept".into())
 }
 
-fn make(
-    volume: &Volume<'_>,
-    inode: &Inode,
-    path: &Path,
-    siblings: &HashSet<PathBuf>,
-) -> Result<()> {
+fn make(volume: &Files<'_>, inode: &Inode, path: &Path, siblings: &HashSet<PathBuf>) -> Result<()> {
     match inode.file_type {
         FileType::Directory => DirBuilder::new().mode(0o700).create(path)?,
         FileType::Symlink => symlink(OsStr::from_bytes(&volume.read_link(inode.ino)?), path)?,
@@ -120,7 +107,7 @@ fn make(
     Ok(())
 }
 
-fn describe(volume: &Volume<'_>, inode: &Inode, path: &Path) -> Result<()> {
+fn describe(volume: &Files<'_>, inode: &Inode, path: &Path) -> Result<()> {
     let is_owned = match lchown(path, Some(inode.uid), Some(inode.gid)) {
         Err(error)
             if matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::InvalidInput) =>
@@ -180,7 +167,7 @@ fn enter(target: &Path) -> Result<()> {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    with_volume(&args.device, |volume| {
+    with_files(&args.device, |volume| {
         let top = resolve(volume, &args.path, true)?;
         ensure!(top.file_type == FileType::Directory, "{:?} is not a directory", args.path);
         enter(&args.target).with_context(|| format!("{:?}", args.target))?;

@@ -2,12 +2,11 @@
 
 //! `glintfs ls`.
 
-use super::{resolve, with_volume, xattrs, Volume, Walk};
+use super::{resolve, with_files, xattrs, Files, Walk};
 use crate::output::{printable, say, say_json};
 use anyhow::Result;
 use clap::Parser;
 use glintfs_core::afs::{FileType, Inode};
-use glintfs_core::Afs;
 use serde_json::{json, Value};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
@@ -54,7 +53,7 @@ fn type_names(file_type: FileType) -> (char, &'static str) {
     }
 }
 
-fn target(volume: &Volume<'_>, inode: &Inode) -> Result<Option<String>> {
+fn target(volume: &Files<'_>, inode: &Inode) -> Result<Option<String>> {
     let target = (inode.file_type == FileType::Symlink).then(|| volume.read_link(inode.ino));
     Ok(target.transpose()?.map(|target| printable(&target)))
 }
@@ -63,7 +62,7 @@ fn is_device(inode: &Inode) -> bool {
     matches!(inode.file_type, FileType::CharDevice | FileType::BlockDevice)
 }
 
-fn as_json(volume: &Volume<'_>, path: &[u8], inode: &Inode) -> Result<Value> {
+fn as_json(volume: &Files<'_>, path: &[u8], inode: &Inode) -> Result<Value> {
     let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
     let xattrs =
         xattrs(volume, inode.ino)?.into_iter().map(|(name, value)| (printable(&name), hex(&value)));
@@ -85,7 +84,7 @@ fn as_json(volume: &Volume<'_>, path: &[u8], inode: &Inode) -> Result<Value> {
     }))
 }
 
-fn as_line(volume: &Volume<'_>, path: &[u8], inode: &Inode) -> Result<String> {
+fn as_line(volume: &Files<'_>, path: &[u8], inode: &Inode) -> Result<String> {
     let Inode { permissions, links, uid, gid, size, device, times, .. } = inode;
     let size = if is_device(inode) {
         format!("{}, {}", device.major, device.minor)
@@ -101,7 +100,7 @@ fn as_line(volume: &Volume<'_>, path: &[u8], inode: &Inode) -> Result<String> {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    with_volume(&args.device, |volume| {
+    with_files(&args.device, |volume| {
         let (top, mut walk, mut values) =
             (resolve(volume, &args.path, false)?, Walk::new(volume), Vec::new());
         let mut due = match top.file_type {

@@ -5,15 +5,17 @@
 pub mod cat;
 pub mod dump;
 pub mod extract;
+mod files;
 pub mod info;
 pub mod ls;
 
 use crate::flash::with_source;
 use crate::output::printable;
 use anyhow::{ensure, Context, Result};
+use files::{with_files, Files};
 use glintfs_core::afs::{FileType, Inode, Name};
 use glintfs_core::units::Ino;
-use glintfs_core::{Afs, Mtd};
+use glintfs_core::Mtd;
 use std::collections::HashSet;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -28,7 +30,7 @@ fn with_volume<T>(path: &Path, work: impl FnOnce(&Volume<'_>) -> Result<T>) -> R
 }
 
 /// What a path names. Symbolic links are followed within the volume, the last only if `follow`.
-fn resolve(volume: &Volume<'_>, path: &Path, follow: bool) -> Result<Inode> {
+fn resolve(volume: &Files<'_>, path: &Path, follow: bool) -> Result<Inode> {
     let names = |path: &[u8]| Vec::from_iter(path.rsplit(|byte| *byte == b'/').map(Vec::from));
     let walk = || {
         let (mut due, mut at, mut links) =
@@ -59,14 +61,14 @@ fn resolve(volume: &Volume<'_>, path: &Path, follow: bool) -> Result<Inode> {
 
 /// Goes through a tree, and past what is damaged in it.
 struct Walk<'a, 'v> {
-    volume: &'a Volume<'v>,
+    volume: &'a Files<'v>,
     /// The directories so far, since a damaged volume may have a cycle.
     seen: HashSet<Ino>,
     failures: usize,
 }
 
 impl<'a, 'v> Walk<'a, 'v> {
-    fn new(volume: &'a Volume<'v>) -> Self {
+    fn new(volume: &'a Files<'v>) -> Self {
         Self { volume, seen: HashSet::new(), failures: 0 }
     }
 
@@ -107,7 +109,7 @@ impl<'a, 'v> Walk<'a, 'v> {
 }
 
 /// An inode's extended attributes, by name.
-fn xattrs(volume: &Volume<'_>, ino: Ino) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
+fn xattrs(volume: &Files<'_>, ino: Ino) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
     let names = volume.xattr_names(ino)?;
     let mut names: Vec<_> =
         names.split(|byte| *byte == 0).filter(|name| !name.is_empty()).collect();

@@ -18,6 +18,8 @@ pub struct Source<'a> {
     pub flash: &'a dyn Mtd,
     /// It is a dump that leaves out bad blocks, so the others are not where they were.
     pub is_shifted: bool,
+    /// It is a file, which is quick to read and can have been edited.
+    pub is_file: bool,
     /// Why it must not be changed, if it must not.
     pub why_fixed: Option<&'static str>,
 }
@@ -47,7 +49,7 @@ pub fn with_source<T>(
     match target {
         Target::Chip { index, path } => while_paused(Path::new("/"), index, || {
             let flash = &open_chip(index, &path, writable)?;
-            work(&Source { flash, is_shifted: false, why_fixed: None })
+            work(&Source { flash, is_shifted: false, is_file: false, why_fixed: None })
         }),
         Target::Image(path) => with_file(&*super::open(&path, writable)?, work),
         Target::Absent => bail!("there is no such device or file"),
@@ -90,9 +92,9 @@ pub fn with_file<T>(file: &File, work: impl FnOnce(&Source<'_>) -> Result<T>) ->
     let why_fixed = match shape.out_of_band {
         _ if superblock.is_template() => Some("it is a factory image; make it again"),
         0 if !is_shifted => None,
-        _ => Some("it is a dump; repair the device itself"),
+        _ => Some("it is a dump; change the device itself"),
     };
-    work(&Source { flash: &Image { file, shape }, is_shifted, why_fixed })
+    work(&Source { flash: &Image { file, shape }, is_shifted, is_file: true, why_fixed })
 }
 
 /// How many blocks the volume has whose first header is a factory image's. One that is unclaimed

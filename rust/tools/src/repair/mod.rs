@@ -7,9 +7,11 @@
 //! - `records`: the journal, as far back as its blocks are still there.
 //! - `restore`: what the records can tell of the keys that the index has lost.
 //! - `inodes`, `content`, `names`: making the items agree.
+//! - `headless`: journal blocks that a mount misses, for salvage.
 //! - `salvage`: reading the result without storing it.
 
 mod content;
+mod headless;
 mod inodes;
 mod items;
 mod names;
@@ -19,6 +21,7 @@ mod salvage;
 #[cfg(test)]
 mod tests;
 
+pub use headless::Remapped;
 pub use salvage::salvage;
 
 use crate::output::printable;

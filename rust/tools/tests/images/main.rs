@@ -8,6 +8,7 @@ mod fixtures;
 mod fsck;
 mod mkfs;
 mod options;
+mod salvage;
 
 use glintfs_core::afs::{FileType, Name, NewInode, Time};
 use glintfs_core::mtd::{Geometry, Quality};
