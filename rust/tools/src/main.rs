@@ -7,6 +7,7 @@
 
 mod browse;
 mod content;
+mod enable;
 mod flash;
 mod fsck;
 mod health;
@@ -29,6 +30,7 @@ enum Tool {
     Mkfs(mkfs::Args),
     Fsck(fsck::Args),
     Flash(install::Args),
+    Enable(enable::Args),
     Info(browse::info::Args),
     Ls(browse::ls::Args),
     Cat(browse::cat::Args),
@@ -68,6 +70,7 @@ fn run(tool: &Tool) -> (&'static str, &Path, anyhow::Result<u8>) {
         Tool::Fsck(args) => return ("fsck", &args.device, fsck::run(args)),
         Tool::Mkfs(args) => ("mkfs", &args.device, mkfs::run(args)),
         Tool::Flash(args) => ("flash", &args.device, install::run(args)),
+        Tool::Enable(args) => ("enable", &args.target, enable::run(args)),
         Tool::Info(args) => ("info", &args.device, browse::info::run(args)),
         Tool::Ls(args) => ("ls", &args.device, browse::ls::run(args)),
         Tool::Cat(args) => ("cat", &args.device, browse::cat::run(args)),

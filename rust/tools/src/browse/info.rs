@@ -36,6 +36,7 @@ pub fn facts(volume: &Volume<'_>) -> Result<Vec<(&'static str, Value)>> {
     let sized = |number: u64| json!((!is_factory_image).then_some(number));
     Ok(vec![
         ("version", json!(VERSION)),
+        ("features", json!(Vec::from_iter(volume.features().names()))),
         ("uuid", json!(uuid::Uuid::from_bytes(volume.uuid()).to_string())),
         ("label", json!(volume.label().ok().map(|label| printable(&label)))),
         ("factory_image", json!(is_factory_image)),
@@ -57,7 +58,14 @@ pub fn facts(volume: &Volume<'_>) -> Result<Vec<(&'static str, Value)>> {
 
 pub fn print(facts: &[(&str, Value)]) {
     for (name, value) in facts.iter().filter(|(_, value)| !value.is_null()) {
-        let text = value.as_str().map_or_else(|| value.to_string(), String::from);
+        let text = match value {
+            Value::String(text) => text.clone(),
+            Value::Array(words) if words.is_empty() => "none".into(),
+            Value::Array(words) => {
+                Vec::from_iter(words.iter().filter_map(Value::as_str)).join(", ")
+            }
+            other => other.to_string(),
+        };
         say(format_args!("{:16}{text}", name.replace('_', " ")));
     }
 }

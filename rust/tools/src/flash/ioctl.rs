@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The calls of an MTD character device, from Linux's `<mtd/mtd-abi.h>`.
+//! The calls of an MTD character device, from Linux's `<mtd/mtd-abi.h>`, and the one of the module.
 
+use glintfs_core::format::Features;
 use nix::errno::Errno;
 use nix::Result;
 use std::fs::File;
@@ -64,6 +65,7 @@ mod raw {
     nix::ioctl_read!(eccgetstats, b'M', 18, super::EccStats);
     nix::ioctl_write_ptr!(memerase64, b'M', 20, super::EraseRequest);
     nix::ioctl_readwrite!(memread, b'M', 26, super::ReadRequest);
+    nix::ioctl_write_ptr!(enable_features, b'g', 0x40, [u32; 3]);
 }
 
 pub fn info(device: &File) -> Result<Info> {
@@ -115,4 +117,11 @@ pub fn read_raw_oob(device: &File, start: u64, bytes: &mut [u8]) -> Result<()> {
     // SAFETY: the kernel updates one `ReadRequest`, and writes at most `oob_length` bytes at `oob`,
     // which is `bytes`. No data is asked for.
     unsafe { raw::memread(device.as_raw_fd(), &mut request) }.map(drop)
+}
+
+/// Gives features to the mounted glintfs volume that `file` is on.
+pub fn enable_features(file: &File, features: Features) -> Result<()> {
+    let bits = [features.compatible, features.read_only, features.incompatible];
+    // SAFETY: the kernel reads three 32-bit words.
+    unsafe { raw::enable_features(file.as_raw_fd(), &bits) }.map(drop)
 }

@@ -22,6 +22,7 @@ mod users;
 
 pub use chip::{open_chip, open_chip_to_format, small_block_notice, Chip};
 pub use image::{find_shape, Image, Shape};
+pub use ioctl::enable_features;
 pub use ram::Ram;
 pub use source::{with_file, with_source, Source};
 pub use users::User;

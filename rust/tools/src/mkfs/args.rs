@@ -6,6 +6,7 @@ use crate::size;
 use anyhow::{ensure, Context, Result};
 use clap::{Parser, ValueEnum};
 use glintfs_core::afs::Time;
+use glintfs_core::format::Features;
 use glintfs_core::platform::Algorithm;
 use glintfs_core::volume::{FormatOptions, MAX_LABEL};
 use std::ffi::OsString;
@@ -70,6 +71,11 @@ pub struct Args {
     #[arg(long, value_name = "SIZE", value_parser = size::parse)]
     rescue_reserve: Option<u64>,
 
+    /// Let all devices made from the image share its secret, so that releases without the feature
+    /// own-secret can mount it
+    #[arg(long)]
+    shared_secret: bool,
+
     /// Print nothing but errors
     #[arg(short, long)]
     pub(super) quiet: bool,
@@ -122,6 +128,12 @@ enum Compression {
 impl Args {
     pub(super) fn size(&self) -> Option<u64> {
         self.size.or(self.kibibytes.map(|it| it << 10))
+    }
+
+    /// `options` for a volume whose secret is not confined to one chip.
+    pub(super) fn with_known_secret<'a>(&self, options: FormatOptions<'a>) -> FormatOptions<'a> {
+        let own = if self.shared_secret { Features::default() } else { Features::OWN_SECRET };
+        FormatOptions { features: options.features | own, ..options }
     }
 
     pub(super) fn format_options(&self) -> Result<FormatOptions<'_>> {

@@ -152,7 +152,7 @@ impl<'a> Factory<'a> {
         let hash: Hash = hasher.finalize().into();
         let [name, secret] = [0, 16].map(|start| std::array::from_fn(|index| hash[start + index]));
         let uuid = self.args.uuid.unwrap_or(uuid::Builder::from_custom_bytes(name).into_uuid());
-        FormatOptions { uuid: uuid.into_bytes(), secret, ..options }
+        self.args.with_known_secret(FormatOptions { uuid: uuid.into_bytes(), secret, ..options })
     }
 
     /// More than the tree takes, uncompressed.
@@ -181,10 +181,11 @@ impl<'a> Factory<'a> {
         let ram = Ram::new(Geometry { blocks: blocks.min(1 << 22) as u32, ..geometry });
         let root_reserve =
             options.root_reserve.or(Some((most_bytes / 100).clamp(16 << 10, 1 << 20)));
-        volume::format(
-            &ram,
-            &FormatOptions { bad_per_1024: 0, rescue_reserve: Some(0), root_reserve, ..options },
-        )?;
+        // With `own-secret` the writable mount below would draw a secret into the image.
+        let (features, rescue_reserve) = (FormatOptions::default().features, Some(0));
+        let scratch =
+            FormatOptions { bad_per_1024: 0, rescue_reserve, root_reserve, features, ..options };
+        volume::format(&ram, &scratch)?;
         let tuning = Tuning { journal_blocks: Some(u32::MAX), ..Tuning::default() };
         let volume = volume::mount(&ram, &MountOptions { writable: true, scan: false, tuning })?;
         self.fill(&volume)?;

@@ -90,6 +90,7 @@ fn on_image(
     args: &Args,
     options: FormatOptions<'_>,
 ) -> Result<String> {
+    let options = args.with_known_secret(options);
     if let (Some(old), false) = (old, args.force) {
         refuse(content::of_image(old)?)?;
     }

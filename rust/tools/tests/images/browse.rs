@@ -142,7 +142,7 @@ fn a_truncated_factory_image_is_refused() {
 fn every_command_has_a_page_with_examples_and_completions() {
     let desk = Desk::new();
     desk.sh("glintfs man pages; glintfs completions bash >completions; bash -n completions");
-    for command in ["mkfs", "fsck", "flash", "info", "ls", "cat", "extract", "dump", "health"] {
+    for command in "mkfs fsck flash enable info ls cat extract dump health".split(' ') {
         desk.sh(&format!(
             "grep -q Examples pages/glintfs-{command}.8; grep -q {command} completions"
         ));

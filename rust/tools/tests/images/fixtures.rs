@@ -17,14 +17,14 @@ use std::{fs, iter};
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/v1");
 
-fn unpacked(name: &str) -> Desk {
+pub fn unpacked(name: &str) -> Desk {
     let desk = Desk::new();
     desk.sh(&format!("xzcat '{FIXTURES}/{name}.img.xz' >image"));
     desk
 }
 
 #[track_caller]
-fn assert_whole(desk: &Desk, name: &str) {
+pub fn assert_whole(desk: &Desk, name: &str) {
     desk.expect_unchanged("glintfs fsck -n image", 0, "");
     let sums = fs::read_to_string(format!("{FIXTURES}/{name}.sha256")).unwrap();
     let check = r#"while read -r _ file; do

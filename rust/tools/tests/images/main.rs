@@ -4,6 +4,7 @@
 
 mod browse;
 mod factory;
+mod features;
 mod fixtures;
 mod fsck;
 mod mkfs;
