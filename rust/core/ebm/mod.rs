@@ -86,6 +86,12 @@ pub trait Blocks {
     /// How many blocks may be mapped at once. It falls when the reserve for bad blocks runs out.
     fn capacity(&self) -> u32;
 
+    /// How many of those safe sync has given up from its reserve.
+    fn lent_blocks(&self) -> u32;
+
+    /// Has it do so, and says whether that has added to those.
+    fn lend_reserve(&self) -> bool;
+
     /// What a block is, if it is mapped.
     fn mapping(&self, leb: Leb) -> Option<Mapping>;
 
@@ -245,8 +251,18 @@ impl<M: Mtd> Blocks for Ebm<M> {
 
     fn capacity(&self) -> u32 {
         let Superblock { geometry, bad_reserve, .. } = self.flash.superblock;
-        let bad = self.table.lock().bad.max(bad_reserve);
-        self.superblock().ordinary_blocks().saturating_sub(bad.saturating_add(own_blocks(geometry)))
+        let table = self.table.lock();
+        let blocks = self.superblock().ordinary_blocks() + table.lent;
+        let taken = table.bad.max(bad_reserve).saturating_add(own_blocks(geometry));
+        blocks.saturating_sub(taken)
+    }
+
+    fn lent_blocks(&self) -> u32 {
+        self.table.lock().lent
+    }
+
+    fn lend_reserve(&self) -> bool {
+        self.lend(&mut self.table.lock())
     }
 
     fn mapping(&self, leb: Leb) -> Option<Mapping> {

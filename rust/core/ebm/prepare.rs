@@ -4,7 +4,7 @@
 
 use super::flash::{try_read, Flash};
 use super::load::empty_tables;
-use super::probe::UBI_MAGIC;
+use super::probe::{is_hidden, UBI_MAGIC};
 use super::table::State;
 use super::{Ebm, Limits};
 use crate::error::{Error, Result};
@@ -69,6 +69,12 @@ pub fn format<M: Mtd>(mtd: M, superblock: Superblock, progress: &dyn Fn(u32)) ->
         }
         progress(peb.0 + 1);
         yield_now();
+    }
+    if table.bad > 0 && is_hidden(&ebm.flash.mtd, &superblock) {
+        ebm.flash
+            .mtd
+            .log(format_args!("the first blocks hold another volume, and cannot be erased"));
+        return Err(Error::Device);
     }
     table.mean = table.wear(0).mean;
     drop(table);

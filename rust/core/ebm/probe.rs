@@ -41,12 +41,13 @@ struct Survey {
 }
 
 impl Survey {
-    fn of(mtd: &impl Mtd) -> Result<Self> {
+    fn of(mtd: &impl Mtd, heeds_marks: bool) -> Result<Self> {
         let (mut survey, mut left) = (Self::default(), ANCHOR_ZONE);
         for peb in (0..mtd.geometry().blocks).map(Peb) {
             yield_now();
             let mut bytes = [0; BlockHeader::SIZE];
-            if !mtd.is_bad(peb)? && try_read(mtd, peb, 0, &mut bytes)? && !is_blank(&bytes) {
+            let is_bad = heeds_marks && mtd.is_bad(peb)?;
+            if !is_bad && try_read(mtd, peb, 0, &mut bytes)? && !is_blank(&bytes) {
                 match BlockHeader::decode(&bytes)? {
                     Some(header) if survey.count(mtd, header.superblock)? => break,
                     Some(_) => {}
@@ -113,7 +114,7 @@ fn check_geometry(mtd: &impl Mtd, superblock: &Superblock) -> Result<()> {
 /// Finds the superblock, or the template of an unclaimed image, or says what the chip holds instead.
 pub fn probe(mtd: &impl Mtd) -> Result<Superblock> {
     mtd.geometry().check()?;
-    let survey = Survey::of(mtd)?;
+    let survey = Survey::of(mtd, true)?;
     let objection = survey.objection(|_| false);
     let Some((superblock, _)) = survey.volume else {
         let otherwise = if survey.others.is_empty() { Refusal::Blank } else { OTHER_DATA };
@@ -130,6 +131,12 @@ pub fn probe(mtd: &impl Mtd) -> Result<Superblock> {
         Err(error @ (Error::Device | Error::NoMemory)) => Err(error),
         Err(_) => Err(objection.into()),
     }
+}
+
+/// Whether a mount would take the chip for an earlier volume once the bad marks are gone.
+pub(super) fn is_hidden(mtd: &impl Mtd, superblock: &Superblock) -> bool {
+    let found = Survey::of(mtd, false).ok().and_then(|survey| survey.volume);
+    found.is_some_and(|(found, _)| !found.is_akin_to(superblock))
 }
 
 fn check_superblock(mtd: &impl Mtd, superblock: &Superblock) -> Result<()> {

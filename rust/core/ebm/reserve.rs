@@ -82,6 +82,9 @@ impl<M: Mtd> Ebm<M> {
     /// Makes the reserve ready, once it is clear.
     pub fn arm_reserve(&self) -> Result<()> {
         let table = &mut *self.table.lock();
+        if table.lent > 0 {
+            return Err(Error::WornOut);
+        }
         if !self.armed.iter().all(Record::is_clear) {
             return Ok(());
         }
@@ -93,14 +96,30 @@ impl<M: Mtd> Ebm<M> {
                 self.renew(table, leb, End::Fresh)?;
             }
         }
-        self.reserve().try_for_each(|leb| self.arm(leb))
+        self.reserve().try_for_each(|leb| self.arm(table, leb))
+    }
+
+    /// Gives the reserve up until the next attach, unless it may hold a rescue. Says whether that
+    /// has freed anything. It is the last resort of a volume that has lost too many blocks.
+    pub(super) fn lend(&self, table: &mut Table) -> bool {
+        if table.lent > 0 || table.used_reserve > 0 || self.armed.is_empty() {
+            return false;
+        }
+        self.log(format_args!("too many blocks are bad, so safe sync gives up its reserve"));
+        self.armed.iter().for_each(Record::clear);
+        self.reserve().for_each(|leb| self.remap(table, leb, None));
+        table.lent = self.armed.len() as u32;
+        true
     }
 
     fn record_of(&self, leb: Leb) -> Option<&Record<1>> {
         self.armed.get(leb.0.checked_sub(self.flash.superblock.ordinary_blocks())? as usize)
     }
 
-    fn arm(&self, leb: Leb) -> Result<()> {
+    fn arm(&self, table: &Table, leb: Leb) -> Result<()> {
+        if table.lent > 0 {
+            return Ok(());
+        }
         let peb = self.mapped(leb)?.peb;
         self.record_of(leb).inspect(|record| record.set(&[peb.0.into()]));
         Ok(())
@@ -114,12 +133,16 @@ impl<M: Mtd> Ebm<M> {
     pub(super) fn move_armed(&self, table: &mut Table, leb: Leb, end: End) -> Result<()> {
         self.record_of(leb).inspect(|record| record.clear());
         self.renew(table, leb, end)?;
-        self.arm(leb)
+        self.arm(table, leb)
     }
 
     fn renew(&self, table: &mut Table, leb: Leb, end: End) -> Result<()> {
         loop {
             let peb = self.take(table, end)?;
+            if table.lent > 0 {
+                table.pool.put_back(end, peb);
+                return Ok(());
+            }
             let header = table.place(peb, Role::Logical(leb, Tag::Cold), None, end);
             table.buffer.fill(0);
             let mut pages = 0..FIRST_RESERVE_PAGE;

@@ -195,9 +195,7 @@ impl<M: Mtd> Ebm<M> {
 
     /// Reads every page, notes if one is lost, and says whether any of the others fades.
     fn read_block(&self, table: &mut Table, leb: Leb, peb: Peb) -> Result<Quality> {
-        // Nothing else reads the block header, and a mount needs some of those.
-        let header = flash::read(&self.flash.mtd, peb, 0, &mut table.buffer[..BlockHeader::SIZE]);
-        let (mut worst, mut has_lost_page) = (header.unwrap_or(Quality::Good), false);
+        let (mut worst, mut has_lost_page) = (Quality::Good, false);
         for page in 0..self.flash.layout.pages {
             match self.flash.read_page(table, peb, page) {
                 Ok(Quality::Good) => {}
@@ -208,6 +206,8 @@ impl<M: Mtd> Ebm<M> {
         if has_lost_page {
             self.note_lost_page(leb);
         }
-        Ok(worst)
+        // Nothing else reads the block header, and a mount needs some of those.
+        let header = flash::read(&self.flash.mtd, peb, 0, &mut table.buffer[..BlockHeader::SIZE]);
+        Ok(if header == Ok(Quality::Fading) { Quality::Fading } else { worst })
     }
 }

@@ -118,6 +118,8 @@ pub(super) struct Table {
     /// How many blocks of the reserve have to be renewed, and whether at once.
     pub(super) used_reserve: usize,
     pub(super) reserve_is_void: bool,
+    /// How many blocks the reserve has given up.
+    pub(super) lent: u32,
     /// The erase counts at the last checkpoint.
     pub(super) least: u32,
     pub(super) mean: u32,
@@ -151,6 +153,7 @@ impl Table {
             marker: None,
             used_reserve: 0,
             reserve_is_void: false,
+            lent: 0,
             least: 0,
             mean: 0,
             buffer: Vec::filled(geometry.page_size as usize, 0)?,

@@ -145,6 +145,12 @@ impl Log {
         self.block.as_ref().map(|block| block.leb)
     }
 
+    /// What is left of the open block, once the entries that wait are in it.
+    pub(super) fn bytes_left(&self) -> u64 {
+        let left = self.block.as_ref().map_or(0, |block| self.layout.bytes() - block.offset);
+        u64::from(left).saturating_sub(self.waiting.len() as u64)
+    }
+
     /// The stamp of the data in the open block.
     pub(super) fn stamp(&self) -> u8 {
         self.block.as_ref().map_or(0, |block| block.stamp)

@@ -13,7 +13,7 @@ use crate::ebm::{Blocks, Layout};
 use crate::error::{Error, Result};
 use crate::format::{Entry, MAX_VALUE};
 use crate::mtd::Geometry;
-use crate::space::{Holds, Priority};
+use crate::space::{Head, Holds, Priority};
 use crate::units::Leb;
 
 /// About what an empty file costs.
@@ -109,7 +109,8 @@ pub fn least_capacity(geometry: Geometry) -> u32 {
 impl<B: Blocks> Writer<B> {
     /// What files can take in all, and what they do not take yet.
     pub(super) fn total_and_room(&self) -> (u64, i64) {
-        let blocks = self.media.blocks().capacity().saturating_sub(fixed_blocks(self.geometry()));
+        let unusable = fixed_blocks(self.geometry()) + self.media.blocks().lent_blocks();
+        let blocks = self.media.blocks().capacity().saturating_sub(unusable);
         let total = u64::from(blocks) * self.block_bytes();
         let growth = self.totals.inodes.min(1 << 48) * INODE_GROWTH;
         let index = index_cost(self.index_bytes() + self.step_bytes() + growth);
@@ -235,6 +236,9 @@ impl<B: Blocks> Writer<B> {
         // Those who write much collect ahead, so that a small sync seldom has to.
         let ahead = (self.geometry().blocks / 128).min(MOST_AHEAD);
         let ahead = if claim.content < pages { ahead / 2 } else { ahead };
+        // What safe sync has given up is for deleting alone.
+        let lent = if claim.content > 0 { self.media.blocks().lent_blocks() } else { 0 };
+        let for_group = for_group.saturating_add(lent);
         match self.reclaim_until(for_group, claim.items + touched, ahead)? {
             Reclaimed::Enough => return Ok(true),
             Reclaimed::Paused => return Ok(false),
@@ -245,12 +249,31 @@ impl<B: Blocks> Writer<B> {
         }
         // What frees space may use the blocks that are kept for collection.
         let commit = self.commit_blocks(self.tree.dirty_bytes() + self.step_bytes());
-        if self.free_blocks() >= for_group.saturating_add(commit) {
-            return Ok(true);
+        let is_worn_out = self.is_worn_out();
+        if claim.content == 0 {
+            self.borrow_if_stuck();
         }
+        let free = self.free_blocks();
+        if is_worn_out && claim.content == 0 {
+            // Only deleting can make up for the lost blocks, so it may use the very last.
+            let fits = free >= for_group || self.logs.get(Head::Hot).bytes_left() >= bytes;
+            return if fits { Ok(true) } else { Err(self.logs.fail(Error::WornOut)) };
+        }
+        // Content was promised its space before the blocks were lost, and now waits for a deletion.
+        let kept = commit + if is_worn_out { COLLECT + COMPACT } else { 0 };
+        (free >= for_group.saturating_add(kept)).then_some(true).ok_or(Error::NoSpace)
+    }
+
+    fn is_worn_out(&self) -> bool {
         let blocks = self.media.blocks();
-        let worn_out = blocks.wear().bad > blocks.superblock().bad_reserve;
-        Err(if worn_out { self.logs.fail(Error::WornOut) } else { Error::NoSpace })
+        blocks.wear().bad > blocks.superblock().bad_reserve
+    }
+
+    /// Takes safe sync's reserve if so many blocks have gone bad that none can be collected.
+    pub(super) fn borrow_if_stuck(&self) {
+        if !self.can_collect() && self.is_worn_out() {
+            self.media.blocks().lend_reserve();
+        }
     }
 
     /// Says whether there is a block to spare, for work that can do without.

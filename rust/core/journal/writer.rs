@@ -144,6 +144,9 @@ impl<B: Blocks> Writer<B> {
 
     /// Makes sure that every later mount finds what this one found.
     fn stabilise(&mut self) -> Result<()> {
+        if self.free_blocks() <= 1 {
+            self.borrow_if_stuck();
+        }
         self.media.blocks().start_writing()?;
         if self.has_tail {
             self.logs.write(Head::Hot, Log::finish_tail)?;

@@ -1,15 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! NOR flash with blocks that can no longer be erased.
+//! NOR flash: blocks that can no longer be erased, large write units, and erase units that change.
 
 mod common;
 
 use common::{name, NOW};
 use glintfs_core::afs::{FileType, NewInode};
 use glintfs_core::device::{Device, Driver, Info};
+use glintfs_core::error::Refusal;
 use glintfs_core::mtd::Quality;
 use glintfs_core::volume::{self, FormatOptions, MountOptions};
-use glintfs_core::{Afs, Error, Result, Volume};
+use glintfs_core::{Afs, Error, Mtd, Result, Volume};
 use glintfs_model::random::Random;
 use std::cell::{Cell, RefCell};
 
@@ -23,17 +24,20 @@ type Leaves = fn(usize, u8) -> u8;
 struct Nor {
     bytes: RefCell<Vec<u8>>,
     failure: Cell<Failure>,
+    info: Info,
 }
 
 type Chip = Device<Nor>;
 
-fn formatted() -> Chip {
-    let device =
-        Nor { bytes: vec![0xff; 64 * BLOCK].into(), failure: Cell::new((|_, old| old, &[])) };
-    let size = 64 * BLOCK as u64;
-    let info =
-        Info { kind: 3, flags: 0xc00, write_size: 1, erase_size: 4096, size, ..Info::default() };
-    let chip = Chip::new(device, info).unwrap();
+fn nor(write_size: u32, erase_size: u32, bytes: Vec<u8>) -> Result<Chip> {
+    let flags = if write_size == 1 { 0xc00 } else { 0x400 };
+    let size = bytes.len() as u64;
+    let info = Info { kind: 3, flags, write_size, erase_size, size, ..Info::default() };
+    Device::open(Nor { bytes: bytes.into(), failure: Cell::new((|_, old| old, &[])), info }, info)
+}
+
+fn formatted(write_size: u32, size: usize) -> Chip {
+    let chip = nor(write_size, 4096, vec![0xff; size]).unwrap();
     volume::format(&chip, &FormatOptions::default()).unwrap();
     chip
 }
@@ -49,13 +53,15 @@ impl Driver for Nor {
     }
 
     fn program(&self, at: u64, bytes: &[u8]) -> Result<()> {
-        let stored = &mut self.bytes.borrow_mut()[at as usize..];
+        let (stored, unit) = (&mut self.bytes.borrow_mut()[at as usize..], self.info.write_size);
+        assert!(at.is_multiple_of(unit.into()) && bytes.len().is_multiple_of(unit as usize));
         stored.iter_mut().zip(bytes).for_each(|(old, new)| *old &= new);
         Ok(())
     }
 
     fn erase(&self, at: u64, len: u32) -> Result<()> {
-        let (leaves, blocks) = self.failure.get();
+        let ((leaves, blocks), unit) = (self.failure.get(), self.info.erase_size);
+        assert!(at.is_multiple_of(unit.into()) && len.is_multiple_of(unit));
         let fails = blocks.contains(&((at / u64::from(len)) as u32));
         let block = &mut self.bytes.borrow_mut()[at as usize..][..len as usize];
         assert_ne!(&block[496..512], b"glintfs badblock", "a bad block is erased at {at}");
@@ -107,26 +113,45 @@ fn a_block_that_fails_is_retired_for_good() {
     let stuck_bits: Leaves = |at, _| if at > BLOCK / 2 { 0xfe } else { 0xff };
     // These take no mark.
     let zeros: Leaves = |_, _| 0;
-    for leaves in [unerased, stuck_bits, zeros] {
-        let chip = formatted();
-        let (synced, outcome) = churn(&chip, (leaves, &[20, 40]));
-        assert_eq!(outcome, Ok(()));
-        for scan in [false, true] {
-            let fs = mount(&chip, true, scan);
+    let keeps_headers: Leaves = |at, old| if (400..512).contains(&at) { 0 } else { old };
+    // A chip with programming regions of 1 KiB is NOR all the same.
+    for write_size in [1, 1024] {
+        for leaves in [unerased, stuck_bits, zeros, keeps_headers] {
+            let chip = formatted(write_size, 64 * BLOCK);
+            let (synced, outcome) = churn(&chip, (leaves, &[20, 40]));
+            assert_eq!(outcome, Ok(()));
+            let fs = mount(&chip, true, false);
             assert!(content(&fs) == synced);
             assert_eq!(fs.health().wear.bad, 2);
+            assert!(content(&mount(&chip, false, true)) == synced);
+            volume::format(&chip, &FormatOptions { uuid: [7; 16], ..FormatOptions::default() })
+                .unwrap();
+            assert_eq!(mount(&chip, true, false).health().wear.bad, 2);
         }
-        volume::format(&chip, &FormatOptions { uuid: [7; 16], ..FormatOptions::default() })
-            .unwrap();
-        assert_eq!(mount(&chip, true, false).health().wear.bad, 2);
     }
 }
 
 #[test]
-fn one_that_keeps_its_headers_and_takes_no_mark_stops_the_writing() {
-    let chip = formatted();
-    let leaves: Leaves = |at, old| if (400..512).contains(&at) { 0 } else { old };
-    let (synced, outcome) = churn(&chip, (leaves, &[20]));
-    assert_eq!(outcome, Err(Error::Device));
+fn a_volume_mounts_wherever_its_blocks_are_whole_erase_units() {
+    let (small, large) = (4 << 10, 64 << 10);
+    let with_unit = |chip: &Chip, unit| nor(1, unit, chip.driver().bytes.borrow().clone()).unwrap();
+    let mut chip = formatted(1, 4 << 20);
+    let (synced, _) = churn(&chip, (|_, old| old, &[]));
+    for unit in [large, small] {
+        chip = with_unit(&chip, unit);
+        assert_eq!(chip.geometry().block_size, large);
+        let fs = mount(&chip, true, false);
+        assert!(content(&fs) == synced);
+        fs.set_label(b"written").unwrap();
+    }
+
+    // As version 1 made them, with blocks of 16 KiB.
+    let chip = chip.with_block_size(BLOCK as u32).unwrap();
+    volume::format(&chip, &FormatOptions { uuid: [7; 16], ..FormatOptions::default() }).unwrap();
+    let (synced, _) = churn(&chip, (|_, old| old, &[]));
+    assert!(content(&mount(&with_unit(&chip, small), true, false)) == synced);
+    let chip = with_unit(&chip, large);
     assert!(content(&mount(&chip, false, false)) == synced);
+    let refusal = Refusal::EraseUnit { block: BLOCK as u32, unit: large };
+    assert_eq!(chip.check_erasable(), Err(Error::Refused(refusal)));
 }

@@ -7,7 +7,7 @@ mod common;
 use common::{geometry, Rig};
 use glintfs_core::ebm::Blocks;
 use glintfs_core::error::Refusal;
-use glintfs_core::mtd::{Geometry, Quality};
+use glintfs_core::mtd::{BadBlockBound, Geometry, Quality};
 use glintfs_core::platform::control;
 use glintfs_core::units::{Leb, Peb};
 use glintfs_core::volume::{self, FormatOptions, MountOptions, Tuning};
@@ -45,6 +45,36 @@ fn a_chip_with_too_few_good_blocks_is_refused_untouched() {
     let refused = volume::format(&chip, &FormatOptions::default());
     assert!(matches!(refused, Err(Error::Refused(Refusal::TooSmall { good: 20, .. }))));
     assert_eq!(chip.counts().changes(), 0);
+}
+
+#[test]
+fn the_reserve_of_a_partition_allows_for_the_whole_chip() {
+    use BadBlockBound::{Blocks, ShareOf};
+    let cases = [
+        (256, ShareOf(256), 20, 5),
+        (256, ShareOf(2048), 20, 40),
+        (256, ShareOf(2048), 10, 20),
+        (256, Blocks(24), 20, 24),
+        (256, Blocks(24), 0, 2),
+        // A small partition keeps three quarters of what it can spare.
+        (64, ShareOf(2048), 20, 8),
+        (36, Blocks(40), 20, 2),
+    ];
+    for (blocks, bound, bad_per_1024, spare) in cases {
+        let chip = Chip::new(Geometry { blocks, ..CHIP });
+        chip.set_bad_block_bound(bound);
+        volume::format(&chip, &FormatOptions { bad_per_1024, ..FormatOptions::default() }).unwrap();
+        let mut rig = Rig::mount(chip, Tuning::default());
+        assert_eq!(rig.fs.health().wear.spare, spare, "{blocks} blocks, {bound:?}");
+        // They all fail in this partition, which is full.
+        let (total, bytes) = (rig.fs.usage().total, rig.fs.usage().available as usize);
+        (0..spare).for_each(|peb| rig.chip.wear_out(Peb(10 + peb), Tear::Unreadable));
+        let bytes = Random::new(1).bytes(bytes);
+        rig.put("file", &bytes);
+        rig.remount();
+        rig.assert_holds("file", &bytes);
+        assert_eq!(rig.fs.usage().total, total);
+    }
 }
 
 #[test]
@@ -159,8 +189,49 @@ fn a_patrol_can_be_started_by_hand() {
     rig.fs.start_patrol().unwrap();
     rig.settle();
     assert_eq!(rig.fs.patrol_left(), 0);
-    let read_only = Rig::try_mount(rig.chip.fork(), MountOptions::default()).unwrap();
-    assert_eq!(read_only.fs.start_patrol(), Err(Error::ReadOnly));
+    assert_moved(rig, &fading, &bytes);
+}
+
+fn read_only(chip: &Chip, has_upkeep: bool) -> Rig {
+    let rig = Rig::try_mount(chip.clone(), MountOptions::default()).unwrap();
+    rig.fs.allow_read_only_upkeep(has_upkeep);
+    rig
+}
+
+#[test]
+fn a_read_only_volume_is_scrubbed_and_patrolled() {
+    for is_read in [true, false] {
+        let (rig, bytes) = stored_file();
+        let (rig, changes) = (read_only(&rig.chip, true), rig.chip.counts().changes());
+        rig.fs.start_patrol().unwrap();
+        rig.settle();
+        assert_eq!(rig.chip.counts().changes(), changes, "nothing has faded yet");
+        let fading = fade_some(&rig.chip);
+        if is_read {
+            rig.assert_holds("file", &bytes);
+        }
+        for _ in 0..if is_read { 1 } else { 15 * 24 * 6 } {
+            control::advance_clock(590_000);
+            rig.settle();
+        }
+        assert_moved(rig, &fading, &bytes);
+    }
+}
+
+#[test]
+fn a_read_only_volume_writes_nothing_unless_it_may() {
+    let (rig, bytes) = stored_file();
+    let (fading, changes) = (fade_some(&rig.chip), rig.chip.counts().changes());
+    let rig = read_only(&rig.chip, false);
+    assert_eq!(rig.fs.start_patrol(), Err(Error::ReadOnly));
+    rig.assert_holds("file", &bytes);
+    rig.settle();
+    rig.fs.allow_read_only_upkeep(true);
+    rig.fs.pause_upkeep();
+    rig.settle();
+    assert_eq!((rig.chip.counts().changes(), rig.fs.upkeep_paused_seconds()), (changes, 20));
+    control::advance_clock(20_000);
+    rig.settle();
     assert_moved(rig, &fading, &bytes);
 }
 
@@ -246,8 +317,10 @@ fn erase_counts_and_bad_blocks_are_the_chips_after_failures() {
     let (mut rig, bytes) = stored_file();
     for round in 0..40 {
         if round % 10 == 0 {
-            rig.chip.fail_erase_after(round, Tear::Unreadable);
-            rig.chip.fail_program_after(1000 + round, Tear::Scrambled);
+            rig.chip.wear_out(Peb(round + 100), Tear::Unreadable);
+            rig.chip.wear_out(Peb(round + 200), Tear::Scrambled);
+            rig.chip.fail_erase_after(round.into(), Tear::Unreadable);
+            rig.chip.fail_program_after(1000 + u64::from(round), Tear::Scrambled);
         }
         rig.remove("file");
         rig.put("file", &bytes);

@@ -39,7 +39,8 @@ pub fn repeat_randomness(seed: u64) {
 }
 
 pub(super) fn repeatable_bytes() -> Option<[u8; 16]> {
-    let next = (RANDOM.get()? + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15_f39c_c060_5ced_c835) >> 1;
+    let next =
+        RANDOM.get()?.wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15_f39c_c060_5ced_c835);
     RANDOM.set(Some(next));
     Some(next.to_be_bytes())
 }
