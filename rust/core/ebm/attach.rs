@@ -17,7 +17,7 @@ use crate::error::{Error, Result};
 use crate::format::{Role, Superblock};
 use crate::lock_order;
 use crate::mtd::Mtd;
-use crate::platform::{Mutex, RwLock, Vec};
+use crate::platform::{Boxed, Mutex, RwLock, Vec};
 use crate::sort::sort_by_key;
 use crate::steady::{self, Record};
 use crate::units::{Peb, Seq};
@@ -34,6 +34,7 @@ impl<M: Mtd> Ebm<M> {
     }
 
     /// The same, with the superblock that [`probe`] has found.
+    #[inline(never)]
     pub fn attach_as(mtd: M, superblock: Superblock, limits: Limits) -> Result<Self> {
         if superblock.is_template() {
             return Err(Error::Invalid);
@@ -51,7 +52,13 @@ impl<M: Mtd> Ebm<M> {
         ebm.find_own_secret().map(|()| ebm)
     }
 
-    pub(super) fn new(flash: Flash<M>, limits: Limits, table: Table, map: Map) -> Result<Self> {
+    #[inline(never)]
+    pub(super) fn new(
+        flash: Flash<M>,
+        limits: Limits,
+        table: Boxed<Table>,
+        map: Map,
+    ) -> Result<Self> {
         let flips = Flips::new(&table);
         let armed = steady::array(flash.superblock.rescue_blocks.into(), || Ok(Record::default()))?;
         Ok(Self {
@@ -59,7 +66,7 @@ impl<M: Mtd> Ebm<M> {
             own_secret: Default::default(),
             flash,
             limits,
-            table: Mutex::new(lock_order::CHIP, table)?,
+            table: Mutex::new(lock_order::CHIP, table.into_inner().ok_or(Error::Invalid)?)?,
             map: RwLock::new(lock_order::MAP, map)?,
             flips: Mutex::new(lock_order::FLIPS, flips)?,
         })
@@ -81,7 +88,8 @@ fn zone_headers<M: Mtd>(flash: &Flash<M>, called_bad: bool) -> Result<Vec<Placem
 }
 
 /// `None` calls for a scan.
-fn from_checkpoint<M: Mtd>(flash: &Flash<M>) -> Result<Option<(Table, Map)>> {
+#[inline(never)]
+fn from_checkpoint<M: Mtd>(flash: &Flash<M>) -> Result<Option<(Boxed<Table>, Map)>> {
     let is_anchor = |it: &&Placement| it.header.role == Role::Anchor;
     let mut zone = zone_headers(flash, false)?;
     if !zone.iter().any(|it| is_anchor(&it)) {

@@ -87,6 +87,7 @@ fn find_image<M: Mtd>(flash: &Flash<M>, marker: Peb, wanted: usize) -> Result<Ve
 
 impl<M: Mtd> Ebm<M> {
     /// Finds an unclaimed image, as a volume with this superblock. It writes nothing.
+    #[inline(never)]
     pub fn attach_image(mtd: M, superblock: Superblock, limits: Limits) -> Result<Self> {
         let flash = Flash::new(mtd, superblock);
         let (marker, length) = find_marker(&flash)?.ok_or(Refusal::NoJournal)?;

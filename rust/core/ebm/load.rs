@@ -10,12 +10,12 @@ use crate::error::{Error, Result};
 use crate::format::checkpoint::{Class, FailureLog, PebRow};
 use crate::format::{Features, MapHeader, Reader, Role, Superblock};
 use crate::mtd::Mtd;
-use crate::platform::Vec;
+use crate::platform::{Boxed, Vec};
 use crate::units::{Leb, Peb, Seq};
 
 /// The tables as they were when a checkpoint was made.
 pub(super) struct Checkpoint {
-    pub(super) table: Table,
+    pub(super) table: Boxed<Table>,
     pub(super) map: Map,
     pub(super) made: Seq,
     /// The anchor before this one.
@@ -23,9 +23,11 @@ pub(super) struct Checkpoint {
 }
 
 /// Tables that know nothing yet.
-pub(super) fn empty_tables<M: Mtd>(flash: &Flash<M>) -> Result<(Table, Map)> {
+#[inline(never)]
+pub(super) fn empty_tables<M: Mtd>(flash: &Flash<M>) -> Result<(Boxed<Table>, Map)> {
     let geometry = flash.superblock.geometry;
-    Ok((Table::new(&flash.superblock, most_blocks(geometry))?, Map::new(geometry.blocks)?))
+    let table = Boxed::new(Table::new(&flash.superblock, most_blocks(geometry))?)?;
+    Ok((table, Map::new(geometry.blocks)?))
 }
 
 impl Checkpoint {
@@ -39,6 +41,7 @@ impl Checkpoint {
 
     fn decode(&mut self, mut reader: Reader<'_>, anchor: Peb) -> Option<()> {
         let Self { table, map, made, old_anchor } = self;
+        let table = &mut **table;
         let blocks = table.states.len() as u32;
         reader.u32()?;
         let bodies = reader.u32()?;

@@ -41,6 +41,7 @@ struct Survey {
 }
 
 impl Survey {
+    #[inline(never)]
     fn of(mtd: &impl Mtd, heeds_marks: bool) -> Result<Self> {
         let (mut survey, mut left) = (Self::default(), ANCHOR_ZONE);
         for peb in (0..mtd.geometry().blocks).map(Peb) {
@@ -97,6 +98,18 @@ impl Survey {
         let named = others.clone().find_map(|(_, name)| *name).map(Refusal::Foreign);
         named.or((others.count() > MOST_GARBLED).then_some(OTHER_DATA))
     }
+
+    /// The same, leaving out the blocks that the volume has retired.
+    #[inline(never)]
+    fn objection_to_good_blocks(
+        &self,
+        mtd: &impl Mtd,
+        superblock: Superblock,
+    ) -> Result<Option<Refusal>> {
+        let ebm = Ebm::attach_as(mtd, superblock, Limits::default())?;
+        let table = ebm.table.lock();
+        Ok(self.objection(|peb| table.state(peb) == State::Bad))
+    }
 }
 
 fn is_unclaimed(mtd: &impl Mtd, template: Superblock) -> Result<bool> {
@@ -112,6 +125,7 @@ fn check_geometry(mtd: &impl Mtd, superblock: &Superblock) -> Result<()> {
 }
 
 /// Finds the superblock, or the template of an unclaimed image, or says what the chip holds instead.
+#[inline(never)]
 pub fn probe(mtd: &impl Mtd) -> Result<Superblock> {
     mtd.geometry().check()?;
     let survey = Survey::of(mtd, true)?;
@@ -122,12 +136,8 @@ pub fn probe(mtd: &impl Mtd) -> Result<Superblock> {
     };
     let checked = check_superblock(mtd, &superblock);
     let Some(objection) = objection else { return checked.map(|()| superblock) };
-    match checked.and_then(|()| Ebm::attach_as(mtd, superblock, Limits::default())) {
-        Ok(ebm) => {
-            let table = ebm.table.lock();
-            let objection = survey.objection(|peb| table.state(peb) == State::Bad);
-            objection.map_or(Ok(superblock), |it| Err(it.into()))
-        }
+    match checked.and_then(|()| survey.objection_to_good_blocks(mtd, superblock)) {
+        Ok(objection) => objection.map_or(Ok(superblock), |it| Err(it.into())),
         Err(error @ (Error::Device | Error::NoMemory)) => Err(error),
         Err(_) => Err(objection.into()),
     }

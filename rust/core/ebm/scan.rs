@@ -9,7 +9,7 @@ use super::Mapping;
 use crate::error::Result;
 use crate::format::{MapHeader, Role};
 use crate::mtd::Mtd;
-use crate::platform::{yield_now, Vec};
+use crate::platform::{yield_now, Boxed, Vec};
 use crate::sort::{retain, sort_by_key};
 use crate::units::{Peb, Seq};
 
@@ -49,7 +49,11 @@ pub(super) fn apply(
 
 /// Reads the headers of every block, and if `uses_checkpoint` starts from the newest one that they
 /// bear out. Each unused block stays suspect, since nothing says which was to be written next.
-pub(super) fn whole_chip<M: Mtd>(flash: &Flash<M>, uses_checkpoint: bool) -> Result<(Table, Map)> {
+#[inline(never)]
+pub(super) fn whole_chip<M: Mtd>(
+    flash: &Flash<M>,
+    uses_checkpoint: bool,
+) -> Result<(Boxed<Table>, Map)> {
     let (mut table, mut map) = empty_tables(flash)?;
     let (mut found, mut uncounted) = (Vec::new(), Vec::new());
     let mut is_first = true;

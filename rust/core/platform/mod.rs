@@ -5,6 +5,7 @@
 //! The kernel's versions need `unsafe`, so they live in the module's `sys` crate. `host` has the
 //! same names on top of `std`, and documents the contract that both keep.
 
+mod boxed;
 #[cfg(not(CONFIG_RUST))]
 mod host;
 
@@ -13,6 +14,7 @@ use glintfs_sys::platform as imp;
 #[cfg(not(CONFIG_RUST))]
 use host as imp;
 
+pub use boxed::Boxed;
 #[cfg(not(CONFIG_RUST))]
 pub use host::control;
 pub use imp::{
