@@ -147,6 +147,11 @@ impl<M: Mtd> Volume<M> {
         self.store().is_broken()
     }
 
+    /// Whether so many blocks are bad that safe sync has given up its reserve, for this mount.
+    pub fn has_lent_reserve(&self) -> bool {
+        self.store().blocks().lent_blocks() > 0
+    }
+
     /// Lets the background scrub and patrol while the volume is read-only, or not. By default a
     /// read-only volume writes nothing.
     pub fn allow_read_only_upkeep(&self, is_allowed: bool) {

@@ -5,6 +5,7 @@
 use super::AllocError;
 use std::boxed::Box;
 use std::cell::Cell;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 std::thread_local! {
     static CLOCK: Cell<u64> = const { Cell::new(0) };
@@ -12,7 +13,7 @@ std::thread_local! {
     static CHECKS_TO_LIVE: Cell<Option<u64>> = const { Cell::new(None) };
     static ALLOCATIONS_LEFT: Cell<Option<u64>> = const { Cell::new(None) };
     static LARGEST_ALLOCATION: Cell<usize> = const { Cell::new(0) };
-    static RANDOM: Cell<Option<u128>> = const { Cell::new(None) };
+    static RANDOM: Cell<Option<u64>> = const { Cell::new(None) };
     static OBSERVER: Cell<Option<Box<dyn FnMut()>>> = const { Cell::new(None) };
 }
 
@@ -35,14 +36,14 @@ pub fn advance_clock(ms: u64) {
 
 /// Makes all that is random from now on follow from `seed`.
 pub fn repeat_randomness(seed: u64) {
-    RANDOM.set(Some(seed.into()));
+    RANDOM.set(Some(seed));
 }
 
 pub(super) fn repeatable_bytes() -> Option<[u8; 16]> {
-    let next =
-        RANDOM.get()?.wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15_f39c_c060_5ced_c835);
-    RANDOM.set(Some(next));
-    Some(next.to_be_bytes())
+    let seed = RANDOM.get()?;
+    let hash = |half: u8| BuildHasherDefault::<DefaultHasher>::default().hash_one((seed, half));
+    RANDOM.set(Some(hash(0)));
+    Some((u128::from(hash(1)) << 64 | u128::from(hash(2))).to_le_bytes())
 }
 
 /// Acts as root, which is the default, or as another user.
