@@ -1,4 +1,4 @@
-//! The host's side of the test NAND; `qemu/testnand/testnand.c` is the guest's.
+//! The host's side of the test NAND; `qemu/testnand/` is the guest's.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
