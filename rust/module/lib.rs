@@ -10,6 +10,7 @@ mod kunit;
 #[forbid(unsafe_code)]
 mod vfs;
 
+use glintfs_sys::mtd::Watch;
 use glintfs_sys::vfs::Registration;
 use kernel::prelude::{module, Result, ThisModule};
 
@@ -23,10 +24,12 @@ module! {
 
 struct Module {
     _registration: Registration,
+    _watch: Watch,
 }
 
 impl kernel::Module for Module {
     fn init(module: &'static ThisModule) -> Result<Self> {
-        Ok(Self { _registration: Registration::new::<vfs::Glintfs>(module)? })
+        let _watch = Watch::new()?;
+        Ok(Self { _registration: Registration::new::<vfs::Glintfs>(module)?, _watch })
     }
 }

@@ -3,22 +3,21 @@
 //! The MTD wrapper, and the core's view of it.
 
 use super::{noise, simulated};
-use crate::vfs::flash::{flash_on, geometry_of};
-use glintfs_core::error::Refusal;
+use crate::vfs::flash::flash_on;
 use glintfs_core::mtd::Quality;
 use glintfs_core::platform::Vec;
 use glintfs_core::units::Peb;
 use glintfs_core::{Error, Mtd};
-use glintfs_sys::errno::{EINVAL, ENODEV};
+use glintfs_sys::errno::{EBUSY, EINVAL, ENODEV};
 use glintfs_sys::kunit::{ensure, same, Outcome};
-use glintfs_sys::mtd::{Device, Info};
+use glintfs_sys::mtd::Device;
 
 glintfs_sys::kunit_suite!("mtd":
     any_kind_of_memory_will_do,
     bad_marks_last,
     errors_are_passed_on,
-    nor_gets_pages_and_merged_blocks,
-    mlc_is_refused,
+    a_program_shows_in_the_spare_area,
+    a_device_is_opened_once,
 );
 
 fn any_kind_of_memory_will_do() -> Outcome {
@@ -57,25 +56,33 @@ fn errors_are_passed_on() -> Outcome {
     let device = simulated(1)?;
     let past_the_end = device.info().size;
     same(device.read(past_the_end, &mut [0; 4]), Err(EINVAL))?;
+    same(device.erase(past_the_end, device.info().erase_size.into()), Err(EINVAL))?;
     let flash = flash_on(device)?;
-    same(flash.erase(Peb(flash.geometry().blocks)), Err(Error::Device))
+    let past_the_end = Peb(flash.geometry().blocks);
+    same(flash.read(past_the_end, 0, &mut [0; 4]), Err(Error::Device))?;
+    same(flash.erase(past_the_end), Err(Error::BlockFailed))
 }
 
-fn nor_gets_pages_and_merged_blocks() -> Outcome {
-    let shape = |write_size, erase_size| {
-        let info = Info { size: 8 << 30, write_size, erase_size, ..Info::default() };
-        geometry_of(&info).ok().map(|it| [it.page_size, it.block_size, it.blocks])
-    };
-    same(shape(1, 4096), Some([512, 16 << 10, 524288]))?;
-    same(shape(16, 64 << 10), Some([512, 64 << 10, 131072]))?;
-    same(shape(2048, 128 << 10), Some([2048, 128 << 10, 65536]))?;
-    same(shape(1, 0), None)
+fn a_program_shows_in_the_spare_area() -> Outcome {
+    for index in [0, 1] {
+        let device = simulated(index)?;
+        let (page, block) = (device.info().write_size, u64::from(device.info().erase_size));
+        device.erase(4 * block, block)?;
+        device.program(4 * block, &noise(1, page as usize)?)?;
+        ensure(device.spare_zero_bits(4 * block)? > 6)?;
+        same(device.spare_zero_bits(4 * block + u64::from(page)), Ok(0))?;
+        device.erase(4 * block, block)?;
+    }
+    Ok(())
 }
 
-fn mlc_is_refused() -> Outcome {
-    let info = Info { pairs_pages: true, ..simulated(1)?.info() };
-    let refusal = geometry_of(&info);
-    ensure(
-        matches!(refusal, Err(Error::Refused(Refusal::BadGeometry(why))) if why.contains("SLC mode")),
-    )
+fn a_device_is_opened_once() -> Outcome {
+    let (first, second) = (simulated(0)?, simulated(1)?);
+    same([first.driver_name(), second.driver_name()], [&b"testnand"[..], b""])?;
+    let copy = first.clone();
+    drop(first);
+    same(Device::open(0).err(), Some(EBUSY))?;
+    drop(copy);
+    same(Device::open(1).err(), Some(EBUSY))?;
+    simulated(0).map(drop)
 }

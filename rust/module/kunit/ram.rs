@@ -47,6 +47,10 @@ impl Mtd for Ram {
         Ok(())
     }
 
+    fn is_erased(&self, _: Peb, _: u32) -> bool {
+        true
+    }
+
     fn is_bad(&self, _: Peb) -> Result<bool> {
         Ok(false)
     }

@@ -7,6 +7,7 @@
 #include <kunit/test.h>
 #include <linux/backing-dev.h>
 #include <linux/crc32c.h>
+#include <linux/delay.h>
 #include <linux/dma-mapping.h>
 #include <linux/exportfs.h>
 #include <linux/falloc.h>
@@ -21,11 +22,14 @@
 #include <linux/migrate.h>
 #include <linux/mount.h>
 #include <linux/mtd/mtd.h>
+#include <linux/mtd/partitions.h>
 #include <linux/mtd/super.h>
 #include <linux/pagemap.h>
 #include <linux/panic_notifier.h>
 #include <linux/pipe_fs_i.h>
 #include <linux/posix_acl_xattr.h>
+#include <linux/random.h>
+#include <linux/reboot.h>
 #include <linux/rmap.h>
 #include <linux/sched/mm.h>
 #include <linux/sched/signal.h>
@@ -34,6 +38,7 @@
 #include <linux/seq_file.h>
 #include <linux/splice.h>
 #include <linux/statfs.h>
+#include <linux/suspend.h>
 #include <linux/swap.h>
 #include <linux/uio.h>
 #include <linux/writeback.h>
@@ -41,6 +46,10 @@
 #include <linux/zstd.h>
 
 #include "constants.h"
+
+/* The MTD core exports these, but declares them in a header of its own directory. */
+extern struct mutex mtd_table_mutex;
+struct mtd_info *__mtd_next_device(int index);
 
 /* Memory. */
 void *glintfs_kvmalloc(size_t size, gfp_t flags) { return kvmalloc(size, flags); }
@@ -58,6 +67,8 @@ void glintfs_mutex_lock(struct mutex *lock) { mutex_lock(lock); }
 void glintfs_init_rwsem(struct rw_semaphore *lock, const char *name, struct lock_class_key *key) { __init_rwsem(lock, name, key); }
 void glintfs_spin_lock(spinlock_t *lock) { spin_lock(lock); }
 void glintfs_spin_unlock(spinlock_t *lock) { spin_unlock(lock); }
+void glintfs_init_completion(struct completion *completion) { init_completion(completion); }
+void glintfs_reinit_completion(struct completion *completion) { reinit_completion(completion); }
 
 /* Tasks. */
 void glintfs_cond_resched(void) { cond_resched(); }
@@ -70,9 +81,14 @@ bool glintfs_capable_noaudit(int capability) { return ns_capable_noaudit(&init_u
 u64 glintfs_ktime_get_coarse_ns(void) { return ktime_get_coarse_ns(); }
 bool glintfs_printk_ratelimit(void) { return printk_ratelimit(); }
 
-/* MTD and sysfs. */
+/* MTD, power management and sysfs. */
+struct mutex *glintfs_mtd_table_lock(void) { return &mtd_table_mutex; }
+int glintfs_mtd_max_bad_blocks(struct mtd_info *mtd, loff_t from, size_t len) { return mtd_max_bad_blocks(mtd, from, len); }
 struct mtd_info *glintfs_mtd_get_master(struct mtd_info *mtd) { return mtd_get_master(mtd); }
 void glintfs_mtd_sync(struct mtd_info *mtd) { mtd_sync(mtd); }
+void *glintfs_dev_get_drvdata(const struct device *device) { return dev_get_drvdata(device); }
+int glintfs_register_pm_notifier(struct notifier_block *block) { return register_pm_notifier(block); }
+int glintfs_unregister_pm_notifier(struct notifier_block *block) { return unregister_pm_notifier(block); }
 void glintfs_sysfs_attr_init(struct attribute *attr) { sysfs_attr_init(attr); }
 int glintfs_sysfs_create_file(struct kobject *dir, const struct attribute *attr) { return sysfs_create_file(dir, attr); }
 
@@ -81,7 +97,7 @@ const char *glintfs_fs_parameter_string(const struct fs_parameter *param) { retu
 void glintfs_super_set_uuid(struct super_block *sb, const u8 *uuid, unsigned int len) { super_set_uuid(sb, uuid, len); }
 void glintfs_super_set_sysfs_name_id(struct super_block *sb) { super_set_sysfs_name_id(sb); }
 __kernel_fsid_t glintfs_super_fsid(struct super_block *sb) { return uuid_to_fsid(sb->s_uuid.b); }
-bool glintfs_super_is_unfrozen(const struct super_block *sb) { return sb->s_writers.frozen == SB_UNFROZEN; }
+bool glintfs_super_is_unfrozen(const struct super_block *sb) { return READ_ONCE(sb->s_writers.frozen) == SB_UNFROZEN; }
 void glintfs_sb_start_pagefault(struct super_block *sb) { sb_start_pagefault(sb); }
 void glintfs_sb_end_pagefault(struct super_block *sb) { sb_end_pagefault(sb); }
 void glintfs_sb_start_intwrite(struct super_block *sb) { sb_start_intwrite(sb); }

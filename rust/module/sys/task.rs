@@ -16,6 +16,12 @@ pub fn is_dying() -> bool {
     unsafe { c::fatal_signal_pending() }
 }
 
+/// Sleeps for at least `ms` milliseconds.
+pub fn sleep(ms: u32) {
+    // SAFETY: It has no precondition.
+    unsafe { c::msleep(ms) };
+}
+
 /// Sleeps a moment, before another try of something that found no memory.
 pub fn wait_for_memory() {
     // SAFETY: It has no precondition.

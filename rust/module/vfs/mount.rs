@@ -3,7 +3,7 @@
 //! Options, mounting and remounting.
 
 use super::flash::{flash_on, log_for, Flash};
-use super::mounted::{errno_of, Cache, Mounted};
+use super::mounted::{errno_of, persist, Cache, Mounted, Unwritable};
 use super::safe_sync::SafeSync;
 use super::{inode, Glintfs, InodeRef, SuperBlock};
 use core::ffi::CStr;
@@ -17,7 +17,7 @@ use glintfs_core::volume::{self, MountOptions};
 use glintfs_core::{rescue, Error, Mtd};
 use glintfs_sys::errno::{self, Result, EACCES, EINVAL, EROFS};
 use glintfs_sys::log;
-use glintfs_sys::mtd::{Device, Info};
+use glintfs_sys::mtd::{Device, Ending};
 use glintfs_sys::vfs::{MountOperations, PAGE_SIZE};
 
 /// The values of `compress`.
@@ -30,41 +30,33 @@ pub(crate) struct Options {
     compression: Option<usize>,
     stores_access_time: Option<bool>,
     safe_sync: Option<bool>,
-    /// A read-only mount never writes, so this asks only that the mount be one.
     no_recovery: bool,
 }
 
-impl Options {
-    fn check_writable(&self, mtd: u32, device_is_writable: bool) -> Result {
-        if self.no_recovery {
-            return Err(refuse(mtd, "norecovery needs ro", EINVAL));
-        }
-        device_is_writable
-            .then_some(())
-            .ok_or_else(|| refuse(mtd, "the device is read-only", EROFS))
-    }
-}
-
 impl Mounted {
-    fn new(mtd: u32, options: &Options, writable: bool) -> Result<Self> {
+    fn new(device: Device, options: &Options, writable: bool) -> Result<Self> {
+        let mtd = device.info().index;
         let refused = |error| refuse_for(mtd, error);
-        let device =
-            Device::open(mtd).map_err(|error| refuse(mtd, format_args!("{error:?}"), error))?;
-        let Info { writable: device_is_writable, has_panic_write, .. } = device.info();
-        let flash = flash_on(device).map_err(refused)?;
+        let flash = flash_on(device.clone()).map_err(refused)?;
+        let unwritable = match device.info().writable {
+            true => flash.check_erasable().err().map(Unwritable::NotErasable),
+            false => Some(Unwritable::ReadOnlyDevice),
+        };
         if writable {
-            options.check_writable(mtd, device_is_writable)?;
+            check_writable(mtd, options.no_recovery, unwritable)?;
         }
         let geometry = flash.geometry();
-        let cache = open(flash, has_panic_write).map_err(refused)?;
-        let safe_sync = SafeSync::new(&cache, mtd, geometry.block_size);
+        let cache = open(flash, device.info().has_panic_write).map_err(refused)?;
+        let safe_sync = SafeSync::new(&cache, device, geometry.block_size);
         let mounted = Self {
             safe_sync: safe_sync.map_err(|error| refuse(mtd, Error::NoMemory, error))?,
             geometry,
             cache,
             mtd,
-            device_is_writable,
+            unwritable,
             is_shut_down: AtomicBool::new(false),
+            is_leaving: AtomicBool::new(false),
+            no_recovery: AtomicBool::new(false),
             stores_access_time: AtomicBool::new(false),
             compression: AtomicU8::new(u8::MAX),
         };
@@ -74,7 +66,7 @@ impl Mounted {
             mounted.start_writing()?;
         }
         mounted.apply(options, writable);
-        mounted.safe_sync.announce(mtd);
+        mounted.announce_safe_sync();
         Ok(mounted)
     }
 
@@ -95,8 +87,11 @@ impl Mounted {
             self.stores_access_time.store(stores, Relaxed);
         }
         if let Some(wanted) = options.safe_sync {
-            self.safe_sync.is_wanted.store(wanted, Relaxed);
+            self.safe_sync.choose(wanted);
         }
+        let no_recovery = !writable && (options.no_recovery || self.no_recovery.load(Relaxed));
+        self.no_recovery.store(no_recovery, Relaxed);
+        self.core().allow_read_only_upkeep(!no_recovery && self.unwritable.is_none());
         if writable {
             self.follow_safe_sync_option();
         }
@@ -106,8 +101,20 @@ impl Mounted {
         if let Some((name, _)) = COMPRESSIONS.get(usize::from(self.compression.load(Relaxed))) {
             write!(out, ",compress={name}")?;
         }
-        out.write_str(if self.safe_sync.is_wanted.load(Relaxed) { "" } else { ",nosafesync" })?;
+        if let Some(wanted) = self.safe_sync.choice() {
+            out.write_str(if wanted { ",safesync" } else { ",nosafesync" })?;
+        }
+        out.write_str(if self.no_recovery.load(Relaxed) { ",norecovery" } else { "" })?;
         out.write_str(if self.stores_access_time.load(Relaxed) { ",storeatime" } else { "" })
+    }
+}
+
+fn check_writable(mtd: u32, no_recovery: bool, unwritable: Option<Unwritable>) -> Result {
+    match unwritable {
+        _ if no_recovery => Err(refuse(mtd, "norecovery needs ro", EINVAL)),
+        Some(Unwritable::ReadOnlyDevice) => Err(refuse(mtd, "the device is read-only", EROFS)),
+        Some(Unwritable::NotErasable(why)) => Err(refuse(mtd, why, EROFS)),
+        None => Ok(()),
     }
 }
 
@@ -175,10 +182,10 @@ impl MountOperations for Glintfs {
         Ok(())
     }
 
-    fn mount(mtd: u32, options: &Options, writable: bool) -> Result<Mounted> {
+    fn mount(device: Device, options: &Options, writable: bool) -> Result<Mounted> {
         // mount(8) tries again read-only after either, but the kernel's mount of its root does so
         // only after `EACCES`, and otherwise panics.
-        Mounted::new(mtd, options, writable)
+        Mounted::new(device, options, writable)
             .map_err(|error| if error == EROFS { EACCES } else { error })
     }
 
@@ -196,7 +203,9 @@ impl MountOperations for Glintfs {
         let mounted = sb.volume();
         let refused = |error| refuse_for(mounted.mtd, error);
         if writable && sb.is_read_only() {
-            options.check_writable(mounted.mtd, mounted.device_is_writable)?;
+            // mount(8) passes back the options that are shown, so only a new `norecovery` counts.
+            let no_recovery = options.no_recovery && !mounted.no_recovery.load(Relaxed);
+            check_writable(mounted.mtd, no_recovery, mounted.unwritable)?;
             mounted
                 .check_alive()
                 .map_err(|error| refuse(mounted.mtd, "it has stopped writing", error))?;
@@ -210,5 +219,24 @@ impl MountOperations for Glintfs {
             sb.write_back_inodes();
         }
         Ok(())
+    }
+
+    fn leave_device(sb: &SuperBlock, why: Ending) {
+        let mounted = sb.volume();
+        let was_alive = mounted.check_alive().is_ok();
+        // From here on no call makes a change, so the write-back below is the last one needed.
+        mounted.is_leaving.store(true, Relaxed);
+        mounted.core().allow_read_only_upkeep(false);
+        if was_alive && !sb.is_read_only() {
+            sb.write_back_inodes();
+            if let Err(error) = persist(|| mounted.call(|cache| cache.lower().make_read_only())) {
+                log_for(mounted.mtd, format_args!("the last sync failed: {error:?}"));
+            }
+        }
+        if why == Ending::Removal {
+            mounted.is_shut_down.store(true, Relaxed);
+            mounted.core().shut_down();
+            log_for(mounted.mtd, format_args!("shut down, since the device was removed"));
+        }
     }
 }

@@ -19,6 +19,13 @@ pub(super) type Cache = glintfs_core::cache::Cache<Volume<Flash>, InodeStore>;
 /// How often [`persist`] tries: for some seconds.
 const TRIES_FOR_MEMORY: usize = 1000;
 
+/// What keeps a volume on this device from being written.
+#[derive(Clone, Copy)]
+pub(super) enum Unwritable {
+    ReadOnlyDevice,
+    NotErasable(Error),
+}
+
 /// A mounted volume.
 pub(crate) struct Mounted {
     /// On the heap, since the stack should not carry it further than it must.
@@ -26,8 +33,13 @@ pub(crate) struct Mounted {
     pub(super) safe_sync: SafeSync,
     pub(super) mtd: u32,
     pub(super) geometry: Geometry,
-    pub(super) device_is_writable: bool,
+    /// Why the device rules out all writing, if it does.
+    pub(super) unwritable: Option<Unwritable>,
     pub(super) is_shut_down: AtomicBool,
+    /// The device is going away, or the machine is going down.
+    pub(super) is_leaving: AtomicBool,
+    /// The option `norecovery`.
+    pub(super) no_recovery: AtomicBool,
     /// The option `storeatime`.
     pub(super) stores_access_time: AtomicBool,
     /// The option `compress`, as an index into its values; past them if it was not given.
@@ -60,7 +72,10 @@ impl Mounted {
         if self.is_shut_down.load(Relaxed) {
             return Err(EIO);
         }
-        self.core().failure().map_or(Ok(()), |_| Err(EROFS))
+        if self.is_leaving.load(Relaxed) || self.core().failure().is_some() {
+            return Err(EROFS);
+        }
+        Ok(())
     }
 }
 

@@ -1,20 +1,43 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Safe sync's place in the kernel: a panic notifier, and the option that turns it off.
+//! Safe sync's place in the kernel: a panic notifier, and the option that turns it on or off.
 
 use super::flash::log_for;
 use super::mounted::{Cache, Mounted};
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use glintfs_core::format::rescue::MAX_RUN;
 use glintfs_core::rescue::{Dying, Saved};
 use glintfs_core::units::Peb;
 use glintfs_sys::errno::Result;
-use glintfs_sys::mtd::Device;
+use glintfs_sys::mtd::{Device, Info};
 use glintfs_sys::panic::{OnPanic, PanicHook, Panicking};
 use glintfs_sys::platform::Shared;
 use glintfs_sys::vfs::PAGE_SIZE;
 
 const _: () = assert!(PAGE_SIZE <= MAX_RUN, "a rescue cannot hold a page of memory");
+
+/// The drivers whose `mtd_panic_write` polls. Most others wait for an interrupt or a timer, which
+/// never comes in a panic, and so hang the machine before it can restart.
+const KNOWN_DRIVERS: [&str; 8] = [
+    // The five front ends of brcmnand.
+    "bcm6368_nand",
+    "bcma_brcmnand",
+    "bcmbca_nand",
+    "brcmstb_nand",
+    "iproc_nand",
+    "marvell-nfc",
+    // AMD's CFI command set, and mapped RAM.
+    "physmap-flash",
+    "testnand",
+];
+
+fn is_known_to_work(device: &Device) -> bool {
+    match device.driver_name() {
+        // nandsim has no parent device, and so no driver's name.
+        b"" => device.name().starts_with(b"NAND simulator partition"),
+        name => KNOWN_DRIVERS.iter().any(|known| known.as_bytes() == name),
+    }
+}
 
 /// What a panic needs of a volume. It reaches nothing of the VFS's.
 struct Rescuer {
@@ -56,34 +79,57 @@ pub(super) struct SafeSync {
     /// There if the driver and the volume allow it.
     hook: Option<PanicHook<Rescuer>>,
     has_panic_write: bool,
-    /// The option `nosafesync`, turned round.
-    pub(super) is_wanted: AtomicBool,
+    is_known_to_work: bool,
+    /// 0 for `nosafesync`, 1 for `safesync`, and more if neither was given.
+    choice: AtomicU8,
 }
 
 impl SafeSync {
-    pub(super) fn new(cache: &Shared<Cache>, mtd: u32, block_size: u32) -> Result<Self> {
-        let device = Device::open(mtd)?;
-        let has_panic_write = device.info().has_panic_write;
+    pub(super) fn new(cache: &Shared<Cache>, device: Device, block_size: u32) -> Result<Self> {
+        let Info { index: mtd, has_panic_write, .. } = *device.info();
+        let is_known_to_work = is_known_to_work(&device);
         let rescuer = Rescuer { cache: cache.clone(), device, mtd, block_size };
         let hook = match cache.registry().capacity() {
             0 => None,
             _ => Some(PanicHook::new(rescuer, cache.safe_sync_buffers())?),
         };
-        Ok(Self { hook, has_panic_write, is_wanted: true.into() })
+        Ok(Self { hook, has_panic_write, is_known_to_work, choice: AtomicU8::new(u8::MAX) })
     }
 
-    /// Says, at the mount, if the driver rules it out.
-    pub(super) fn announce(&self, mtd: u32) {
-        if self.is_wanted.load(Relaxed) && !self.has_panic_write {
-            log_for(mtd, format_args!("safe sync is off: the driver has no panic write"));
-        }
+    /// Takes the option `safesync` or `nosafesync`.
+    pub(super) fn choose(&self, wanted: bool) {
+        self.choice.store(wanted.into(), Relaxed);
+    }
+
+    /// Which of those was given last, if any.
+    pub(super) fn choice(&self) -> Option<bool> {
+        [false, true].get(usize::from(self.choice.load(Relaxed))).copied()
+    }
+
+    fn is_wanted(&self) -> bool {
+        self.choice().unwrap_or(self.is_known_to_work)
+    }
+
+    /// Whether it is off only because the driver might hang a panic.
+    fn distrusts_driver(&self) -> bool {
+        self.hook.is_some() && self.choice().is_none() && !self.is_known_to_work
     }
 }
 
 impl Mounted {
+    /// Says, at the mount, if safe sync is off on account of the driver.
+    pub(super) fn announce_safe_sync(&self) {
+        let why = match &self.safe_sync {
+            it if !it.has_panic_write && it.choice() != Some(false) => "has no panic write",
+            it if it.distrusts_driver() => "is not known to work in a panic; safesync forces it on",
+            _ => return,
+        };
+        log_for(self.mtd, format_args!("safe sync is off: the driver {why}"));
+    }
+
     /// Makes a writable volume follow the option. It is of use even if that fails.
     pub(super) fn follow_safe_sync_option(&self) {
-        let on = self.safe_sync.is_wanted.load(Relaxed) && self.safe_sync.hook.is_some();
+        let on = self.safe_sync.is_wanted() && self.safe_sync.hook.is_some();
         if let Err(error) = self.cache.set_safe_sync(on) {
             log_for(self.mtd, format_args!("safe sync stays {}: {error}", self.safe_sync_state()));
         }
@@ -94,7 +140,9 @@ impl Mounted {
         match self.safe_sync {
             SafeSync { has_panic_write: false, .. } => "no panic write",
             SafeSync { hook: None, .. } => "no reserve",
+            _ if self.core().has_lent_reserve() => "no reserve",
             _ if self.cache.registry().is_on() => "on",
+            _ if self.safe_sync.distrusts_driver() => "unknown driver",
             _ => "off",
         }
     }

@@ -67,6 +67,12 @@ impl Sysfs for Glintfs {
             show: |it, out| writeln!(out, "{}", it.core().patrol_left()),
             store: Some(start_patrol),
         },
+        SysfsFile {
+            name: c"pause",
+            show: |it, out| writeln!(out, "{}", it.core().upkeep_paused_seconds()),
+            store: Some(|it, value| expect_one(value).map(|()| it.core().pause_upkeep())),
+        },
+        SysfsFile { name: c"features", show: features, store: None },
     ];
 }
 
@@ -93,9 +99,18 @@ fn state(mounted: &Mounted, out: &mut dyn Write) -> fmt::Result {
     }
 }
 
-fn start_patrol(mounted: &Mounted, value: &[u8]) -> Result {
-    if value.trim_ascii() != b"1" {
-        return Err(EINVAL);
+fn features(mounted: &Mounted, out: &mut dyn Write) -> fmt::Result {
+    for (n, name) in mounted.core().features().names().enumerate() {
+        write!(out, "{}{name}", if n == 0 { "" } else { " " })?;
     }
+    writeln!(out)
+}
+
+fn expect_one(value: &[u8]) -> Result {
+    (value.trim_ascii() == b"1").then_some(()).ok_or(EINVAL)
+}
+
+fn start_patrol(mounted: &Mounted, value: &[u8]) -> Result {
+    expect_one(value)?;
     mounted.call(|cache| cache.lower().start_patrol())
 }

@@ -8,6 +8,7 @@ use super::{loans, Glintfs, Inode, SuperBlock};
 use core::fmt;
 use core::sync::atomic::Ordering::Relaxed;
 use glintfs_core::afs::{Afs, BLOCK, MAX_NAME};
+use glintfs_core::format::Features;
 use glintfs_core::volume::MAX_LABEL;
 use glintfs_sys::errno::{Result, EINVAL, ENOMEM};
 use glintfs_sys::platform::Vec;
@@ -51,7 +52,8 @@ impl SuperOperations for Glintfs {
             return mounted.call(|cache| cache.lower().background_step()).unwrap_or(false);
         }
         // The core has logged why. After a shutdown, callers expect `EIO` and not `EROFS`.
-        if !sb.is_read_only() && !mounted.is_shut_down.load(Relaxed) {
+        let has_failed = mounted.core().failure().is_some() && !mounted.is_shut_down.load(Relaxed);
+        if has_failed && !sb.is_read_only() {
             sb.try_force_read_only();
         }
         false
@@ -98,6 +100,10 @@ impl Controls for Glintfs {
             return Err(EINVAL);
         }
         change(sb, |cache| cache.lower().set_label(label))
+    }
+
+    fn enable(sb: &SuperBlock, [compatible, read_only, incompatible]: [u32; 3]) -> Result {
+        change(sb, |cache| cache.lower().enable(Features { compatible, read_only, incompatible }))
     }
 
     fn shut_down(sb: &SuperBlock, flush: bool) -> Result {

@@ -30,6 +30,24 @@ pub fn monotonic_ms() -> u64 {
     unsafe { c::ktime_get_coarse_ns() / 1_000_000 }
 }
 
+/// A number that is unlikely to repeat. It never waits, so early in a boot it is no secret.
+pub fn random_u32() -> u32 {
+    // SAFETY: It has no precondition.
+    unsafe { c::get_random_u32() }
+}
+
+/// Bytes that nobody can guess. It waits until the kernel's generator is seeded, and gives `None`
+/// if a signal ends the wait.
+pub fn random_secret() -> Option<[u8; 16]> {
+    let mut secret = [0; 16];
+    // SAFETY: The pointer and the length are those of an array.
+    unsafe {
+        (c::wait_for_random_bytes() == 0).then_some(())?;
+        c::get_random_bytes(secret.as_mut_ptr().cast(), secret.len());
+    }
+    Some(secret)
+}
+
 /// Whether the caller may use the space that is kept for root.
 pub fn may_use_reserve() -> bool {
     // SAFETY: Neither has a precondition.

@@ -15,6 +15,8 @@ use kernel::uaccess::UserSlice;
 const SHUTDOWN: u32 = kernel::ioctl::_IOR::<u32>(b'X' as u32, 125);
 /// Its last mode, the only one that writes nothing first.
 const SHUTDOWN_NO_FLUSH: u32 = 2;
+/// glintfs's own request, with three words of feature bits.
+const ENABLE: u32 = kernel::ioctl::_IOW::<[u32; 3]>(b'g' as u32, 0x40);
 
 /// What an administrator can ask of a volume.
 pub trait Controls: Types {
@@ -23,6 +25,9 @@ pub trait Controls: Types {
 
     /// Sets its label.
     fn set_label(sb: &SuperBlock<Self>, label: &[u8]) -> Result;
+
+    /// Adds compatible, read-only and incompatible feature bits to its format.
+    fn enable(sb: &SuperBlock<Self>, features: [u32; 3]) -> Result;
 
     /// Stops all writing, as a power cut would; if `flush`, after making everything durable.
     fn shut_down(sb: &SuperBlock<Self>, flush: bool) -> Result;
@@ -56,6 +61,11 @@ fn set_label<T: FileSystem>(sb: &SuperBlock<T>, address: usize) -> Result {
     Err(EINVAL)
 }
 
+fn enable<T: FileSystem>(sb: &SuperBlock<T>, address: usize) -> Result {
+    let mut words = UserSlice::new(address, size_of::<[u32; 3]>()).reader();
+    T::enable(sb, [words.read()?, words.read()?, words.read()?])
+}
+
 fn shut_down<T: FileSystem>(sb: &SuperBlock<T>, address: usize) -> Result {
     match UserSlice::new(address, size_of::<u32>()).reader().read::<u32>()? {
         mode @ ..=SHUTDOWN_NO_FLUSH => T::shut_down(sb, mode != SHUTDOWN_NO_FLUSH),
@@ -73,11 +83,11 @@ callbacks! {
                 UserSlice::new(address, size_of::<u32>()).writer().write(&inode.generation())
             }
             c::FS_IOC_GETFSLABEL => get_label(sb, address),
-            c::FS_IOC_SETFSLABEL | SHUTDOWN if !task::is_admin() => Err(EPERM),
+            c::FS_IOC_SETFSLABEL | ENABLE | SHUTDOWN if !task::is_admin() => Err(EPERM),
             // SAFETY: The file is open, and the right to write is dropped only if it was given.
-            c::FS_IOC_SETFSLABEL => unsafe {
+            c::FS_IOC_SETFSLABEL | ENABLE => unsafe {
                 to_result(c::mnt_want_write_file(file))?;
-                let result = set_label(sb, address);
+                let result = if request == ENABLE { enable(sb, address) } else { set_label(sb, address) };
                 c::mnt_drop_write_file(file);
                 result
             },

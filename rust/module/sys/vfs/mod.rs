@@ -23,7 +23,7 @@
 //!
 //! `worker` is a volume's background thread. Lock order: `s_umount`, `sb_writers`, `i_rwsem`,
 //! `mmap_lock`, `sb_pagefaults`, `invalidate_lock`, `sb_internal`, the worker's step, the list of
-//! borrowers, the file system's own, and last an MTD's bounce buffer.
+//! borrowers, the file system's own, and last those of an MTD's calls.
 
 /// Defines a callback. Its safety contract is the VFS's for the slot that it is put in: the
 /// pointers are valid, the objects belong to a volume of `T`, and the documented locks are held.

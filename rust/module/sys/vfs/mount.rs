@@ -9,6 +9,7 @@ use super::{bytes_of, export, super_ops, xattr_ops, FileSystem, InodeRef, SuperB
 use crate::c::{self, Blank};
 use crate::errno::{as_status, Result, EBUSY, ENOMEM};
 use crate::log;
+use crate::mtd::{Device, Ending, User};
 use crate::platform::{Mutex, Vec};
 use core::ffi::CStr;
 use core::ptr::{self, addr_of_mut};
@@ -34,8 +35,8 @@ pub trait MountOperations: Types {
     /// Takes `key` or `key=value`.
     fn parse(options: &mut Self::Options, key: &[u8], value: Option<&[u8]>) -> Result;
 
-    /// Opens the volume on `mtdN`.
-    fn mount(mtd: u32, options: &Self::Options, writable: bool) -> Result<Self::Volume>;
+    /// Opens the volume on a device.
+    fn mount(device: Device, options: &Self::Options, writable: bool) -> Result<Self::Volume>;
 
     /// The volume's UUID.
     fn uuid(volume: &Self::Volume) -> [u8; 16];
@@ -45,6 +46,10 @@ pub trait MountOperations: Types {
 
     /// Changes the options. The volume is synced, and its background thread is paused.
     fn remount(sb: &SuperBlock<Self>, options: &Self::Options, writable: bool) -> Result;
+
+    /// Makes all durable and stops writing, since the device is about to take no more writes.
+    /// `s_umount` is not held, and must not be taken.
+    fn leave_device(sb: &SuperBlock<Self>, why: Ending);
 }
 
 struct Registered {
@@ -130,16 +135,32 @@ unsafe fn replace_bdi(sb: *mut c::super_block, name: &CStr) -> Result {
     }
 }
 
-/// Fills in what does not depend on the volume, and gives the number of the MTD.
+/// Gives back the super block's reference to its MTD, which could not be dropped in a removal, and
+/// says which MTD that was.
+///
+/// # Safety
+///
+/// `get_tree_mtd` is filling `sb`, and this is the first call for it.
+unsafe fn let_go_of_mtd(sb: *mut c::super_block) -> u32 {
+    // SAFETY: `s_mtd` holds a reference, and nothing else uses the super block yet.
+    unsafe {
+        let mtd = ptr::replace(addr_of_mut!((*sb).s_mtd), ptr::null_mut());
+        let index = (*mtd).index.unsigned_abs();
+        c::put_mtd_device(mtd);
+        index
+    }
+}
+
+/// Fills in what does not depend on the volume.
 ///
 /// # Safety
 ///
 /// `get_tree_mtd` is filling `sb`.
-unsafe fn prepare<T: FileSystem>(sb: *mut c::super_block) -> Result<u32> {
-    // SAFETY: Nothing else uses the super block yet, and `s_mtd` is set.
+unsafe fn prepare<T: FileSystem>(sb: *mut c::super_block, mtd: u32) -> Result {
+    // SAFETY: Nothing else uses the super block yet.
     unsafe {
-        let (mtd, id) = ((*(*sb).s_mtd).index, &mut (*sb).s_id);
-        c::snprintf(id.as_mut_ptr(), id.len(), c"mtd%d".as_ptr().cast(), mtd);
+        let id = &mut (*sb).s_id;
+        c::snprintf(id.as_mut_ptr(), id.len(), c"mtd%u".as_ptr().cast(), mtd);
         c::super_set_sysfs_name_id(sb);
         (*sb).s_op = super_ops::table::<T>();
         (*sb).s_export_op = export::table::<T>();
@@ -153,7 +174,7 @@ unsafe fn prepare<T: FileSystem>(sb: *mut c::super_block) -> Result<u32> {
         (*sb).s_maxbytes = c::MAX_LFS_FILESIZE;
         (*sb).s_max_links = T::MAX_LINKS;
         (*sb).s_time_gran = 1;
-        replace_bdi(sb, T::NAME).map(|()| mtd.unsigned_abs())
+        replace_bdi(sb, T::NAME)
     }
 }
 
@@ -165,15 +186,24 @@ unsafe fn prepare<T: FileSystem>(sb: *mut c::super_block) -> Result<u32> {
 unsafe fn start<T: FileSystem>(sb: &SuperBlock<T>, root: InodeRef<T>) -> Result {
     let (raw, uuid) = (sb.as_raw(), T::uuid(sb.volume()));
     // SAFETY: `s_umount` is held alone, the type is registered, and `kill_super` drops the services
-    // before the volume. `d_make_root` takes the reference even if it fails.
+    // and the device's user before the volume. `d_make_root` takes the reference even if it fails.
     unsafe {
         c::super_set_uuid(raw, uuid.as_ptr(), uuid.len() as u32);
         let directory = Directory::new(&*REGISTERED.sysfs.get(), sb)?;
         (*sb.mounted()).services = Some((Worker::new(sb)?, directory));
         (*raw).s_root = ptr::NonNull::new(c::d_make_root(root.into_raw())).ok_or(ENOMEM)?.as_ptr();
-        sb.set_worker_paused(sb.is_read_only());
+        *(*sb.mounted()).device.user() = Some(User::new(last_call::<T>, raw));
+        sb.set_worker_paused(false);
     }
     Ok(())
+}
+
+/// # Safety
+///
+/// `sb` is a mounted volume of `T`, and its unmount cannot begin during the call.
+unsafe fn last_call<T: FileSystem>(sb: *mut c::super_block, why: Ending) {
+    // SAFETY: The caller's promise.
+    T::leave_device(unsafe { SuperBlock::from_raw(sb) }, why);
 }
 
 /// # Safety
@@ -231,11 +261,14 @@ callbacks! {
         let complain = |error: &_| log::error(format_args!("cannot mount: {error:?}"));
         // SAFETY: The super block is new and locked. It keeps its invariant once `s_fs_info` is set.
         as_status(|| unsafe {
-            let mtd = prepare::<T>(sb).inspect_err(complain)?;
+            let mtd = let_go_of_mtd(sb);
+            prepare::<T>(sb, mtd).inspect_err(complain)?;
+            let device = Device::open(mtd).inspect_err(complain)?;
             let mounted = KBox::new_uninit(GFP_KERNEL).map_err(|_| ENOMEM).inspect_err(complain)?;
             let borrowers = Mutex::new(BORROWERS, Vec::new()).map_err(|_| ENOMEM).inspect_err(complain)?;
-            let volume = T::mount(mtd, options::<T>(context), (*sb).s_flags & c::SB_RDONLY == 0)?;
-            let mounted = KBox::write(mounted, Mounted::<T> { volume, services: None, borrowers });
+            let writable = (*sb).s_flags & c::SB_RDONLY == 0;
+            let volume = T::mount(device.clone(), options::<T>(context), writable)?;
+            let mounted = KBox::write(mounted, Mounted::<T> { volume, device, services: None, borrowers });
             (*sb).s_fs_info = KBox::into_raw(mounted).cast();
             let sb = SuperBlock::from_raw(sb);
             start(sb, T::root(sb)?).inspect_err(complain)
@@ -254,23 +287,26 @@ callbacks! {
             c::sync_filesystem(sb.as_raw());
             sb.set_worker_paused(true);
             let result = T::remount(sb, options::<T>(context), writable);
-            sb.set_worker_paused(if result.is_ok() { !writable } else { sb.is_read_only() });
+            sb.set_worker_paused(false);
             result
         })
     }
 
     fn kill_super<T>(sb: *mut c::super_block) {
         // SAFETY: `s_fs_info` is null or the box of `fill_super`. `s_umount` is held alone until
-        // `kill_mtd_super`, after which no callback comes.
+        // `generic_shutdown_super`, after which no callback comes.
         unsafe {
             let mounted = (*sb).s_fs_info.cast::<Mounted<T>>();
-            if !mounted.is_null() {
-                (*mounted).services = None;
+            if mounted.is_null() {
+                return c::generic_shutdown_super(sb);
             }
-            c::kill_mtd_super(sb);
-            if !mounted.is_null() {
-                drop(KBox::from_raw(mounted));
-            }
+            (*mounted).services = None;
+            // A removal or a reboot waits here until the unmount has written everything.
+            let mut user = (*mounted).device.user();
+            *user = None;
+            c::generic_shutdown_super(sb);
+            drop(user);
+            drop(KBox::from_raw(mounted));
         }
     }
 }

@@ -7,6 +7,7 @@ use super::worker::Worker;
 use super::{Inode, Types};
 use crate::c;
 use crate::errno::Result;
+use crate::mtd::Device;
 use crate::platform::{LockClass, Mutex, Vec};
 use core::marker::PhantomData;
 use core::mem::offset_of;
@@ -18,6 +19,7 @@ pub(super) const BORROWERS: LockClass = LockClass { rank: 29, name: c"glintfs_bo
 /// What `s_fs_info` points to.
 pub(super) struct Mounted<T: Types> {
     pub(super) volume: T::Volume,
+    pub(super) device: Device,
     /// Changed only with `s_umount` held alone.
     pub(super) services: Option<(Worker, Directory)>,
     /// The inodes whose mappings may have borrowed pages, by address. Eviction takes one out first.
@@ -107,6 +109,12 @@ impl<T: Types> SuperBlock<T> {
     /// Whether it is mounted read-only.
     pub fn is_read_only(&self) -> bool {
         self.has_flag(c::SB_RDONLY)
+    }
+
+    /// Whether it is frozen, or on its way there.
+    pub fn is_frozen(&self) -> bool {
+        // SAFETY: The super block is valid.
+        !unsafe { c::super_is_unfrozen(self.as_raw()) }
     }
 
     /// Whether it is mounted with `lazytime`.

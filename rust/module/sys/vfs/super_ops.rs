@@ -41,8 +41,8 @@ pub trait SuperOperations: Types {
     /// Writes its options, each after a comma.
     fn show_options(sb: &SuperBlock<Self>, out: &mut dyn fmt::Write) -> fmt::Result;
 
-    /// One step of the background thread, which does not run while the volume is frozen or
-    /// mounted read-only. Says whether there is more to do at once.
+    /// One step of the background thread, which does not run while the volume is frozen. Says
+    /// whether there is more to do at once.
     fn background_step(sb: &SuperBlock<Self>) -> bool;
 
     /// How many cached objects reclaim could free. It must not wait for a lock.

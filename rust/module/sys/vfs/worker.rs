@@ -97,7 +97,8 @@ callbacks! {
         // SAFETY: This is a kernel thread, and it holds no lock.
         while !unsafe { c::kthread_freezable_should_stop(ptr::null_mut()) } {
             let step = state.step.lock();
-            let busy = !state.paused.load(Relaxed) && T::background_step(sb);
+            // The VFS freezes a read-only volume without calling it, so nothing pauses the thread.
+            let busy = !state.paused.load(Relaxed) && !sb.is_frozen() && T::background_step(sb);
             drop(step);
             if busy {
                 yield_now();

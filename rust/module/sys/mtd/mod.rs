@@ -1,0 +1,21 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A flash device, whose driver can be suspended, shut down or unbound at any time.
+//!
+//! - `device`: what it says of itself, and the calls of its driver.
+//! - `link`: the reference to it, and the gate that each call passes.
+//! - `suspend`: closes that gate while the driver is suspended.
+//! - `watch`: the list of open devices, and the notifiers of a removal and a reboot.
+//!
+//! Lock order: `s_umount`, the MTD core's table, a link's user, the file system's own locks, the
+//! bounce buffer, the gate.
+
+mod device;
+mod link;
+mod suspend;
+mod watch;
+
+pub use device::{Correction, Device, Info};
+pub use link::Ending;
+pub(crate) use link::User;
+pub use watch::Watch;
