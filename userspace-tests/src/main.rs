@@ -20,6 +20,7 @@ mod scenarios;
 mod snapshot;
 mod suite;
 mod support;
+mod testnand;
 mod volume;
 mod xfstests;
 

@@ -12,7 +12,7 @@ use rustix::mount::{MountFlags, UnmountFlags};
 /// While a volume is mounted, its root is the working directory.
 #[derive(Debug)]
 pub struct Volume {
-    mtd: u32,
+    pub mtd: u32,
     pub root: PathBuf,
 }
 
@@ -64,6 +64,24 @@ impl Volume {
         Ok(env::set_current_dir(&self.root)?)
     }
 
+    /// The same for its own MTD.
+    pub fn mount_with(&self, flags: MountFlags, options: &str) -> Result<()> {
+        self.mount_as(&format!("mtd{}", self.mtd), flags, options)
+    }
+
+    /// Its character device.
+    pub fn device(&self) -> String {
+        format!("/dev/mtd{}", self.mtd)
+    }
+
+    /// Whether `/proc/mounts` shows this option for it.
+    pub fn shows_option(&self, option: &str) -> Result<bool> {
+        let (mounts, place) = (fs::read_to_string("/proc/mounts")?, self.root.to_string_lossy());
+        let mut lines = mounts.lines().map(|line| line.split(' ').collect::<Vec<_>>());
+        let fields = lines.rfind(|fields| fields[1] == place).context("it is not mounted")?;
+        Ok(fields[3].split(',').any(|shown| shown == option))
+    }
+
     pub fn unmount(&self) -> Result<()> {
         env::set_current_dir("/")?;
         self.flash("umount")
@@ -78,6 +96,12 @@ impl Volume {
     pub fn cycle(&self) -> Result<()> {
         self.unmount()?;
         self.mount()
+    }
+
+    /// Unmounts with no last write, as if the power had been cut.
+    pub fn abandon(&self) -> Result<()> {
+        crate::support::sh(&format!("xfs_io -x -c shutdown {}", self.root.display()))?;
+        self.unmount()
     }
 
     /// Unmounts what a failed case has left, and whatever is mounted below that.

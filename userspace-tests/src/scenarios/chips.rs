@@ -58,7 +58,7 @@ fn eight_gib(bench: &Bench) -> Result<()> {
     exercise_chip(bench, &Chip::temporary(EIGHT_GIB.parse()?)?)
 }
 
-/// The test NAND warns if one of them is touched.
+/// The test NAND warns if one of them is programmed or erased.
 fn factory_bad_blocks(bench: &Bench) -> Result<()> {
     let (chip, bad) = (Chip::temporary("512,16K,256".parse()?)?, [0, 1, 100, 255]);
     bad.into_iter().try_for_each(|block| chip.mark_bad(block))?;
@@ -94,7 +94,7 @@ fn failing_programs_and_erases(bench: &Bench) -> Result<()> {
     let chip = Chip::temporary("2K,32K,512".parse()?)?;
     bench.guest().chip(&chip).run(&bench.step(write_through_failures, &[]))?.expect_success()?;
     let bad = chip.bad_blocks()?;
-    ensure!((1..=4).contains(&bad.len()), "after 4 failures the bad blocks are {bad:?}");
+    ensure!(bad.is_empty(), "after 4 passing failures the bad blocks are {bad:?}");
     Ok(())
 }
 

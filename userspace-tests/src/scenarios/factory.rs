@@ -15,7 +15,12 @@ const IMAGE: &str = r#"set -eu; cd /dev/shm; mkdir tree; cp -a $REPO/docs /bin/b
 "#;
 
 pub fn scenarios() -> Vec<Scenario> {
-    named![written_by_nandwrite, written_by_glintfs_flash]
+    named![
+        written_by_nandwrite,
+        written_by_glintfs_flash,
+        blank_pages_are_not_programmed_again,
+        each_device_gets_its_own_secret
+    ]
 }
 
 fn written_by_nandwrite(bench: &Bench) -> Result<()> {
@@ -42,4 +47,51 @@ fn written_by_glintfs_flash(bench: &Bench) -> Result<()> {
     let chip = Chip::temporary("2K,128K,96".parse()?)?;
     chip.mark_bad(1)?;
     bench.guest().chip(&chip).run(&format!("{IMAGE}{script}"))?.expect_success().map(drop)
+}
+
+/// `nandwrite` programs blank pages too, and the test NAND warns of a second program.
+fn blank_pages_are_not_programmed_again(bench: &Bench) -> Result<()> {
+    let script = r#"set -eu; cd /dev/shm; mkdir tree; head -c 70k /dev/urandom >tree/old
+        head -c 300k /dev/urandom >new; shape='-q --page-size 2048 --block-size 32KiB'
+        glintfs mkfs $shape --size 2MiB sized; glintfs mkfs $shape --root tree factory
+        put() { flash_erase -q /dev/mtd0 0 0; nandwrite -qp /dev/mtd0 $1; flash mount; }
+        use() { cp new $MNT; flash umount; flash check; glintfs cat /dev/mtd0 old new | cmp - <(cat tree/old new); }
+        for hidden in 0 1; do
+            echo $hidden >/sys/module/testnand/parameters/hide_ecc
+            put factory; use
+            # The dump has blocks that are partly filled, and a journal that awaits replay.
+            put sized; cp tree/old $MNT; xfs_io -x -c 'shutdown -f' $MNT; flash umount
+            nanddump -q -f dump /dev/mtd0; put dump; use
+            # The tools write too.
+            flash_erase -q /dev/mtd0 0 0; nandwrite -qp /dev/mtd0 dump
+            glintfs enable own-secret /dev/mtd0; flash mount; use
+        done"#;
+    let chip = Chip::temporary("2K,32K,64".parse()?)?;
+    bench.guest().chip(&chip).run(script)?.expect_success().map(drop)
+}
+
+/// A name's place in a listing follows from its hash, and so from the secret.
+fn each_device_gets_its_own_secret(bench: &Bench) -> Result<()> {
+    let script = r#"set -eu; cd /dev/shm; mkdir tree; echo content >tree/old
+        shape='-q --root tree --page-size 2048 --block-size 32KiB'
+        glintfs mkfs $shape own; glintfs mkfs $shape --shared-secret shared
+        put() { flash_erase -q /dev/mtd0 0 0; nandwrite -qp /dev/mtd0 $1; flash mount; }
+        order() { mkdir $MNT/$1; touch $MNT/$1/{1..20}; ls -U $MNT/$1; }
+        has_own() { grep -qw own-secret /sys/fs/glintfs/mtd0/features; }
+        fails() { if "$@"; then echo "$* succeeded" >&2; exit 1; fi; }
+
+        flash format; flash mount; fails has_own; flash umount
+        put own; has_own; first=$(order a); flash umount
+        put own; test "$(order a)" != "$first"; flash umount
+
+        put shared; fails has_own; first=$(order a); flash umount
+        put shared; test "$(order a)" = "$first"
+        fails setpriv --bounding-set -sys_admin glintfs enable own-secret $MNT
+        mount -o remount,ro $MNT; fails glintfs enable own-secret $MNT; fails has_own
+        mount -o remount,rw $MNT; glintfs enable own-secret $MNT; has_own
+        xfs_io -x -c shutdown $MNT; flash umount; flash check; flash mount; has_own
+        test "$(order b)" != "$first"; test $(<$MNT/old) = content; ls $MNT/a/{1..20} >/dev/null
+        flash umount; flash check"#;
+    let chip = Chip::temporary("2K,32K,64".parse()?)?;
+    bench.guest().chip(&chip).run(script)?.expect_success().map(drop)
 }

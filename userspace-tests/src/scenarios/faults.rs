@@ -10,6 +10,7 @@ use rustix::mount::{MountFlags, mount_remount};
 
 use super::{Bench, Scenario, Step};
 use crate::support::*;
+use crate::testnand;
 use crate::volume::Volume;
 
 /// 256 blocks of 32 pages of 512 bytes.
@@ -145,12 +146,10 @@ fn wear_out(_: &[&str]) -> Result<()> {
     write_synced("kept", &content)?;
     let mut log = open("log")?;
     let lines = logged_during(|| {
-        for _ in 0..64 {
-            fs::write("/sys/module/testnand/parameters/fail_after", "1")?;
+        for round in 0..64 * 20 {
+            testnand::set("weak_blocks", format!("0-{}", round / 20))?;
             // Once the volume has shrunk too far for a write, a new mode still programs a page.
-            _ = log.write_all(b"line");
-            let mode = rustix::fs::Mode::from_raw_mode(fastrand::u32(..0o777));
-            _ = rustix::fs::fchmod(&log, mode);
+            _ = rustix::fs::fchmod(&log, rustix::fs::Mode::from_raw_mode(round % 0o777));
             if log.sync_all().is_err() {
                 return Ok(());
             }

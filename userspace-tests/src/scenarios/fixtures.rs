@@ -12,7 +12,7 @@ pub fn scenarios() -> Vec<Scenario> {
     named![version_1_mounts_and_comes_back]
 }
 
-const NAMES: [&str; 4] = ["clean", "journal", "rescue", "factory"];
+const NAMES: [&str; 7] = ["clean", "journal", "rescue", "factory", "acl", "nor", "entries"];
 
 fn version_1_mounts_and_comes_back(bench: &Bench) -> Result<()> {
     let script = r#"set -eu; busybox modprobe mtdram total_size=2048 erase_size=16

@@ -5,6 +5,7 @@
 mod chips;
 mod cuts;
 mod endurance;
+mod errors;
 mod factory;
 mod faults;
 mod fixtures;
@@ -12,6 +13,7 @@ mod forged;
 mod kills;
 mod labels;
 mod leaks;
+mod lifecycle;
 mod memory;
 mod nfs;
 mod overlay;
@@ -19,12 +21,14 @@ pub mod panics;
 pub mod powercut;
 mod rig;
 mod root;
+mod shapes;
+mod upkeep;
 
 use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use glintfs_runner::{EXCHANGE, Guest, Kit, Outcome, Running, quote};
+use glintfs_runner::{Chip, EXCHANGE, Guest, Kit, Outcome, Running, quote};
 
 pub type Scenario = (&'static str, fn(&Bench) -> Result<()>);
 pub type Step = (&'static str, fn(&[&str]) -> Result<()>);
@@ -40,6 +44,10 @@ pub fn quick() -> Vec<Scenario> {
         cuts::scenarios(),
         overlay::scenarios(),
         chips::scenarios(),
+        errors::scenarios(),
+        upkeep::scenarios(),
+        lifecycle::scenarios(),
+        shapes::scenarios(),
         factory::scenarios(),
         faults::scenarios(),
         fixtures::scenarios(),
@@ -78,6 +86,10 @@ pub fn run_step(name: &str, args: &[&str]) -> Result<()> {
         powercut::steps(),
         labels::steps(),
         leaks::steps(),
+        errors::steps(),
+        upkeep::steps(),
+        lifecycle::steps(),
+        shapes::steps(),
         faults::steps(),
         forged::steps(),
         memory::steps(),
@@ -110,6 +122,26 @@ impl Bench<'_> {
         let program = self.program.to_string_lossy();
         let words = [&[&program, "step", step_name(step)], args].concat();
         words.into_iter().map(quote).collect::<Vec<_>>().join(" ")
+    }
+
+    /// Runs steps in one boot. Each has a new chip, whose number is its argument, and starts with
+    /// no fault set. One that fails does not keep the others from running.
+    pub fn run_each(&self, geometry: &str, steps: &[Step]) -> Result<()> {
+        let chips = steps.iter().map(|_| Chip::temporary(geometry.parse()?));
+        let chips = chips.collect::<Result<Vec<_>>>()?;
+        let guest = chips.iter().fold(self.guest(), Guest::chip);
+        let names: Vec<_> = steps.iter().map(|step| step.0).collect();
+        let script = format!(
+            r#"mtd=0 status=0; for name in {}; do
+                echo "step $name" >/dev/kmsg; SECONDS=0
+                {} step $name $((mtd++)) || {{ status=1; echo "$name failed"; umount -at glintfs; }}
+                echo "$name took $SECONDS s" >/dev/kmsg
+                busybox rmmod testnand; busybox insmod $TESTNAND_KO
+            done; exit $status"#,
+            names.join(" "),
+            quote(&self.program.to_string_lossy()),
+        );
+        guest.run(&script)?.expect_success().map(drop)
     }
 
     /// Boots `guest`, and returns once its command has called [`announce_ready`] or has ended.

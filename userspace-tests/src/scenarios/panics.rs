@@ -19,7 +19,8 @@ const CHIP: &str = "2K,128K,512";
 const SYSRQ: &str = "echo c >/proc/sysrq-trigger";
 
 pub fn scenarios() -> Vec<Scenario> {
-    let mut scenarios: Vec<Scenario> = named![sysrq_beside_mtdoops, what_goes_without_a_rescue];
+    let mut scenarios: Vec<Scenario> =
+        named![sysrq_beside_mtdoops, what_goes_without_a_rescue, an_unknown_driver_must_be_forced];
     // QEMU can send no NMI to an arm64 guest.
     if Arch::chosen().is_ok_and(|arch| arch == Arch::X86_64) {
         let with_nmi: Vec<Scenario> = named![four_panics_under_load];
@@ -34,7 +35,7 @@ pub fn long_scenarios() -> Vec<Scenario> {
 }
 
 pub fn steps() -> Vec<Step> {
-    named![leave_dirty, find_rescued, find_lost, without_panic_write]
+    named![leave_dirty, find_rescued, find_lost, without_panic_write, on_an_unknown_driver]
 }
 
 fn sysrq_beside_mtdoops(bench: &Bench) -> Result<()> {
@@ -116,6 +117,47 @@ fn what_goes_without_a_rescue(bench: &Bench) -> Result<()> {
     Ok(())
 }
 
+fn an_unknown_driver_must_be_forced(bench: &Bench) -> Result<()> {
+    let chip = Chip::temporary(CHIP.parse()?)?;
+    let guest = bench.guest().chip(&chip).nandsim("id_bytes=0x20,0x33");
+    let count = "cat /sys/class/mtd/mtd0/device/programs >$EXCHANGE/programs";
+    let by_default = bench.step(on_an_unknown_driver, &[]);
+    guest.run(&format!("{by_default} && {count} && {SYSRQ}"))?.expect_panic("sysrq")?;
+    let before: u64 = fs::read_to_string(bench.exchange.join("programs"))?.trim().parse()?;
+    ensure!(chip.counters()?.programs == before, "the panic called the driver");
+
+    let pose = "busybox rmmod testnand && busybox insmod $TESTNAND_KO driver_name=sleepy-nand";
+    let forced = bench.step(leave_dirty, &["0", "safesync"]);
+    let outcome = guest.run(&format!("{pose} && {forced} && {SYSRQ}"))?.expect_panic("sysrq")?;
+    ensure!(outcome.kernel_log.contains("safe sync saved 261 pages"), "{}", outcome.kernel_log);
+    ensure!(!outcome.kernel_log.contains("safe sync is off"), "{}", outcome.kernel_log);
+    Ok(())
+}
+
+/// Ends with dirty data on a volume that was mounted with no option.
+fn on_an_unknown_driver(_: &[&str]) -> Result<()> {
+    put_off_write_back()?;
+    let nandsim = Volume::fresh(1)?;
+    assert_eq!(nandsim.health_text("safe_sync")?, "on\n");
+    nandsim.unmount()?;
+
+    crate::testnand::reload("driver_name=sleepy-nand")?;
+    let volume = Volume::on(0)?;
+    volume.format()?;
+    let logged = logged_during(|| volume.mount())?.concat();
+    assert_eq!(volume.health_text("safe_sync")?, "unknown driver\n");
+    assert_eq!(logged.matches("not known to work in a panic; safesync forces").count(), 1);
+    ensure!(!volume.shows_option("safesync")? && !volume.shows_option("nosafesync")?);
+    for (option, state) in [("safesync", "on\n"), ("nosafesync", "off\n")] {
+        rustix::mount::mount_remount(&volume.root, MountFlags::empty(), option)?;
+        assert_eq!(volume.health_text("safe_sync")?, state);
+        ensure!(volume.shows_option(option)?, "{option} is not shown");
+    }
+    volume.cycle()?;
+    let file = write_synced("file", b"synced")?;
+    Ok(file.write_all_at(&noise(1, MIB), 0)?)
+}
+
 fn four_panics_under_load(bench: &Bench) -> Result<()> {
     panic_repeatedly(bench, &[1, 4], 4)
 }
@@ -159,7 +201,10 @@ fn leave_dirty(args: &[&str]) -> Result<()> {
     put_off_write_back()?;
     let volume = Volume::on(0)?;
     volume.mount_as("mtd0", MountFlags::empty(), options)?;
-    assert_eq!(volume.health_text("safe_sync")?, if options == "rw" { "on\n" } else { "off\n" });
+    assert_eq!(
+        volume.health_text("safe_sync")?,
+        if options == "nosafesync" { "off\n" } else { "on\n" }
+    );
     ensure!(volume.health("safe_sync_bytes")? >= 2 * MIB as u64);
     fs::create_dir(name)?;
     std::env::set_current_dir(name)?;
