@@ -18,7 +18,8 @@ impl<M: Mtd> Ebm<M> {
     pub(super) fn take(&self, table: &mut Table, end: End) -> Result<Peb> {
         loop {
             table.check_next_seq()?;
-            if table.pool.left.is_empty() && table.bad > self.flash.superblock.bad_reserve {
+            let is_dry = table.checkpointed && table.pool.left.is_empty() && !table.released;
+            if is_dry && table.bad > self.flash.superblock.bad_reserve {
                 self.lend(table);
             }
             while self.checkpoint_is_due(table) {

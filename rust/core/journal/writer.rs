@@ -144,7 +144,8 @@ impl<B: Blocks> Writer<B> {
 
     /// Makes sure that every later mount finds what this one found.
     fn stabilise(&mut self) -> Result<()> {
-        if self.free_blocks() <= 1 {
+        if self.media.blocks().capacity() <= self.logs.ledger.in_use() - self.logs.ledger.emptied()
+        {
             self.borrow_if_stuck();
         }
         self.media.blocks().start_writing()?;

@@ -289,9 +289,10 @@ fn a_volume_that_has_lost_too_many_blocks_deletes_and_recovers() {
 
 #[test]
 fn so_does_one_that_loses_nearly_all_its_free_blocks_at_once() {
-    for left in [0, 1, 2, 4, 8, 12] {
+    for left in [0, 1, 2, 4, 8, 20] {
         let (mut rig, files) = filled(88);
         rig.remount();
+        rig.fs.store().blocks().arm_reserve().unwrap();
         let used = mapped(&rig);
         let unused: Vec<_> = pebs().filter(|it| !used.contains(it)).collect();
         // Two of those that are left have the checkpoints.
@@ -303,7 +304,9 @@ fn so_does_one_that_loses_nearly_all_its_free_blocks_at_once() {
         assert_whole(&rig, files);
         (0..files).rev().take(files / 2).for_each(|file| rig.remove(&file.to_string()));
         rig.put("again", &content(0));
+        assert_eq!(rig.fs.has_lent_reserve(), left < 12);
         rig.remount();
+        rig.fs.store().blocks().arm_reserve().unwrap();
         assert_whole(&rig, files / 2);
     }
 }

@@ -108,10 +108,64 @@ mutants! {
              Tree::stored(root)";
     }
     an_unfinished_copy_trusted by Explorer {
-        "ebm/scan.rs", apply: "!witnessed" => "false";
+        "ebm/scan.rs", apply: "header.placed == last" => "false";
     }
     a_page_that_looks_erased_trusted by Explorer {
         "ebm/attach.rs", suspect: "table.set_state(peb, State::Suspect)" => "";
+    }
+    a_bad_mark_relied_on by Explorer {
+        "ebm/checkpoint.rs", checkpoint_is_due: "table.needs_checkpoint" => "false";
+        "ebm/attach.rs", is_outdated: "table.successor" => "None";
+        "ebm/attach.rs", from_checkpoint: "is_unexplained(table, it)" => "false";
+    }
+    an_old_checkpoint_believed by Explorer {
+        "ebm/attach.rs", from_checkpoint: "zone.iter().rfind(is_anchor)" => "zone.iter().find(is_anchor)";
+        "ebm/attach.rs", from_checkpoint: "is_outdated(flash, &checkpoint)?" => "false";
+        "ebm/attach.rs", from_checkpoint: "is_unexplained(table, it)" => "false";
+    }
+    a_block_retired_with_no_test by Explorer {
+        "ebm/failures.rs", test: "table.failures.count(peb) < MOST_LOGGED" => "false";
+    }
+    a_block_blamed_for_the_bus by Explorer {
+        "ebm/failures.rs", test: "self.another_block_passes(table, peb, misses)?" => "true";
+    }
+    a_failed_erase_not_tried_again by Explorer {
+        "ebm/supply.rs", erase: "self.test(table, peb)" => "Err(Error::Device)";
+    }
+    a_block_given_up_on_the_drivers_word by Explorer {
+        "ebm/flash.rs", map_header_of_any: "(found?, true)" => "(Found::Blank, true)";
+    }
+    no_scrubbing_while_read_only by Explorer {
+        "ebm/scrub.rs", upkeep_read_only: "self.scrub(table)" =>
+            "self.flips.lock().fading.fill(None); Ok(false)";
+    }
+    scrubbing_before_the_strays_are_erased by Explorer {
+        "ebm/scrub.rs", upkeep_read_only: "self.erase_strays(table)?" => "";
+    }
+    a_flashed_blank_page_trusted by Explorer {
+        "ebm/supply.rs", is_still_erased:
+            "self.flash.mtd.is_erased(peb, self.flash.layout.physical_page(0))" => "true";
+    }
+    a_secret_missing_from_a_block by Explorer {
+        "ebm/flash.rs", renew: "table.own_secret" => "None::<OwnSecret>";
+    }
+    older_names_not_sought by Explorer {
+        "ffs/positions.rs", search: "found.is_none()" => "false";
+    }
+    frames_sealed_with_the_shared_secret by Tests {
+        "ebm/mod.rs", frame_seed: "volume.with_bytes(&own.secret)" => "volume";
+    }
+    a_feature_used_before_its_bit_shows by Tests {
+        "ebm/features.rs", gain: "self.renew_leading_blocks(table)?" => "false";
+    }
+    a_reserve_for_the_partition_alone by Tests {
+        "volume/make.rs", sized_for: "mtd.bad_block_bound()" => "BadBlockBound::Unknown";
+    }
+    nor_told_by_its_write_unit by Tests {
+        "device/info.rs", is_nor: "matches!(self.kind, RAM | ROM | NOR_FLASH | DATA_FLASH)" => "false";
+    }
+    a_block_size_that_follows_the_erase_unit by Tests {
+        "device/info.rs", geometry: "self.size >= LEAST_BLOCKS * u64::from(NOR_BLOCK)" => "false";
     }
     a_clone_before_its_source by Explorer {
         "cache/decorator.rs", remap: "self.flush(source)?" => "Default::default()";

@@ -39,6 +39,8 @@ struct Edit {
 enum Judge {
     Explorer,
     Interleavings,
+    /// The tests of what no history can show: geometries, sizes and forgeries.
+    Tests,
 }
 
 impl Judge {
@@ -48,6 +50,9 @@ impl Judge {
             Self::Explorer => ("run --release -- verdict", "Violation: "),
             Self::Interleavings => {
                 ("test --release --features shuttle --test interleavings", "\nfailures:\n    ")
+            }
+            Self::Tests => {
+                ("test --release --test features --test nor --test wear_out", "\nfailures:\n    ")
             }
         };
         let mut cargo = Command::new("timeout");
@@ -146,7 +151,7 @@ pub fn mutated_sources() -> Result<BTreeMap<PathBuf, String>, Violation> {
     Ok(files)
 }
 
-/// Tries the mutants whose names contain `only`, and says whether all were caught.
+/// Tries the mutants whose names contain one of the words in `only`, and says whether all were caught.
 pub fn run(only: &str) -> Result<bool, Violation> {
     let copy = checkout().join("build/mutants");
     for (path, text) in mutated_sources()? {
@@ -157,7 +162,8 @@ pub fn run(only: &str) -> Result<bool, Violation> {
             fs::write(path, text)?;
         }
     }
-    let chosen = Vec::from_iter(MUTANTS.iter().filter(|mutant| mutant.name.contains(only)));
+    let is_chosen = |mutant: &&Mutant| only.split(',').any(|part| mutant.name.contains(part));
+    let chosen = Vec::from_iter(MUTANTS.iter().filter(is_chosen));
     let mut missed = 0;
     for Mutant { name, judge, .. } in &chosen {
         let complaint = judge.run(&copy, name)?;
@@ -165,7 +171,7 @@ pub fn run(only: &str) -> Result<bool, Violation> {
         println!("{name}: {}", complaint.map_or("MISSED".into(), |it| format!("caught\n    {it}")));
     }
     // A judge that always complains would catch them all.
-    for judge in [Judge::Explorer, Judge::Interleavings] {
+    for judge in [Judge::Explorer, Judge::Interleavings, Judge::Tests] {
         if chosen.iter().any(|mutant| mutant.judge == judge) {
             if let Some(complaint) = judge.run(&copy, "none")? {
                 return Err(format!("{judge:?} fails with no fault put in: {complaint}").into());
