@@ -169,7 +169,7 @@ fn catch_up<M: Mtd>(flash: &Flash<M>, made: Seq, table: &mut Table, map: &mut Ma
         let end = if unfinished.header.worn_end { End::Worn } else { End::Fresh };
         table.pool.put_back(end, unfinished.peb);
         table.set_state(unfinished.peb, State::Suspect);
-        table.add_last_stray(unfinished.peb)?;
+        table.add_unfinished(unfinished.into())?;
     }
     set_aside_called_bad(flash, table)?;
     for end in [End::Fresh, End::Worn] {

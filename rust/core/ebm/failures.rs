@@ -8,12 +8,12 @@
 //! could not tell the failed one from an unused one. Only a checkpoint gets past a retired block:
 //! a bad mark may be gone at the next boot.
 
-use super::flash::{self, is_blank, TRIES};
+use super::flash::{self, is_blank, patiently, Found, TRIES};
 use super::pool::End;
 use super::table::{State, Table};
-use super::Ebm;
+use super::{Blocks, Ebm};
 use crate::error::{Error, Result};
-use crate::format::Features;
+use crate::format::{Features, Role};
 use crate::mtd::Mtd;
 use crate::units::Peb;
 
@@ -84,7 +84,7 @@ impl<M: Mtd> Ebm<M> {
 
     /// Sets an unused block aside if the driver would not erase it, and says whether it did.
     pub(super) fn give_up_if_called_bad(&self, table: &mut Table, peb: Peb) -> Result<bool> {
-        let is_bad = flash::patiently(&self.flash.mtd, || self.flash.mtd.is_bad(peb))?;
+        let is_bad = patiently(&self.flash.mtd, || self.flash.mtd.is_bad(peb))?;
         if is_bad {
             self.give_up(table, peb, State::CalledBad);
         }
@@ -105,8 +105,24 @@ impl<M: Mtd> Ebm<M> {
         // checkpoint takes the same one, and a whole copy follows to outdate it.
         if let Some(copy) = table.unfinished.take_if(|copy| copy.peb == peb) {
             table.next_seq = copy.placed;
-            self.flips.lock().want_moved(copy.leb);
         }
+    }
+
+    /// Copies again what a bad block has half a copy of. Without a checkpoint, a scan would take
+    /// that half for the newest.
+    pub(super) fn outdate_half_copies(&self, table: &mut Table) -> Result<()> {
+        let header_of = |peb| patiently(&self.flash.mtd, || self.flash.map_header_of_any(peb));
+        while let Some(peb) = table.unerased.pop() {
+            let (Found::Header(half), _) = header_of(peb)? else { continue };
+            let Role::Logical(leb, _) = half.role else { continue };
+            let Some(whole) = self.mapping(leb).filter(|it| it.born == half.born) else { continue };
+            if !matches!(header_of(whole.peb)?, (Found::Header(it), _) if it.placed >= half.placed)
+            {
+                self.relocate(table, leb, End::Fresh)?;
+                self.checkpoint(table)?;
+            }
+        }
+        Ok(())
     }
 
     /// Tortures a block for comparison. The choice moves on with `misses`, since it may be bad too.
@@ -120,10 +136,10 @@ impl<M: Mtd> Ebm<M> {
         let others = self.flash.pebs().filter(is_safe);
         let fit = successor.chain(ends).flatten().chain(others).filter(is_fit);
         let Some(peb) = fit.cycle().nth(misses) else { return Ok(false) };
-        if flash::patiently(&self.flash.mtd, || self.flash.mtd.is_bad(peb))? {
+        if patiently(&self.flash.mtd, || self.flash.mtd.is_bad(peb))? {
             return Ok(false);
         }
-        let stored = flash::patiently(&self.flash.mtd, || self.flash.stored_erases(peb))?;
+        let stored = patiently(&self.flash.mtd, || self.flash.stored_erases(peb))?;
         table.learn_erases(peb, stored);
         Ok(self.torture(table, peb, 0)?.is_none())
     }

@@ -36,7 +36,17 @@ impl Checkpoint {
         let Some(bytes) = read_bytes(flash, anchor, made)? else { return Ok(None) };
         let (table, map) = empty_tables(flash)?;
         let mut checkpoint = Self { table, map, made, old_anchor: None };
-        Ok(checkpoint.decode(Reader(&bytes), anchor).map(|()| checkpoint))
+        if checkpoint.decode(Reader(&bytes), anchor).is_none() {
+            return Ok(None);
+        }
+        let table = &mut *checkpoint.table;
+        for peb in flash.pebs() {
+            let state = table.state(peb);
+            if state == State::Held || (state == State::Bad && table.failures.count(peb) > 0) {
+                table.unerased.push(peb)?;
+            }
+        }
+        Ok(Some(checkpoint))
     }
 
     fn decode(&mut self, mut reader: Reader<'_>, anchor: Peb) -> Option<()> {

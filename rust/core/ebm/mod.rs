@@ -294,10 +294,7 @@ impl<M: Mtd> Blocks for Ebm<M> {
         table.check_next_seq()?;
         self.claim(table)?;
         self.replace_lost_secret(table)?;
-        self.erase_strays(table)?;
-        if table.needs_checkpoint {
-            self.checkpoint(table)?;
-        }
+        self.clear_away(table)?;
         if table.reserve_is_void {
             self.clear_used(table)?;
         }

@@ -117,7 +117,7 @@ impl<M: Mtd> Ebm<M> {
             });
             match copied {
                 Err(Error::BlockFailed) => {
-                    table.unfinished = Some(Unfinished { peb, leb, placed: header.placed });
+                    table.unfinished = Some(Unfinished { peb, placed: header.placed });
                     self.take_back(table, peb, end)?;
                 }
                 copied => {

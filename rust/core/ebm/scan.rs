@@ -20,6 +20,12 @@ pub(super) struct Placement {
     pub(super) header: MapHeader,
 }
 
+impl From<Placement> for Unfinished {
+    fn from(Placement { peb, header }: Placement) -> Self {
+        Self { peb, placed: header.placed }
+    }
+}
+
 /// Applies placements in the order in which they were made, and returns a copy that may not have
 /// been finished: one after which no block was taken, and whose source is still there.
 pub(super) fn apply(
@@ -35,7 +41,6 @@ pub(super) fn apply(
         let Role::Logical(leb, tag) = header.role else { continue };
         let old = map.get(leb);
         if header.placed == last && old.is_some_and(|old| old.born == header.born) {
-            table.unfinished = Some(Unfinished { peb, leb, placed: last });
             return Some(Placement { peb, header });
         }
         if leb.index() < table.states.len() && old.is_none_or(|old| old.born <= header.born) {
@@ -89,7 +94,7 @@ pub(super) fn whole_chip<M: Mtd>(
         None => uncounted.iter().for_each(|peb| table.learn_erases(*peb, Some(mean as u32))),
     }
     if let Some(unfinished) = apply(&mut found, &mut table, &mut map) {
-        table.add_last_stray(unfinished.peb)?;
+        table.add_unfinished(unfinished.into())?;
     }
     Ok((table, map))
 }
@@ -147,6 +152,7 @@ fn start_from(
     retain(&mut table.strays, |peb| !matches!(then.state(*peb), State::Closed | State::Bad));
     (table.failures, table.features) = (then.failures, then.features);
     table.next_seq = then.next_seq;
+    table.unerased.extend_from_slice(&then.unerased)?;
     // Erasing the successor first keeps a later mount from following this checkpoint's pool.
     let is_spare = |peb: &Peb| matches!(table.state(*peb), State::Suspect | State::Anchor);
     if let Some(successor) = then.successor.filter(is_spare) {

@@ -60,13 +60,6 @@ impl Flips {
         self.fading.contains(&Some(leb))
     }
 
-    pub(super) fn want_moved(&mut self, leb: Leb) {
-        if !self.is_fading(leb) {
-            let free = self.fading.iter_mut().find(|slot| slot.is_none());
-            free.into_iter().for_each(|slot| *slot = Some(leb));
-        }
-    }
-
     pub(super) fn take_unreadable(&mut self) -> Option<Leb> {
         self.unreadable.take()
     }
@@ -117,7 +110,7 @@ impl<M: Mtd> Ebm<M> {
         }
         if self.flips.lock().fading.iter().any(Option::is_some) {
             table.check_next_seq()?;
-            self.erase_strays(table)?;
+            self.clear_away(table)?;
             return self.scrub(table);
         }
         let has_written = table.work.scrubs > 0;
@@ -129,8 +122,9 @@ impl<M: Mtd> Ebm<M> {
             Ok(Quality::Fading) => {
                 let flips = &mut *self.flips.lock();
                 flips.fading_reads += 1;
-                if monotonic_ms() >= flips.paused_until {
-                    flips.want_moved(leb);
+                if monotonic_ms() >= flips.paused_until && !flips.is_fading(leb) {
+                    let free = flips.fading.iter_mut().find(|slot| slot.is_none());
+                    free.into_iter().for_each(|slot| *slot = Some(leb));
                 }
             }
             Err(Error::Unreadable) => self.flips.lock().failed_reads += 1,

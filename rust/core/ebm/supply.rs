@@ -78,7 +78,16 @@ impl<M: Mtd> Ebm<M> {
         }
     }
 
-    pub(super) fn erase_strays(&self, table: &mut Table) -> Result<()> {
+    /// Deals with all that the attach has found and that a later one might take for something.
+    pub(super) fn clear_away(&self, table: &mut Table) -> Result<()> {
+        self.erase_strays(table)?;
+        if table.needs_checkpoint {
+            self.checkpoint(table)?;
+        }
+        self.outdate_half_copies(table)
+    }
+
+    fn erase_strays(&self, table: &mut Table) -> Result<()> {
         // If a move is due, a cut may have stopped it, and half an erase may be hiding the copy.
         // The worn end is seldom used, so later blocks would make that copy look finished.
         let target =

@@ -83,7 +83,6 @@ pub struct Wear {
 #[derive(Clone, Copy)]
 pub(super) struct Unfinished {
     pub(super) peb: Peb,
-    pub(super) leb: Leb,
     pub(super) placed: Seq,
 }
 
@@ -106,6 +105,8 @@ pub(super) struct Table {
     /// Whether a block has failed or left the pool since the checkpoint.
     pub(super) needs_checkpoint: bool,
     pub(super) unfinished: Option<Unfinished>,
+    /// Blocks that may hold half a copy which could not be erased.
+    pub(super) unerased: Vec<Peb>,
     /// What each block that is erased gets in its header.
     pub(super) features: Features,
     pub(super) own_secret: Option<OwnSecret>,
@@ -146,6 +147,7 @@ impl Table {
             failures: FailureLog::default(),
             needs_checkpoint: false,
             unfinished: None,
+            unerased: Vec::new(),
             features,
             own_secret: None,
             released: false,
@@ -202,6 +204,13 @@ impl Table {
             self.strays.insert(0, peb)?;
         }
         Ok(())
+    }
+
+    /// Takes in the unfinished copy that a mount has found.
+    pub(super) fn add_unfinished(&mut self, copy: Unfinished) -> Result<()> {
+        self.unfinished = Some(copy);
+        self.unerased.push(copy.peb)?;
+        self.add_last_stray(copy.peb)
     }
 
     /// Has the header of each erased block looked at again before the block is used.

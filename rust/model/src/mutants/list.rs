@@ -140,7 +140,7 @@ mutants! {
             "self.flips.lock().fading.fill(None); Ok(false)";
     }
     scrubbing_before_the_strays_are_erased by Explorer {
-        "ebm/scrub.rs", upkeep_read_only: "self.erase_strays(table)?" => "";
+        "ebm/scrub.rs", upkeep_read_only: "self.clear_away(table)?" => "";
     }
     a_flashed_blank_page_trusted by Explorer {
         "ebm/supply.rs", is_still_erased:
