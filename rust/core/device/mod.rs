@@ -43,8 +43,8 @@ pub trait Driver {
     /// Has the driver mark a block of NAND bad.
     fn mark_bad(&self, at: u64) -> Result<()>;
 
-    /// How many bits are 0 in the raw out-of-band bytes of a NAND page. 0 if they cannot be read.
-    fn spare_zero_bits(&self, at: u64) -> u32;
+    /// How many bits are 0 in the raw out-of-band bytes of a NAND page, if they can be read.
+    fn spare_zero_bits(&self, at: u64) -> Option<u32>;
 
     /// Sleeps.
     fn pause(&self, ms: u32);
@@ -138,7 +138,9 @@ impl<D: Driver> Device<D> {
     /// Whether a program would show in the out-of-band area. The block's first page has had one.
     fn shows_ecc(&self, peb: Peb) -> bool {
         if !self.shows_ecc.load(Relaxed)
-            && self.driver.spare_zero_bits(self.at(peb, 0)) >= LEAST_ECC_ZEROS
+            && self.driver.spare_zero_bits(self.at(peb, 0)) >= Some(LEAST_ECC_ZEROS)
+            // A bad mark is zeros too.
+            && self.is_bad(peb) == Ok(false)
         {
             self.shows_ecc.store(true, Relaxed);
         }
@@ -170,7 +172,9 @@ impl<D: Driver> Mtd for Device<D> {
     fn is_erased(&self, peb: Peb, offset: u32) -> bool {
         match self.info.is_nor() {
             true => self.info.is_bit_writable(),
-            false => self.shows_ecc(peb) && self.driver.spare_zero_bits(self.at(peb, offset)) == 0,
+            false => {
+                self.shows_ecc(peb) && self.driver.spare_zero_bits(self.at(peb, offset)) == Some(0)
+            }
         }
     }
 

@@ -155,7 +155,7 @@ fn is_outdated<M: Mtd>(flash: &Flash<M>, checkpoint: &Checkpoint) -> Result<bool
     })
 }
 
-/// Takes in what happened after the checkpoint made at `made`. False if another followed it.
+/// Takes in what happened after the checkpoint made at `made`. False if that does not add up.
 fn catch_up<M: Mtd>(flash: &Flash<M>, made: Seq, table: &mut Table, map: &mut Map) -> Result<bool> {
     let mut found = Vec::new();
     for end in [End::Fresh, End::Worn] {
@@ -173,7 +173,9 @@ fn catch_up<M: Mtd>(flash: &Flash<M>, made: Seq, table: &mut Table, map: &mut Ma
     }
     set_aside_called_bad(flash, table)?;
     for end in [End::Fresh, End::Worn] {
-        suspect_next(flash, made, end, table)?;
+        if !suspect_next(flash, made, end, table)? {
+            return Ok(false);
+        }
     }
     if let Some(successor) = table.successor.filter(|peb| !table.state(*peb).is_bad()) {
         table.set_state(successor, State::Suspect);
@@ -200,7 +202,9 @@ fn set_aside_called_bad<M: Mtd>(flash: &Flash<M>, table: &mut Table) -> Result<(
 /// it is erased before them. That erase can be cut too, and they can turn to look unused, so the
 /// block after it is not trusted either. No other block that looks unused is erased now, since a
 /// later mount would not know to distrust it.
-fn suspect_next<M: Mtd>(flash: &Flash<M>, made: Seq, end: End, table: &mut Table) -> Result<()> {
+///
+/// False if one of these blocks now reads as a later one than any that was found.
+fn suspect_next<M: Mtd>(flash: &Flash<M>, made: Seq, end: End, table: &mut Table) -> Result<bool> {
     let (mut is_found, mut follows_unusable, mut harmless) = (false, false, 0);
     for skip in 0.. {
         let Some(peb) = table.pool.peek(end, skip) else { break };
@@ -208,6 +212,9 @@ fn suspect_next<M: Mtd>(flash: &Flash<M>, made: Seq, end: End, table: &mut Table
             continue;
         }
         let looks = suspect(flash, made, peb, table)?;
+        if looks == Looks::Missed {
+            return Ok(false);
+        }
         // Half an erase can hide a frame. Left until it is needed, its block could bring that back
         // after a writable mount has shown a state without it.
         let is_due = !is_found && (follows_unusable || end == End::Fresh);
@@ -222,7 +229,7 @@ fn suspect_next<M: Mtd>(flash: &Flash<M>, made: Seq, end: End, table: &mut Table
             break;
         }
     }
-    Ok(())
+    Ok(true)
 }
 
 #[derive(PartialEq, Eq)]
@@ -232,6 +239,8 @@ enum Looks {
     Wiped,
     /// A later mount might take it for something.
     Misleading,
+    /// In use, though an earlier read did not show that.
+    Missed,
 }
 
 /// Marks an unused block to be erased.
@@ -241,6 +250,7 @@ fn suspect<M: Mtd>(flash: &Flash<M>, made: Seq, peb: Peb, table: &mut Table) -> 
     table.learn_erases(peb, stored);
     Ok(match flash.map_header(peb)? {
         Found::Garbage => Looks::Misleading,
+        Found::Header(header) if header.placed >= table.next_seq => Looks::Missed,
         Found::Header(header) if header.placed > made => Looks::Misleading,
         _ if stored.is_none() => Looks::Wiped,
         _ => Looks::Unused,

@@ -6,7 +6,6 @@
 //! blocks from the pool. The old anchor is erased before the new pool is used. A mount that cannot
 //! read the newest checkpoint, or finds that its successor has been touched, scans.
 
-use super::flash::TRIES;
 use super::pool::End;
 use super::table::{Map, State, Table};
 use super::{Ebm, Layout, Mapping};
@@ -73,9 +72,10 @@ impl<M: Mtd> Ebm<M> {
         Ok(())
     }
 
-    /// Makes the last copy count and records failures. Says whether there was any of either.
+    /// Makes the last copy count, records failures, or replaces a checkpoint that fades. Says whether
+    /// there was any of that to do.
     pub(super) fn checkpoint_if_behind(&self, table: &mut Table) -> Result<bool> {
-        if !(table.ends_with_copy || table.needs_checkpoint) {
+        if !(table.ends_with_copy || table.needs_checkpoint || table.checkpoint_fades) {
             return Ok(false);
         }
         self.checkpoint(table).map(|()| true)
@@ -86,24 +86,33 @@ impl<M: Mtd> Ebm<M> {
         if !table.checkpointed {
             self.improvise_pool(table)?;
         }
-        for _ in 0..TRIES + table.states.len() {
+        // An earlier try may have ended with the device failing.
+        while let Some(peb) = table.writing.pop() {
+            table.set_state(peb, State::Suspect);
+        }
+        let mut passed = 0;
+        loop {
             let (untouched, now, mut failed) = (table.pool.left.clone(), table.next_seq, None);
             let written = self.write_checkpoint(table, &mut failed);
             let Some(failed) = failed else {
+                table.needs_checkpoint |= written.is_err();
                 return written.and_then(|()| self.switch_checkpoint(table));
             };
             // Go back, so that the used part of the pool has no gap.
-            table.pool.left = untouched;
-            self.note_failure(table, failed);
+            (table.pool.left, table.needs_checkpoint) = (untouched, true);
             let mut is_wiped = true;
             while let Some(peb) = table.writing.pop() {
-                is_wiped &=
-                    if peb == failed { self.test(table, peb)? } else { self.erase(table, peb)? };
+                table.set_state(peb, State::Suspect);
+                if peb == failed {
+                    self.take_back(table, peb, &mut passed)?;
+                } else {
+                    self.erase(table, peb)?;
+                }
+                is_wiped &= !table.state(peb).is_bad();
             }
             // The number may have been chosen so as not to vouch for a copy.
             table.next_seq = if is_wiped { now } else { table.next_seq };
         }
-        Err(Error::Device)
     }
 
     /// After a scan, finds blocks for the first checkpoint.
@@ -210,6 +219,7 @@ impl<M: Mtd> Ebm<M> {
         }
         table.checkpointed = true;
         (table.released, table.ends_with_copy, table.needs_checkpoint) = (false, false, false);
+        table.checkpoint_fades = false;
         table.work.checkpoints += 1;
         for peb in self.flash.pebs() {
             if table.state(peb) == State::Suspect {

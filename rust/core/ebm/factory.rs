@@ -24,16 +24,17 @@ use crate::units::{Leb, Peb, Seq};
 const MOST_SKIPPED: u32 = 2;
 
 /// Where the marker of an unclaimed image is, and the length that it gives.
-fn find_marker<M: Mtd>(flash: &Flash<M>) -> Result<Option<(Peb, u32)>> {
+fn find_marker<M: Mtd>(flash: &Flash<M>, heeds_marks: bool) -> Result<Option<(Peb, u32)>> {
     let mut passed = 0;
     for peb in (0..flash.mtd.geometry().blocks).map(Peb) {
-        if flash.mtd.is_bad(peb)? {
+        if heeds_marks && flash.mtd.is_bad(peb)? {
             continue;
         }
-        match flash.map_header(peb)? {
-            Found::Header(MapHeader { role: Role::Marker(length), .. }) => {
+        match flash.map_header_of_any(peb)? {
+            (Found::Header(MapHeader { role: Role::Marker(length), .. }), _) => {
                 return Ok(Some((peb, length)))
             }
+            (_, true) => {}
             _ if passed == MOST_SKIPPED => break,
             _ => passed += 1,
         }
@@ -41,9 +42,19 @@ fn find_marker<M: Mtd>(flash: &Flash<M>) -> Result<Option<(Peb, u32)>> {
     Ok(None)
 }
 
-/// The length of the image that `template` is of, if that is unclaimed.
+/// Whether a good block has the marker of the image that `template` is of. One that is called bad
+/// may have kept it from an earlier life.
+pub(super) fn has_marker(mtd: &impl Mtd, template: Superblock) -> Result<bool> {
+    Ok(find_marker(&Flash::new(mtd, template), true)?.is_some())
+}
+
+fn find_any_marker<M: Mtd>(flash: &Flash<M>) -> Result<Option<(Peb, u32)>> {
+    find_marker(flash, true)?.map_or_else(|| find_marker(flash, false), |found| Ok(Some(found)))
+}
+
+/// The length of an image on a chip where no mount has written yet, if its marker is there.
 pub fn unclaimed_length(mtd: &impl Mtd, template: Superblock) -> Result<Option<u32>> {
-    Ok(find_marker(&Flash::new(mtd, template))?.map(|(_, length)| length))
+    Ok(find_any_marker(&Flash::new(mtd, template))?.map(|(_, length)| length))
 }
 
 /// The `wanted` blocks of an image that follow its marker. Their headers decide, since the flasher
@@ -90,7 +101,7 @@ impl<M: Mtd> Ebm<M> {
     #[inline(never)]
     pub fn attach_image(mtd: M, superblock: Superblock, limits: Limits) -> Result<Self> {
         let flash = Flash::new(mtd, superblock);
-        let (marker, length) = find_marker(&flash)?.ok_or(Refusal::NoJournal)?;
+        let (marker, length) = find_any_marker(&flash)?.ok_or(Refusal::NoJournal)?;
         let mut found = find_image(&flash, marker, length.saturating_sub(1) as usize)?;
         let (mut table, mut map) = empty_tables(&flash)?;
         for peb in flash.pebs() {
@@ -137,8 +148,10 @@ impl<M: Mtd> Ebm<M> {
             }
         }
         table.mean = sum.checked_div(known).unwrap_or(0) as u32;
-        for erases in table.erases.iter_mut().filter(|erases| **erases == 0) {
-            *erases = table.mean;
+        for peb in self.flash.pebs() {
+            if table.erases(peb) == 0 && !table.state(peb).is_bad() {
+                table.learn_erases(peb, Some(table.mean));
+            }
         }
         // Those that look blank too, since an earlier claim may have been cut in one.
         for peb in self.flash.pebs().filter(|_| has_leftovers) {
@@ -148,14 +161,28 @@ impl<M: Mtd> Ebm<M> {
             }
         }
         self.checkpoint(table)?;
-        // While it can be read, a mount would drop all that is written from now on.
-        if table.state(marker).is_bad() {
-            if let Found::Header(_) = self.flash.map_header(marker)? {
-                self.log(format_args!("block {marker} starts the image, and cannot be erased"));
+        self.refuse_marker_in(table, marker)?;
+        table.marker = None;
+        Ok(())
+    }
+
+    /// Refuses if only a bad mark hides the marker, which a claim has failed to erase.
+    pub(super) fn check_marker_is_gone(&self, table: &Table) -> Result<()> {
+        let leading = self.flash.pebs().take_while(|peb| table.state(*peb).is_bad());
+        let mut called_bad = leading.filter(|peb| table.state(*peb) == State::CalledBad);
+        called_bad.try_for_each(|peb| self.refuse_marker_in(table, peb))
+    }
+
+    /// While the marker can be read, a mount may drop all that is written from now on.
+    fn refuse_marker_in(&self, table: &Table, peb: Peb) -> Result<()> {
+        if table.state(peb).is_bad() {
+            if let (Found::Header(MapHeader { role: Role::Marker(_), .. }), _) =
+                self.flash.map_header_of_any(peb)?
+            {
+                self.log(format_args!("block {peb} starts the image, and cannot be erased"));
                 return Err(Error::Device);
             }
         }
-        table.marker = None;
         Ok(())
     }
 

@@ -4,9 +4,9 @@
 //!
 //! The error may come from the bus, a timeout or the write-protect pin as well as from the block.
 //! So the block is tortured, and retired only if it keeps failing while another block passes. While
-//! that fails too, the writer waits. It does not move on to the next block of the pool, since a mount
-//! could not tell the failed one from an unused one. Only a checkpoint gets past a retired block:
-//! a bad mark may be gone at the next boot.
+//! that fails too, the writer waits. It moves on to the next block of the pool only after a
+//! checkpoint, since a mount could not tell the failed one from an unused one: a bad mark may be
+//! gone at the next boot.
 
 use super::flash::{self, is_blank, patiently, Found, TRIES};
 use super::pool::End;
@@ -21,7 +21,8 @@ use crate::units::Peb;
 const SAME_FAILURES: u32 = 3;
 /// A block that has so many of the failures in the log is retired, even if it passes.
 const MOST_LOGGED: usize = 5;
-const PATTERNS: [u8; 3] = [0xa5, 0x5a, 0x00];
+/// A write is given up once it has failed in so many sound blocks.
+const MOST_PASSED: u32 = 16;
 /// The pattern leaves out this much of the first page, so that a mount finds no header there.
 const HEADER_ROOM: usize = 512;
 /// The successor serves for comparison this often before other blocks are disturbed.
@@ -43,11 +44,18 @@ impl<M: Mtd> Ebm<M> {
         table.needs_checkpoint = true;
     }
 
-    /// Deals with a block that failed just after it was taken from `end` of the pool.
-    pub(super) fn take_back(&self, table: &mut Table, peb: Peb, end: End) -> Result<()> {
-        self.note_failure(table, peb);
-        if self.test(table, peb)? {
-            table.pool.put_back(end, peb);
+    /// Deals with a block that failed just after it was taken. `passed` counts the blocks before it
+    /// that failed this same write and then passed their test.
+    pub(super) fn take_back(&self, table: &mut Table, peb: Peb, passed: &mut u32) -> Result<()> {
+        // A write that fails wherever it goes says nothing against one block.
+        if *passed == 0 {
+            self.note_failure(table, peb);
+        }
+        table.needs_checkpoint = true;
+        *passed += u32::from(self.test(table, peb)?);
+        if *passed > MOST_PASSED {
+            self.flash.mtd.log(format_args!("a write fails in every block, though they are sound"));
+            return Err(Error::Device);
         }
         Ok(())
     }
@@ -153,7 +161,7 @@ impl<M: Mtd> Ebm<M> {
         let tortured = self.flash.erase(table, peb).and_then(|()| {
             for page in 0..self.flash.superblock.geometry.pages_per_block() {
                 step = Step::Page(page);
-                self.torture_page(table, peb, page, PATTERNS[round % PATTERNS.len()])?;
+                self.torture_page(table, peb, page, round)?;
             }
             step = Step::Erase;
             self.flash.renew(table, peb)
@@ -164,7 +172,10 @@ impl<M: Mtd> Ebm<M> {
         }
     }
 
-    fn torture_page(&self, table: &mut Table, peb: Peb, page: u32, pattern: u8) -> Result<()> {
+    fn torture_page(&self, table: &mut Table, peb: Peb, page: u32, round: usize) -> Result<()> {
+        // A marginal bus may pass a constant. Every other round turns each bit over.
+        let pattern =
+            |at: usize| (at as u8).wrapping_mul(167) ^ if round % 2 == 0 { 0x5a } else { 0xa5 };
         let (mtd, bytes) = (&self.flash.mtd, &mut table.buffer[..]);
         let (offset, start) = (page * bytes.len() as u32, if page == 0 { HEADER_ROOM } else { 0 });
         // Some drivers fail an erased page for one flipped bit.
@@ -172,13 +183,15 @@ impl<M: Mtd> Ebm<M> {
         if !(matches!(read, Ok(_) | Err(Error::Unreadable)) && is_blank(bytes)) {
             return Err(Error::BlockFailed);
         }
-        bytes[..start].fill(0xff);
-        bytes[start..].fill(pattern);
+        bytes
+            .iter_mut()
+            .enumerate()
+            .for_each(|(at, it)| *it = if at < start { 0xff } else { pattern(at) });
         table.work.programs += 1;
         mtd.program(peb, offset, bytes)?;
-        bytes.fill(!pattern);
+        bytes.fill(0);
         let is_same = flash::read(mtd, peb, offset, bytes).is_ok()
-            && bytes[start..].iter().all(|byte| *byte == pattern);
+            && bytes.iter().enumerate().skip(start).all(|(at, it)| *it == pattern(at));
         is_same.then_some(()).ok_or(Error::BlockFailed)
     }
 }

@@ -60,9 +60,15 @@ impl<M: Mtd> Ebm<M> {
             true => Some(self.draw_secret(table, last_ino)?),
             false => None,
         };
+        if !table.features.contains(features.binding()) {
+            self.check_bit_would_show(table)?;
+        }
         table.features = features;
         table.forget_erased();
-        while self.renew_leading_blocks(table)? {}
+        let mut round = 0;
+        while self.renew_leading_blocks(table, round)? {
+            round += 1;
+        }
         if let Some(own) = own {
             self.use_secret(table, own);
             table.next_seq.0 |= OwnSecret::SINCE.0;
@@ -82,6 +88,19 @@ impl<M: Mtd> Ebm<M> {
         Ok(())
     }
 
+    /// Refuses if the first header on the chip cannot be erased, and only a bad mark hides it.
+    fn check_bit_would_show(&self, table: &Table) -> Result<()> {
+        for peb in self.flash.pebs().take_while(|peb| table.state(*peb).is_bad()) {
+            if let Ok(Some(_)) = self.flash.own_header(peb) {
+                return Err(Error::Corrupt(
+                    "a header that would hide the feature",
+                    Place::Block(peb),
+                ));
+            }
+        }
+        Ok(())
+    }
+
     fn draw_secret(&self, table: &Table, last_older_ino: Ino) -> Result<OwnSecret> {
         table.check_next_seq()?;
         if self.frames_with_own_secret().is_some() {
@@ -97,8 +116,8 @@ impl<M: Mtd> Ebm<M> {
         self.own_secret.set(own);
     }
 
-    /// Takes one step towards that, and says whether there was any to take.
-    fn renew_leading_blocks(&self, table: &mut Table) -> Result<bool> {
+    /// Erases the leading blocks that lack a feature's bit, and says whether there were any.
+    fn renew_leading_blocks(&self, table: &mut Table, round: usize) -> Result<bool> {
         let (mut outdated, mut pebs) = ([None; LEADING_BLOCKS], self.flash.pebs());
         for slot in &mut outdated {
             let Some(peb) = pebs.find(|peb| !table.state(*peb).is_bad()) else { break };
@@ -108,6 +127,9 @@ impl<M: Mtd> Ebm<M> {
         let outdated = outdated.into_iter().flatten();
         if outdated.clone().next().is_none() {
             return Ok(false);
+        }
+        if round > LEADING_BLOCKS {
+            return Err(Error::Device);
         }
         for peb in outdated.clone() {
             let holder = self.map.read().rows().find(|row| row.1.is_some_and(|it| it.peb == peb));
@@ -124,8 +146,11 @@ impl<M: Mtd> Ebm<M> {
         }
         self.checkpoint(table)?;
         for peb in outdated {
-            if table.state(peb) == State::Dirty {
-                self.erase(table, peb)?;
+            match table.state(peb) {
+                State::Dirty if round == 0 => _ = self.erase(table, peb)?,
+                // It may take a header with no error, and yet not keep it.
+                State::Dirty => _ = self.test(table, peb)?,
+                _ => {}
             }
         }
         Ok(true)

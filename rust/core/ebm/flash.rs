@@ -170,8 +170,22 @@ impl<M: Mtd> Flash<M> {
                 found => return Ok((found?, true)),
             }
         }
-        // Some drivers read no bad block. If it is the bus, this fails too.
-        self.mtd.is_bad(peb)?.then_some((Found::Garbage, true)).ok_or(Error::Device)
+        // Some drivers read no bad block. If it is the bus, a good block fails too.
+        let good = self.pebs().find(|other| self.mtd.is_bad(*other) == Ok(false));
+        self.map_header(good.ok_or(Error::Device)?)?;
+        match self.map_header(peb) {
+            Err(Error::Device) => Ok((Found::Garbage, true)),
+            found => Ok((found?, true)),
+        }
+    }
+
+    /// Whether the first page after the block header is erased, and has few bits to correct.
+    pub(super) fn is_untouched(&self, peb: Peb) -> Result<bool> {
+        let (mut bytes, offset) = ([0; MapHeader::SIZE], self.layout.physical_page(0));
+        match read(&self.mtd, peb, offset, &mut bytes) {
+            Ok(Quality::Good) => Ok(is_blank(&bytes) && self.mtd.is_erased(peb, offset)),
+            read => was_readable(read).map(|_| false),
+        }
     }
 
     /// One copy of a map header.

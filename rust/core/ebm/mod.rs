@@ -130,7 +130,7 @@ pub trait Blocks {
 
     /// Does one step of scrubbing or patrolling for a volume that is not being written, if that is
     /// allowed. No logical block changes. Says whether there was any to do.
-    fn maintain_read_only(&self) -> Result<bool>;
+    fn maintain_read_only(&self) -> bool;
 
     /// Whether a block waits to be scrubbed, for which it must be closed.
     fn is_fading(&self, leb: Leb) -> bool;
@@ -216,11 +216,12 @@ impl<M: Mtd> Ebm<M> {
 
     fn open(&self, table: &mut Table, leb: Leb, tag: Tag, bytes: &[u8]) -> Result<()> {
         self.level_in_turn(table)?;
+        let mut passed = 0;
         loop {
             let peb = self.take(table, End::Fresh)?;
             let header = table.place(peb, Role::Logical(leb, tag), None, End::Fresh);
             match self.flash.write_page(table, peb, &header, 0, bytes) {
-                Err(Error::BlockFailed) => self.take_back(table, peb, End::Fresh)?,
+                Err(Error::BlockFailed) => self.take_back(table, peb, &mut passed)?,
                 written => {
                     written?;
                     table.set_state(peb, State::Open);
@@ -283,7 +284,7 @@ impl<M: Mtd> Blocks for Ebm<M> {
             let (piece, rest) = bytes.split_at_mut(len);
             let map = self.map.read();
             let mapping = map.get(at.leb).ok_or(Error::Unreadable)?;
-            self.note_read(at.leb, self.flash.read(mapping.peb, offset, piece))?;
+            self.note_read(at.leb, mapping.peb, self.flash.read(mapping.peb, offset, piece))?;
             (offset, bytes) = (offset + len as u32, rest);
         }
         Ok(())
@@ -292,6 +293,8 @@ impl<M: Mtd> Blocks for Ebm<M> {
     fn start_writing(&self) -> Result<()> {
         let table = &mut *self.table.lock();
         table.check_next_seq()?;
+        // What a power cut has torn is no sign of a weak block.
+        self.flips.lock().forget_lossy();
         self.claim(table)?;
         self.replace_lost_secret(table)?;
         self.clear_away(table)?;
@@ -360,8 +363,8 @@ impl<M: Mtd> Blocks for Ebm<M> {
             || self.patrol(table))
     }
 
-    fn maintain_read_only(&self) -> Result<bool> {
-        Ok(self.has_read_only_upkeep() && self.upkeep_read_only(&mut self.table.lock())?)
+    fn maintain_read_only(&self) -> bool {
+        self.has_read_only_upkeep() && self.upkeep_read_only(&mut self.table.lock())
     }
 
     fn is_fading(&self, leb: Leb) -> bool {

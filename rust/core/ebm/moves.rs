@@ -102,7 +102,7 @@ impl<M: Mtd> Ebm<M> {
         last_bytes: Option<&[u8]>,
         state: State,
     ) -> Result<()> {
-        let source = self.mapped(leb)?;
+        let (source, mut passed) = (self.mapped(leb)?, 0);
         loop {
             let peb = self.take(table, end)?;
             let header = table.place(peb, Role::Logical(leb, source.tag), Some(source.born), end);
@@ -112,14 +112,15 @@ impl<M: Mtd> Ebm<M> {
                 }
                 _ => {
                     self.load_for_copy(table, leb, source.peb, page)?;
-                    self.flash.store_page(table, peb, &header, page)
+                    self.flash.store_page(table, peb, &header, page)?;
+                    // The source is about to be erased, perhaps for a block that keeps nothing.
+                    let is_kept = last_bytes.is_some() || self.flash.load_page(table, peb, page)?;
+                    is_kept.then_some(()).ok_or(Error::BlockFailed)
                 }
             });
+            table.unfinished = copied.is_err().then_some(Unfinished { peb, placed: header.placed });
             match copied {
-                Err(Error::BlockFailed) => {
-                    table.unfinished = Some(Unfinished { peb, placed: header.placed });
-                    self.take_back(table, peb, end)?;
-                }
+                Err(Error::BlockFailed) => self.take_back(table, peb, &mut passed)?,
                 copied => {
                     copied?;
                     table.set_state(peb, state);
@@ -135,7 +136,7 @@ impl<M: Mtd> Ebm<M> {
             // Zeros fail every checksum, so what was lost stays lost and is never served.
             table.buffer.fill(0);
             // They pass error correction, so no later patrol would find this.
-            self.note_lost_page(leb);
+            self.note_lost_page(leb, peb);
         }
         Ok(())
     }

@@ -5,7 +5,7 @@
 use super::flash::{try_read, Flash};
 use super::load::empty_tables;
 use super::probe::{is_hidden, UBI_MAGIC};
-use super::table::State;
+use super::table::{State, Table};
 use super::{Ebm, Limits};
 use crate::error::{Error, Result};
 use crate::format::{BlockHeader, Reader, Superblock};
@@ -40,10 +40,12 @@ pub fn format<M: Mtd>(mtd: M, superblock: Superblock, progress: &dyn Fn(u32)) ->
     };
     let (mut sum, mut known) = (0, 0);
     for peb in flash.pebs() {
-        let was_retired =
-            earlier.as_ref().is_some_and(|it| it.table.lock().state(peb) == State::Bad);
+        // One that was never erased was only called bad, and the driver is asked again.
+        let is_retired = |it: &Table| it.state(peb) == State::Bad && it.erases(peb) > 0;
+        let was_retired = earlier.as_ref().is_some_and(|it| is_retired(&it.table.lock()));
         if was_retired || flash.mtd.is_bad(peb)? {
             table.set_state(peb, State::Bad);
+            table.learn_erases(peb, Some(was_retired.into()));
             continue;
         }
         let remembered = earlier.as_ref().map(|ebm| ebm.table.lock().erases(peb));

@@ -6,7 +6,7 @@
 //! block decides.
 
 use super::checkpoint::ANCHOR_ZONE;
-use super::factory::unclaimed_length;
+use super::factory::{has_marker, unclaimed_length};
 use super::flash::{is_blank, try_read};
 use super::table::State;
 use super::{Ebm, Limits};
@@ -115,7 +115,7 @@ impl Survey {
 fn is_unclaimed(mtd: &impl Mtd, template: Superblock) -> Result<bool> {
     // Its map headers would be sought in the wrong places.
     let is_misfit = check_geometry(mtd, &template).is_err();
-    Ok(is_misfit || unclaimed_length(mtd, template)?.is_some())
+    Ok(is_misfit || has_marker(mtd, template)?)
 }
 
 fn check_geometry(mtd: &impl Mtd, superblock: &Superblock) -> Result<()> {
@@ -152,7 +152,7 @@ pub(super) fn is_hidden(mtd: &impl Mtd, superblock: &Superblock) -> bool {
 fn check_superblock(mtd: &impl Mtd, superblock: &Superblock) -> Result<()> {
     check_geometry(mtd, superblock)?;
     match superblock.features.unknown().incompatible {
-        0 if superblock.is_template() && !is_unclaimed(mtd, *superblock)? => {
+        0 if superblock.is_template() && unclaimed_length(mtd, *superblock)?.is_none() => {
             Err(Refusal::NoJournal.into())
         }
         0 => Ok(()),

@@ -137,6 +137,7 @@ impl<M: Mtd> Ebm<M> {
     }
 
     fn renew(&self, table: &mut Table, leb: Leb, end: End) -> Result<()> {
+        let mut passed = 0;
         loop {
             let peb = self.take(table, end)?;
             if table.lent > 0 {
@@ -147,7 +148,7 @@ impl<M: Mtd> Ebm<M> {
             table.buffer.fill(0);
             let mut pages = 0..FIRST_RESERVE_PAGE;
             match pages.try_for_each(|page| self.flash.store_page(table, peb, &header, page)) {
-                Err(Error::BlockFailed) => self.take_back(table, peb, end)?,
+                Err(Error::BlockFailed) => self.take_back(table, peb, &mut passed)?,
                 written => {
                     written?;
                     table.set_state(peb, State::Closed);

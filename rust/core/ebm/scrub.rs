@@ -26,6 +26,8 @@ pub(super) struct Flips {
     /// Blocks to move. One that finds no room here is noted by a later read.
     fading: [Option<Leb>; 16],
     unreadable: Option<Leb>,
+    /// The last blocks that have lost a page. They are tortured before they are used again.
+    lossy: [Option<Peb>; 4],
     paused_until: u64,
     pause_ms: u64,
     fading_reads: u64,
@@ -44,6 +46,7 @@ impl Flips {
         Self {
             fading: [None; 16],
             unreadable: None,
+            lossy: [None; 4],
             paused_until: 0,
             pause_ms: HOUR_MS,
             fading_reads: 0,
@@ -62,6 +65,34 @@ impl Flips {
 
     pub(super) fn take_unreadable(&mut self) -> Option<Leb> {
         self.unreadable.take()
+    }
+
+    fn note_lossy(&mut self, peb: Peb) {
+        self.failed_reads += 1;
+        if !self.lossy.contains(&Some(peb)) {
+            self.lossy.rotate_right(1);
+            self.lossy[0] = Some(peb);
+        }
+    }
+
+    pub(super) fn take_lossy(&mut self, peb: Peb) -> bool {
+        self.lossy.iter_mut().any(|slot| slot.take_if(|it| *it == peb).is_some())
+    }
+
+    pub(super) fn forget_lossy(&mut self) {
+        self.lossy.fill(None);
+    }
+
+    fn is_paused(&self) -> bool {
+        monotonic_ms() < self.paused_until
+    }
+
+    /// Stops scrubbing for longer each time, and says for how many hours.
+    fn pause(&mut self) -> u64 {
+        let ms = self.pause_ms;
+        self.fading.fill(None);
+        (self.paused_until, self.pause_ms) = (monotonic_ms() + ms, (ms * 2).min(LONGEST_PAUSE_MS));
+        ms / HOUR_MS
     }
 
     pub(super) fn add_to(&self, wear: Wear) -> Wear {
@@ -104,30 +135,47 @@ impl<M: Mtd> Ebm<M> {
     }
 
     /// One step of scrubbing or patrolling. Until a block fades it writes nothing.
-    pub(super) fn upkeep_read_only(&self, table: &mut Table) -> Result<bool> {
+    pub(super) fn upkeep_read_only(&self, table: &mut Table) -> bool {
         if self.read_only_pause_ms() > 0 {
-            return Ok(false);
+            return false;
         }
-        if self.flips.lock().fading.iter().any(Option::is_some) {
-            table.check_next_seq()?;
-            self.clear_away(table)?;
-            return self.scrub(table);
+        let is_paused = self.flips.lock().is_paused();
+        let scrubbed = if is_paused { Ok(false) } else { self.scrub_read_only(table) };
+        match scrubbed {
+            Ok(has_scrubbed) => has_scrubbed || self.patrol(table),
+            // The chip may be write-protected until the volume is mounted for writing.
+            Err(error) => {
+                let hours = self.flips.lock().pause();
+                self.log(format_args!("scrubbing pauses for {hours} h: {error}"));
+                false
+            }
         }
-        let has_written = table.work.scrubs > 0;
-        Ok((has_written && self.checkpoint_if_behind(table)?) || self.patrol(table))
     }
 
-    pub(super) fn note_read(&self, leb: Leb, read: Result<Quality>) -> Result<()> {
+    fn scrub_read_only(&self, table: &mut Table) -> Result<bool> {
+        if !table.checkpoint_fades && self.flips.lock().fading.iter().all(Option::is_none) {
+            return Ok(false);
+        }
+        table.check_next_seq()?;
+        self.clear_away(table)?;
+        self.scrub(table)?;
+        if self.flips.lock().fading.iter().all(Option::is_none) {
+            self.checkpoint_if_behind(table)?;
+        }
+        Ok(true)
+    }
+
+    pub(super) fn note_read(&self, leb: Leb, peb: Peb, read: Result<Quality>) -> Result<()> {
         match read {
             Ok(Quality::Fading) => {
                 let flips = &mut *self.flips.lock();
                 flips.fading_reads += 1;
-                if monotonic_ms() >= flips.paused_until && !flips.is_fading(leb) {
+                if !flips.is_paused() && !flips.is_fading(leb) {
                     let free = flips.fading.iter_mut().find(|slot| slot.is_none());
                     free.into_iter().for_each(|slot| *slot = Some(leb));
                 }
             }
-            Err(Error::Unreadable) => self.flips.lock().failed_reads += 1,
+            Err(Error::Unreadable) => self.flips.lock().note_lossy(peb),
             _ => {}
         }
         read.map(drop)
@@ -150,11 +198,8 @@ impl<M: Mtd> Ebm<M> {
         let futile = self.read_block(table, leb, self.mapped(leb)?.peb) == Ok(Quality::Fading);
         let flips = &mut *self.flips.lock();
         if futile {
-            let hours = flips.pause_ms / HOUR_MS;
+            let hours = flips.pause();
             self.log(format_args!("fresh blocks fade too; scrubbing pauses for {hours} h"));
-            flips.fading.fill(None);
-            flips.paused_until = monotonic_ms() + flips.pause_ms;
-            flips.pause_ms = (flips.pause_ms * 2).min(LONGEST_PAUSE_MS);
         } else {
             flips.pause_ms = HOUR_MS;
         }
@@ -175,15 +220,28 @@ impl<M: Mtd> Ebm<M> {
         drop(flips);
         if let Some(mapping) = self.mapping(leb) {
             // Nobody waits for this read, so no failure of it is a reason to stop writing.
-            _ = self.note_read(leb, self.read_block(table, leb, mapping.peb));
+            _ = self.note_read(leb, mapping.peb, self.read_block(table, leb, mapping.peb));
+        }
+        if leb == Leb(0) && !self.flips.lock().is_paused() {
+            self.patrol_checkpoint(table);
         }
         true
     }
 
+    /// Reads the anchor, which alone knows the bad blocks that have lost their marks.
+    fn patrol_checkpoint(&self, table: &mut Table) {
+        let anchor = self.flash.pebs().find(|peb| table.state(*peb) == State::Anchor);
+        let Some(anchor) = anchor.filter(|_| table.checkpointed) else { return };
+        for page in 0..self.flash.layout.pages {
+            let read = self.flash.read_page(table, anchor, page);
+            table.checkpoint_fades |= matches!(read, Ok(Quality::Fading) | Err(Error::Unreadable));
+        }
+    }
+
     /// Notes an unreadable page that no reader has asked for.
-    pub(super) fn note_lost_page(&self, leb: Leb) {
+    pub(super) fn note_lost_page(&self, leb: Leb, peb: Peb) {
         let flips = &mut *self.flips.lock();
-        flips.failed_reads += 1;
+        flips.note_lossy(peb);
         flips.unreadable = Some(leb);
     }
 
@@ -198,7 +256,7 @@ impl<M: Mtd> Ebm<M> {
             }
         }
         if has_lost_page {
-            self.note_lost_page(leb);
+            self.note_lost_page(leb, peb);
         }
         // Nothing else reads the block header, and a mount needs some of those.
         let header = flash::read(&self.flash.mtd, peb, 0, &mut table.buffer[..BlockHeader::SIZE]);

@@ -2,7 +2,7 @@
 
 //! Erasing and taking physical blocks.
 
-use super::flash::{patiently, Found};
+use super::flash::patiently;
 use super::pool::End;
 use super::table::{State, Table};
 use super::Ebm;
@@ -60,14 +60,16 @@ impl<M: Mtd> Ebm<M> {
         Ok(was_erased
             && found.header.superblock.features.contains(table.features.binding())
             && found.own_secret == table.own_secret
-            && self.flash.map_header(peb)? == Found::Blank
-            && self.flash.mtd.is_erased(peb, self.flash.layout.physical_page(0)))
+            && self.flash.is_untouched(peb)?)
     }
 
     /// Erases a block and writes its header. False if it is bad.
     pub(super) fn erase(&self, table: &mut Table, peb: Peb) -> Result<bool> {
         if self.give_up_if_called_bad(table, peb)? {
             return Ok(false);
+        }
+        if self.flips.lock().take_lossy(peb) {
+            return self.test(table, peb);
         }
         match self.flash.renew(table, peb) {
             Err(Error::BlockFailed) => {
@@ -80,6 +82,7 @@ impl<M: Mtd> Ebm<M> {
 
     /// Deals with all that the attach has found and that a later one might take for something.
     pub(super) fn clear_away(&self, table: &mut Table) -> Result<()> {
+        self.check_marker_is_gone(table)?;
         self.erase_strays(table)?;
         if table.needs_checkpoint {
             self.checkpoint(table)?;
@@ -94,6 +97,9 @@ impl<M: Mtd> Ebm<M> {
             table.pool.peek(End::Worn, 0).filter(|peb| table.state(*peb) == State::Suspect);
         if let Some(peb) = target.filter(|_| self.due_to_move(table).is_some()) {
             table.add_last_stray(peb)?;
+        }
+        if let Some(copy) = table.unfinished {
+            table.add_last_stray(copy.peb)?;
         }
         while let Some(&peb) = table.strays.last() {
             if table.state(peb) != State::Bad && !self.give_up_if_called_bad(table, peb)? {

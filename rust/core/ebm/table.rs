@@ -104,6 +104,7 @@ pub(super) struct Table {
     pub(super) failures: FailureLog,
     /// Whether a block has failed or left the pool since the checkpoint.
     pub(super) needs_checkpoint: bool,
+    pub(super) checkpoint_fades: bool,
     pub(super) unfinished: Option<Unfinished>,
     /// Blocks that may hold half a copy which could not be erased.
     pub(super) unerased: Vec<Peb>,
@@ -146,6 +147,7 @@ impl Table {
             bad: 0,
             failures: FailureLog::default(),
             needs_checkpoint: false,
+            checkpoint_fades: false,
             unfinished: None,
             unerased: Vec::new(),
             features,

@@ -49,7 +49,7 @@ impl<B: Blocks> Writer<B> {
             return Ok(false);
         }
         if !self.writable {
-            return self.media.blocks().maintain_read_only().map_err(|error| self.logs.fail(error));
+            return Ok(self.media.blocks().maintain_read_only());
         }
         if !self.logs.hot().is_settled() && now.saturating_sub(self.unsynced_since) >= SYNC_MS {
             return self.sync().map(|()| true);

@@ -204,7 +204,8 @@ impl<B: Blocks> Writer<B> {
     pub(super) fn add_features(&mut self, features: Features) -> Result<()> {
         self.seal()?;
         match self.media.blocks().add_features(features, self.totals.last_ino) {
-            Err(Error::Interrupted) => Err(Error::Interrupted),
+            // These come before any change.
+            Err(error @ (Error::Interrupted | Error::Corrupt(..))) => Err(error),
             added => added.map_err(|error| self.logs.fail(error)),
         }
     }

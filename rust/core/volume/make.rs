@@ -97,9 +97,11 @@ fn bad_among(blocks: u32, template: &Superblock) -> u32 {
 pub(super) fn sized_for(template: Superblock, mtd: &impl Mtd, used: usize) -> Superblock {
     let least = sized(template, mtd.geometry().blocks);
     let bound = match mtd.bad_block_bound() {
-        BadBlockBound::Blocks(blocks) if template.bad_reserve == USUAL_BAD_PER_1024 => blocks,
+        BadBlockBound::Blocks(blocks) => {
+            blocks.saturating_mul(template.bad_reserve) / USUAL_BAD_PER_1024
+        }
         BadBlockBound::ShareOf(blocks) => bad_among(blocks, &template),
-        BadBlockBound::Blocks(_) | BadBlockBound::Unknown => 0,
+        BadBlockBound::Unknown => 0,
     };
     let spare = least.geometry.blocks.saturating_sub(good_blocks_needed(&least, 0, used));
     let more = bound.saturating_sub(least.bad_reserve).min(spare / SHARE_FOR_THE_CHIP);

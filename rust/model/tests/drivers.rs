@@ -111,6 +111,17 @@ fn a_write_protected_chip_keeps_its_blocks() {
 }
 
 #[test]
+fn a_write_that_fails_in_every_block_retires_none() {
+    let (rig, files) = filled(40);
+    rig.chip.fail_programs_with(content(999)[2000..2016].try_into().unwrap());
+    let ino = rig.create("more");
+    assert_eq!(rig.fs.write(&ino, 0, &content(999)), Err(Error::Device));
+    let rig = Rig::mount(rig.chip.fork(), Tuning::default());
+    assert_eq!(rig.fs.health().wear.bad, 0);
+    assert_whole(&rig, files);
+}
+
+#[test]
 fn a_block_that_fails_now_and_then_is_retired_in_the_end() {
     let (mut rig, files) = filled(20);
     // More seldom than once in a torture, and never twice in one boot.
@@ -195,6 +206,22 @@ fn a_block_that_is_called_bad_for_one_boot_keeps_its_data() {
         rig.cut();
         assert_whole(&rig, files);
         assert_eq!(rig.fs.health().wear.bad, 0, "block {peb} is back");
+    }
+}
+
+#[test]
+fn a_bus_that_fails_in_a_mount_and_calls_a_block_bad_loses_nothing() {
+    let (rig, files) = filled(5);
+    let newest = *mapped(&rig).last().unwrap();
+    let reads =
+        Rig::try_mount(rig.chip.fork(), MountOptions::default()).unwrap().chip.counts().reads;
+    for (after, length) in (0..reads).flat_map(|after| [(after, 18), (after, 21)]) {
+        let chip = rig.chip.fork();
+        chip.call_bad(newest);
+        chip.fail_reads_after(after, length, Error::Device);
+        _ = Rig::try_mount(chip.clone(), MountOptions { writable: true, ..Default::default() });
+        Rig::mount(chip.fork(), Tuning::default())
+            .assert_holds(&(files - 1).to_string(), &content(files - 1));
     }
 }
 

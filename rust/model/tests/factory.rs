@@ -189,10 +189,12 @@ fn the_flasher_and_the_driver_need_not_agree_on_bad_blocks() {
             program(&chip, &image);
             chip.call_bad(peb);
         } else {
-            // Without its marker the image is refused, and left as it is.
+            // It can be read, but not claimed while its marker cannot be erased.
             program(&chip, &image);
             chip.call_bad(peb);
-            assert!(Rig::try_mount(chip.clone(), MountOptions::default()).is_err());
+            assert_is_the_image(&chip, 100_000);
+            let writable = MountOptions { writable: true, ..MountOptions::default() };
+            assert!(Rig::try_mount(chip.clone(), writable).is_err());
             chip.restore_power();
         }
         assert_is_the_image(&chip, 100_000);
@@ -208,7 +210,9 @@ fn a_marker_that_cannot_be_erased_allows_no_writes() {
     chip.alter(|image| image.loses_marks = true);
     chip.wear_out(Peb(0), Tear::Untouched);
     let writable = MountOptions { writable: true, ..MountOptions::default() };
-    assert_eq!(Rig::try_mount(chip.clone(), writable).err(), Some(Error::Device));
+    for _ in ["at the claim", "while the mark holds"] {
+        assert_eq!(Rig::try_mount(chip.clone(), writable).err(), Some(Error::Device));
+    }
     assert_is_the_image(&chip.fork(), 50_000);
 }
 

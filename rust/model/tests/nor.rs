@@ -79,7 +79,7 @@ impl Driver for Nor {
         unreachable!("its driver knows of no bad blocks")
     }
 
-    fn spare_zero_bits(&self, _: u64) -> u32 {
+    fn spare_zero_bits(&self, _: u64) -> Option<u32> {
         unreachable!("it has no out-of-band area")
     }
 

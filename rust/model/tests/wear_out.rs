@@ -55,6 +55,7 @@ fn the_reserve_of_a_partition_allows_for_the_whole_chip() {
         (256, ShareOf(2048), 20, 40),
         (256, ShareOf(2048), 10, 20),
         (256, Blocks(24), 20, 24),
+        (256, Blocks(24), 30, 36),
         (256, Blocks(24), 0, 2),
         // A small partition keeps three quarters of what it can spare.
         (64, ShareOf(2048), 20, 8),
@@ -233,6 +234,69 @@ fn a_read_only_volume_writes_nothing_unless_it_may() {
     control::advance_clock(20_000);
     rig.settle();
     assert_moved(rig, &fading, &bytes);
+}
+
+#[test]
+fn scrubbing_that_meets_write_protection_leaves_the_volume_fit_to_write() {
+    for after in 0..45 {
+        let (rig, bytes) = stored_file();
+        let (_, rig) = (fade_some(&rig.chip), read_only(&rig.chip, true));
+        rig.chip.fail_burst_after(after, 1000, Tear::Untouched);
+        rig.assert_holds("file", &bytes);
+        rig.settle();
+        assert!(rig.chip.cancel_faults());
+        rig.fs.make_writable().unwrap();
+        rig.put("more", b"more");
+        rig.fs.sync().unwrap();
+        for scan in [false, true] {
+            let rig = Rig::try_mount(rig.chip.fork(), MountOptions { scan, ..Default::default() });
+            let rig = rig.unwrap();
+            rig.assert_holds("file", &bytes);
+            rig.assert_holds("more", b"more");
+        }
+    }
+}
+
+#[test]
+fn a_move_does_not_trust_a_block_that_keeps_nothing() {
+    let (rig, bytes) = stored_file();
+    let fading = fade_some(&rig.chip);
+    let mut erased = (0..CHIP.blocks).map(Peb).filter(|peb| rig.chip.programmed_pages(*peb) == 1);
+    erased.by_ref().skip(2).take(3).for_each(|peb| rig.chip.make_weak(peb));
+    rig.assert_holds("file", &bytes);
+    rig.settle();
+    assert_eq!(bad_blocks(&rig.chip), 3);
+    assert_moved(rig, &fading, &bytes);
+}
+
+#[test]
+fn a_block_that_has_lost_a_page_is_tested_before_it_is_used_again() {
+    let (rig, bytes) = stored_file();
+    let (peb, _) = fade_some(&rig.chip)[0];
+    rig.chip.make_unreadable(peb, 9);
+    rig.chip.make_weak(peb);
+    assert_eq!(rig.content("file"), Err(Error::Unreadable));
+    for _ in 0..10 {
+        rig.remove("file");
+        rig.put("file", &bytes);
+        rig.assert_holds("file", &bytes);
+    }
+    assert_eq!(rig.chip.is_bad(peb), Ok(true));
+}
+
+#[test]
+fn the_patrol_replaces_a_checkpoint_that_fades() {
+    let (rig, _) = stored_file();
+    let rig = read_only(&rig.chip, true);
+    let is_anchor = |peb: &Peb| {
+        let mut role = [0];
+        rig.chip.read(*peb, 512, &mut role).is_ok() && role == [0x40]
+    };
+    let anchor = (0..CHIP.blocks).map(Peb).find(is_anchor).unwrap();
+    rig.chip.make_fading(anchor, 2);
+    rig.fs.start_patrol().unwrap();
+    rig.settle();
+    assert!(!is_anchor(&anchor) && rig.fs.health().wear.checkpoints == 1);
 }
 
 #[test]

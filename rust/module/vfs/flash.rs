@@ -78,8 +78,8 @@ impl device::Driver for Driver {
         self.changed("mark the block", at, self.device.mark_bad(at))
     }
 
-    fn spare_zero_bits(&self, at: u64) -> u32 {
-        self.device.spare_zero_bits(at).unwrap_or(0)
+    fn spare_zero_bits(&self, at: u64) -> Option<u32> {
+        self.device.spare_zero_bits(at).ok()
     }
 
     fn pause(&self, ms: u32) {

@@ -4,7 +4,7 @@
 
 use super::Tear;
 use glintfs_core::units::Peb;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// Which operations a fault counts and strikes.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -29,6 +29,10 @@ pub(super) struct Faults {
     pub(super) is_write_protected: bool,
     /// Blocks in which one operation in so many fails, and how many they have had.
     pub(super) flaky: BTreeMap<Peb, (u64, u64)>,
+    /// Blocks that take a program with no error, and keep nothing.
+    pub(super) weak: BTreeSet<Peb>,
+    /// Programs with these bytes in them fail, as on a marginal bus.
+    pub(super) poison: Option<[u8; 16]>,
 }
 
 impl Faults {

@@ -75,6 +75,7 @@ struct State {
     always_fading: bool,
     /// What the next reads give, the last first.
     read_errors: Vec<Error>,
+    reads_to_pass: u64,
     counts: Counts,
     erases: Vec<u32>,
     log: Vec<String>,
@@ -97,6 +98,7 @@ impl From<Image> for Chip {
             bad_block_bound: BadBlockBound::Unknown,
             always_fading: false,
             read_errors: Vec::new(),
+            reads_to_pass: 0,
             counts: Counts::default(),
             log: Vec::new(),
             recording: None,
@@ -190,6 +192,16 @@ impl Chip {
         self.state().faults.flaky.insert(peb, (period, 0));
     }
 
+    /// Makes the pages of a block unreadable from now on, though their programs succeed.
+    pub fn make_weak(&self, peb: Peb) {
+        self.state().faults.weak.insert(peb);
+    }
+
+    /// Fails every program that has these bytes in it.
+    pub fn fail_programs_with(&self, bytes: [u8; 16]) {
+        self.state().faults.poison = Some(bytes);
+    }
+
     /// See [`Image::wear_out`].
     pub fn wear_out(&self, peb: Peb, leaves: Tear) {
         self.state().image.wear_out(peb, leaves);
@@ -248,6 +260,12 @@ impl Chip {
     /// Fails the next `count` reads, wherever they are.
     pub fn fail_reads(&self, count: usize, error: Error) {
         self.state().read_errors = vec![error; count];
+    }
+
+    /// Lets `after` reads pass, and fails the next `count`.
+    pub fn fail_reads_after(&self, after: u64, count: usize, error: Error) {
+        self.fail_reads(count, error);
+        self.state().reads_to_pass = after;
     }
 
     /// See [`Image::flip_bit`].
@@ -324,9 +342,15 @@ impl State {
         );
         let struck = self.faults.strike(kind, peb);
         self.powered &= !struck.is_some_and(|(_, cuts_power)| cuts_power);
+        let is_poisoned = matches!((&operation, self.faults.poison), (Operation::Program(_, _, bytes), Some(poison)) if bytes.windows(16).any(|it| it == poison));
         let failure = self.image.worn_out(peb).or(struck.map(|(tear, _)| tear));
+        let failure = failure.or(is_poisoned.then_some(Tear::Scrambled));
+        let is_weak = kind == Target::Programs && self.faults.weak.contains(&peb);
         self.failures[peb.index()] += u32::from(failure.is_some());
-        self.apply(operation, failure.unwrap_or(Tear::Whole));
+        self.apply(
+            operation,
+            failure.unwrap_or(if is_weak { Tear::Unreadable } else { Tear::Whole }),
+        );
         match failure {
             None => Ok(()),
             Some(_) if self.powered => Err(Error::BlockFailed),
@@ -353,7 +377,10 @@ impl Mtd for Chip {
         state.counts.reads += 1;
         state.counts.pages_read += (u64::from(offset) % size + len).div_ceil(size);
         state.counts.bytes_read += len;
-        state.read_errors.pop().map_or(Ok(()), Err)?;
+        match state.reads_to_pass.checked_sub(1) {
+            Some(left) => state.reads_to_pass = left,
+            None => state.read_errors.pop().map_or(Ok(()), Err)?,
+        }
         let quality = state.image.read(peb, offset, bytes)?;
         Ok(if state.always_fading { Quality::Fading } else { quality })
     }

@@ -53,7 +53,7 @@ fn scrub_read_only(chip: &Chip, volume: &Bare, leb: Leb, peb: Peb) -> Result<(),
     volume.start_patrol()?;
     while volume.background_step()? {}
     match volume.store().blocks().mapping(leb) {
-        Some(mapping) if mapping.peb != peb => Ok(()),
+        Some(mapping) if chip.read(mapping.peb, 0, &mut [0]) != Ok(Quality::Fading) => Ok(()),
         _ => Err(format!("block {peb} fades on a read-only volume, and was not moved").into()),
     }
 }

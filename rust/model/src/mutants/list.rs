@@ -136,15 +136,14 @@ mutants! {
         "ebm/flash.rs", map_header_of_any: "(found?, true)" => "(Found::Blank, true)";
     }
     no_scrubbing_while_read_only by Explorer {
-        "ebm/scrub.rs", upkeep_read_only: "self.scrub(table)" =>
-            "self.flips.lock().fading.fill(None); Ok(false)";
+        "ebm/scrub.rs", scrub_read_only: "self.scrub(table)?" =>
+            "self.flips.lock().fading.fill(None); false";
     }
     scrubbing_before_the_strays_are_erased by Explorer {
-        "ebm/scrub.rs", upkeep_read_only: "self.clear_away(table)?" => "";
+        "ebm/scrub.rs", scrub_read_only: "self.clear_away(table)?" => "";
     }
     a_flashed_blank_page_trusted by Explorer {
-        "ebm/supply.rs", is_still_erased:
-            "self.flash.mtd.is_erased(peb, self.flash.layout.physical_page(0))" => "true";
+        "ebm/flash.rs", is_untouched: "self.mtd.is_erased(peb, offset)" => "true";
     }
     a_secret_missing_from_a_block by Explorer {
         "ebm/flash.rs", renew: "table.own_secret" => "None::<OwnSecret>";
@@ -156,7 +155,7 @@ mutants! {
         "ebm/mod.rs", frame_seed: "volume.with_bytes(&own.secret)" => "volume";
     }
     a_feature_used_before_its_bit_shows by Tests {
-        "ebm/features.rs", gain: "self.renew_leading_blocks(table)?" => "false";
+        "ebm/features.rs", gain: "self.renew_leading_blocks(table, round)?" => "false";
     }
     a_reserve_for_the_partition_alone by Tests {
         "volume/make.rs", sized_for: "mtd.bad_block_bound()" => "BadBlockBound::Unknown";

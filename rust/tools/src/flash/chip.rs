@@ -143,12 +143,10 @@ impl device::Driver for Driver {
             .map_err(|errno| change_failed("mark a block bad", at, errno))
     }
 
-    fn spare_zero_bits(&self, at: u64) -> u32 {
+    fn spare_zero_bits(&self, at: u64) -> Option<u32> {
         let mut bytes = vec![0xff; self.oob_size as usize];
-        match ioctl::read_raw_oob(&self.device, at, &mut bytes) {
-            Ok(()) => bytes.iter().map(|byte| byte.count_zeros()).sum(),
-            Err(_) => 0,
-        }
+        ioctl::read_raw_oob(&self.device, at, &mut bytes).ok()?;
+        Some(bytes.iter().map(|byte| byte.count_zeros()).sum())
     }
 
     fn pause(&self, ms: u32) {
