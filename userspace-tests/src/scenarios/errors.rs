@@ -1,6 +1,7 @@
 //! Errors that are not a block's fault, and a driver whose word on bad blocks cannot be trusted.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 
 use anyhow::{Context, Result, ensure};
 use rustix::io::Errno;
@@ -194,17 +195,20 @@ fn worn_out_and_deleting(args: &[&str]) -> Result<()> {
     let volume = Volume::fresh(args[0].parse()?)?;
     let (kept, len) = (noise(1, 4 * BLOCK), available()? * 88 / 100 - 4 * BLOCK);
     write_synced("kept", &kept)?;
-    write_synced("large", &noise(2, len))?;
-    let has_room = |round: u64| {
-        testnand::set("weak_blocks", format!("{}-95", 95 - round / 4))?;
-        anyhow::Ok(write_synced("churn", &noise(round, BLOCK)).is_ok())
-    };
-    let mut round = 0;
-    while has_room(round)? {
+    let large = noise(2, len);
+    write_synced("large", &large)?;
+    // A new volume is filled from its start, so this takes most of the free blocks at once.
+    let last = testnand::blocks_with(&volume, &large)?.into_iter().max().context("no file")?;
+    testnand::set("weak_blocks", format!("{}-95", last + 10))?;
+    let (file, mut round) = (open("kept")?, 0);
+    while volume.health("bad_blocks")? < 95 - (last as u64 + 10) {
+        file.set_permissions(fs::Permissions::from_mode(round % 0o777))?;
+        file.sync_all()?;
         round += 1;
-        ensure!(round < 4 * 60, "the volume never ran out of blocks");
+        ensure!(round < 2000, "only {} blocks were retired", volume.health("bad_blocks")?);
     }
-    ensure!(volume.health("spare_blocks")? == 0, "a write failed with blocks to spare");
+    drop(file);
+    fails_with(write_synced("refused", &noise(3, BLOCK)), Errno::NOSPC);
     assert_eq!(volume.health_text("state")?, "ok\n");
     fs::remove_file("large")?;
     rustix::fs::syncfs(open("kept")?)?;
