@@ -87,6 +87,9 @@ fn each_device_gets_its_own_secret(bench: &Bench) -> Result<()> {
         put shared; fails has_own; first=$(order a); flash umount
         put shared; test "$(order a)" = "$first"
         fails setpriv --bounding-set -sys_admin glintfs enable own-secret $MNT
+        # A bit that no release knows, beside that of the secret.
+        perl -e 'open D, shift; $bits = pack "L3", 1 << 31, 0, 1;
+            exit(ioctl(D, 0x400c6740, $bits) || !$!{EINVAL})' $MNT
         mount -o remount,ro $MNT; fails glintfs enable own-secret $MNT; fails has_own
         mount -o remount,rw $MNT; glintfs enable own-secret $MNT; has_own
         xfs_io -x -c shutdown $MNT; flash umount; flash check; flash mount; has_own
