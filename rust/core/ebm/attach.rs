@@ -48,6 +48,13 @@ impl<M: Mtd> Ebm<M> {
         if !table.checkpointed {
             set_aside_called_bad(&flash, &mut table)?;
         }
+        // A block that was called bad may be half erased. With an old count it would pass for erased.
+        for index in 0..table.unerased.len() {
+            let peb = table.unerased[index];
+            if !table.state(peb).is_bad() {
+                table.learn_erases(peb, flash.stored_erases(peb)?);
+            }
+        }
         let ebm = Self::new(flash, limits, table, map)?;
         ebm.find_own_secret().map(|()| ebm)
     }
