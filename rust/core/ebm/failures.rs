@@ -148,6 +148,10 @@ impl<M: Mtd> Ebm<M> {
             return Ok(false);
         }
         let stored = patiently(&self.flash.mtd, || self.flash.stored_erases(peb))?;
+        let is_next = table.successor == Some(peb) || ends.contains(&Some(peb));
+        if table.checkpointed && !is_next && table.note_if_erased(peb, stored) {
+            return Ok(false);
+        }
         table.learn_erases(peb, stored);
         Ok(self.torture(table, peb, 0)?.is_none())
     }

@@ -119,10 +119,7 @@ impl<M: Mtd> Ebm<M> {
             return Ok(false);
         };
         let stored = patiently(&self.flash.mtd, || self.flash.stored_erases(peb))?;
-        if stored > Some(table.erases(peb)) {
-            // Its header would vouch for it after half of a second erase, which therefore waits.
-            table.learn_erases(peb, stored);
-            table.set_state(peb, State::Free);
+        if table.note_if_erased(peb, stored) {
             return Ok(true);
         }
         self.erase(table, peb).map(|_| true)

@@ -185,6 +185,18 @@ impl Table {
         self.erases[peb.index()] = self.erases(peb).max(erases.unwrap_or(0));
     }
 
+    /// Makes a dirty block free if its `stored` count shows an erase since the checkpoint, and says
+    /// whether it did. Such a block must not be erased out of turn: its header would vouch for it
+    /// after half of that.
+    pub(super) fn note_if_erased(&mut self, peb: Peb, stored: Option<u32>) -> bool {
+        let was_erased = stored > Some(self.erases(peb));
+        if was_erased {
+            self.learn_erases(peb, stored);
+            self.set_state(peb, State::Free);
+        }
+        was_erased
+    }
+
     pub(super) fn add_stray(&mut self, peb: Peb) -> Result<()> {
         if !self.strays.contains(&peb) {
             self.strays.push(peb)?;

@@ -57,6 +57,7 @@ fn explore(campaign: &Campaign) -> bool {
         Ok(()) => println!("No violation."),
         Err(found) => {
             println!("Shrinking a history that fails {}\n", found.failure.violation);
+            println!("That can take long. As it is, the case is:\n{}\n", found.case);
             // The first panic has said where it was. Shrinking would repeat it many times.
             std::panic::set_hook(Box::new(|_| {}));
             println!("{}", found.shrink());
