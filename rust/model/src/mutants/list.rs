@@ -65,7 +65,7 @@ mutants! {
         "cache/decorator.rs", link: "self.flush(file)?" => "Default::default()";
     }
     fsync_stops_at_the_write_buffer by Explorer {
-        "cache/fsync.rs", make_durable: "self.lower.sync()?;" => "";
+        "cache/fsync.rs", make_durable: "self.lower.sync()?" => "";
     }
     an_orphan_forgotten by Explorer {
         "ffs/names.rs", drop_link: "group.put(Key::orphan(inode.ino), &[])?" => "";
