@@ -51,6 +51,8 @@ impl<A: Afs<File = Ino>, S: PageStore> Afs for Cache<A, S> {
         // A file that is made unnamed and then linked is meant to appear whole.
         if self.lower.inode(file.ino)?.links == 0 {
             self.flush(file)?;
+        } else {
+            self.flush_replaced(file)?;
         }
         self.lower.link(&file.ino, name, now)
     }
@@ -68,8 +70,12 @@ impl<A: Afs<File = Ino>, S: PageStore> Afs for Cache<A, S> {
         // Whatever takes the place of a file goes down first, so that the name is never empty.
         // Under overlayfs, a name that is new here may hide a file of a lower layer.
         self.flush(source)?;
-        if let (Some(target), RenameMode::Exchange) = (target, mode) {
-            self.flush(target)?;
+        match (target, mode) {
+            (Some(target), RenameMode::Exchange) => _ = self.flush(target)?,
+            (Some(target), _) if self.lower.inode(target.ino)?.links > 1 => {
+                self.flush_replaced(target)?
+            }
+            _ => {}
         }
         let (source, target) = (&source.ino, target.map(|file| &file.ino));
         self.lower.rename(&Rename { from, to, mode, source, target }, now)
@@ -81,14 +87,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Afs for Cache<A, S> {
     }
 
     fn set_attributes(&self, file: &Self::File, attributes: &Attributes<'_>) -> Result<()> {
-        if attributes.times.is_none() || !self.registry.is_on() {
-            return self.lower.set_attributes(&file.ino, attributes);
-        }
-        // A rescue must not bring back the times of the last write.
-        let mut pending = file.gate.lock();
-        self.lower.set_attributes(&file.ino, attributes)?;
-        self.update_record(file, &mut pending, attributes.times);
-        Ok(())
+        self.change_attributes(file, attributes)
     }
 
     fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {

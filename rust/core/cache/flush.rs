@@ -85,11 +85,14 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         Ok(total)
     }
 
-    /// Sends down the times, and the size too unless dirty pages have to go first.
+    /// Sends down the size and the times, unless dirty pages have to go first.
     pub fn write_back_inode(&self, file: &CachedFile<S>) -> Result<()> {
         let mut pending = file.gate.lock();
         if file.store.find_dirty(PageNo(0)).is_none() {
             return self.flush_batch(file, &mut pending).map(drop);
+        }
+        if Self::has_replaced(file, &pending) {
+            return Ok(());
         }
         self.flush_times(file)
     }

@@ -11,6 +11,7 @@
 //! - `store`: what the controller needs from the page store.
 //! - `write`: writes, truncations and stores through mappings.
 //! - `flush`: the way down.
+//! - `order`: what has to go down before a change of rights, names or times.
 //! - `fsync`: one sync for all who ask together.
 //! - `regions`: where a file has data.
 //! - `loans`: one cached copy of what clones share.
@@ -24,6 +25,7 @@ mod decorator;
 mod flush;
 mod fsync;
 mod loans;
+mod order;
 mod regions;
 mod register;
 mod registry;

@@ -54,6 +54,9 @@ pub trait Page {
     /// Zeroes a range.
     fn zero(&mut self, range: Range<usize>);
 
+    /// Whether it is dirty, with a span or without.
+    fn is_dirty(&self) -> bool;
+
     /// The span last set, if the page is still dirty. A page can be dirty without one: Linux lets
     /// whoever pinned a page dirty it unannounced.
     fn span(&self) -> Option<Span>;

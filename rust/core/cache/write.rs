@@ -137,6 +137,8 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         }
         self.take_page_budget(file, &page, &(start..start + len))?;
 
+        // Stores through a pin can be anywhere in the page, and no span tells of them.
+        let is_unannounced = page.is_pinned() || (page.is_dirty() && page.span().is_none());
         let writing = self.begin_write(&page, start..start + len);
         let copied = source.copy_to(&mut page, start, len);
         let (written, check) =
@@ -150,7 +152,14 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
             }
             return filled.map(|()| 0);
         }
-        self.widen(file, &mut page, written, check, &mut ticket);
+        if is_unannounced {
+            let in_file = file.store.size().saturating_sub(Self::start_of(number)).min(Self::PAGE);
+            let whole = 0..written.end.max(in_file as usize);
+            let check = check.filter(|it| *it == Check::Failed).or(Some(Check::Mapped));
+            self.widen(file, &mut page, whole, check, &mut ticket);
+        } else {
+            self.widen(file, &mut page, written, check, &mut ticket);
+        }
         drop(writing);
         if at + copied as u64 > file.store.size() {
             file.store.set_size(at + copied as u64);

@@ -178,8 +178,9 @@ impl<M: Mtd> Ebm<M> {
 
     fn torture_page(&self, table: &mut Table, peb: Peb, page: u32, round: usize) -> Result<()> {
         // A marginal bus may pass a constant. Every other round turns each bit over.
-        let pattern =
-            |at: usize| (at as u8).wrapping_mul(167) ^ if round % 2 == 0 { 0x5a } else { 0xa5 };
+        let pattern = |at: usize| {
+            (at as u8).wrapping_mul(167) ^ if round.is_multiple_of(2) { 0x5a } else { 0xa5 }
+        };
         let (mtd, bytes) = (&self.flash.mtd, &mut table.buffer[..]);
         let (offset, start) = (page * bytes.len() as u32, if page == 0 { HEADER_ROOM } else { 0 });
         // Some drivers fail an erased page for one flipped bit.

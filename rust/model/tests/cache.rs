@@ -5,6 +5,7 @@
 mod common;
 
 use common::{geometry, Rig};
+use glintfs_core::afs::{Attributes, Time, Times};
 use glintfs_core::cache::{Page, PageStore};
 use glintfs_core::units::PageNo;
 use glintfs_core::Afs;
@@ -80,4 +81,56 @@ fn regions_show_what_is_held_back_and_flush_nothing() {
     assert_eq!(regions(6 * PAGE as u64), [(8..9, true)]);
     cache.flush(&file).unwrap();
     assert_eq!(regions(0), [(0..6, false), (8..9, false)]);
+}
+
+#[test]
+fn stores_through_a_pin_outlast_a_small_write_to_their_page() {
+    for (is_still_pinned, records) in [(false, 0), (true, 0), (false, 16), (true, 16)] {
+        let rig = Rig::new(geometry(2048, 128, 128));
+        let (ino, mut expected) = (rig.put("file", &[1; 3000]), vec![2; 3000]);
+        let files = Files::<_, PAGE>::new(rig.fs, records).unwrap();
+        let (cache, file) = (files.cache(), files.get(ino).unwrap());
+        cache.set_safe_sync(records > 0).unwrap();
+        let mut page = cache.filled_page(&file, PageNo(0)).unwrap();
+        page.pin();
+        page.write(0, &expected);
+        if !is_still_pinned {
+            page.unpin();
+        }
+        drop(page);
+        cache.write(&file, 100, &[3]).unwrap();
+        cache.filled_page(&file, PageNo(0)).unwrap().unpin();
+        cache.fsync(&file).unwrap();
+        expected[100] = 3;
+        Rig::mount(rig.chip.fork(), Default::default()).assert_holds("file", &expected);
+    }
+}
+
+#[test]
+fn only_replaced_bytes_are_flushed_ahead_of_rights_and_times() {
+    let rig = Rig::new(geometry(2048, 128, 128));
+    let (old, new) = (rig.put("old", &[1; 3000]), rig.create("new"));
+    let files = Files::<_, PAGE>::new(rig.fs, 0).unwrap();
+    let (cache, later) = (files.cache(), Times::all(Time { seconds: 1 << 31, nanos: 0 }));
+    let mode = |permissions| Attributes { permissions: Some(permissions), ..Attributes::default() };
+    let dated = Attributes { times: Some(later), ..Attributes::default() };
+    let cases = [
+        (new, 0, dated, 1),
+        (old, 3000, mode(0o600), 1),
+        (old, 0, mode(0o600), 1),
+        (old, 0, dated, 0),
+    ];
+    for (ino, offset, attributes, dirty_pages) in cases {
+        let file = files.get(ino).unwrap();
+        cache.write(&file, offset, &[2; 100]).unwrap();
+        cache.set_attributes(&file, &attributes).unwrap();
+        assert_eq!(file.store().dirty_pages(), dirty_pages, "{ino} at {offset}: {attributes:?}");
+    }
+
+    // Nor does the time of a write go down before its bytes.
+    let (file, stored) = (files.get(old).unwrap(), cache.inode(old).unwrap().times);
+    file.store().set_times(Times::all(Time { seconds: 1 << 32, nanos: 0 }));
+    cache.write(&file, 0, &[3; 100]).unwrap();
+    cache.write_back_inode(&file).unwrap();
+    assert_eq!(cache.inode(old).unwrap().times, stored);
 }

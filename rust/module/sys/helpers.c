@@ -154,6 +154,8 @@ void glintfs_mapping_set_gfp_mask(struct address_space *mapping, gfp_t mask) { m
 bool glintfs_mapping_is_dirty(struct address_space *mapping) { return mapping_tagged(mapping, PAGECACHE_TAG_DIRTY); }
 void glintfs_mapping_set_error(struct address_space *mapping, int error) { mapping_set_error(mapping, error); }
 bool glintfs_xa_is_value(const void *entry) { return xa_is_value(entry); }
+void glintfs_filemap_invalidate_lock(struct address_space *mapping) { filemap_invalidate_lock(mapping); }
+void glintfs_filemap_invalidate_unlock(struct address_space *mapping) { filemap_invalidate_unlock(mapping); }
 void glintfs_filemap_invalidate_lock_shared(struct address_space *mapping) { filemap_invalidate_lock_shared(mapping); }
 void glintfs_filemap_invalidate_unlock_shared(struct address_space *mapping) { filemap_invalidate_unlock_shared(mapping); }
 unsigned int glintfs_readahead_left(const struct readahead_control *window) { return window->_nr_pages - window->_batch_count; }

@@ -41,7 +41,7 @@ impl InodeOperations for Glintfs {
                 value: Some(value),
                 expect: Expect::Any,
             });
-            let times = Some(to_stored_times(times));
+            let times = size.is_none().then(|| to_stored_times(times));
             let attributes =
                 Attributes { permissions, uid, gid, times, xattr, ..Attributes::default() };
             change(sb, |cache| cache.set_attributes(&data.file, &attributes))?;

@@ -134,6 +134,9 @@ impl DirOperations for Glintfs {
 
     fn remove(place: &Place<'_>, inode: &Inode) -> Result {
         let now = inode.now();
+        if !inode.is_directory() && inode.links() > 1 {
+            change(inode.super_block(), |cache| cache.flush_replaced(&inode.data().file))?;
+        }
         change(inode.super_block(), |cache| match inode.is_directory() {
             true => cache.rmdir(name_of(place), to_stored_time(now)),
             false => cache.unlink(name_of(place), to_stored_time(now)),

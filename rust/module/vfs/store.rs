@@ -70,6 +70,10 @@ impl Page for Folio<'_> {
         self.0.address() as u64
     }
 
+    fn is_dirty(&self) -> bool {
+        self.0.is_dirty()
+    }
+
     fn is_pinned(&self) -> bool {
         self.0.is_pinned()
     }

@@ -6,8 +6,9 @@ use std::os::unix::process::ExitStatusExt;
 use std::process::Command;
 
 use anyhow::{Result, ensure};
+use rustix::fs::OFlags;
 use rustix::process::Signal;
-use vm_memory::{Bytes, FileOffset, MmapRegion, VolatileMemory};
+use vm_memory::{Bytes, FileOffset, MmapRegion, ReadVolatile, VolatileMemory};
 
 use crate::scenarios::{self, Step};
 use crate::support::*;
@@ -18,6 +19,7 @@ pub fn cases() -> Vec<super::Case> {
         stores_and_writes_see_each_other,
         a_store_after_a_flush_is_kept,
         stores_past_the_end_are_dropped,
+        direct_reads_into_a_mapping_outlast_small_writes,
         msync_reaches_flash,
         private_stores_stay_private,
         a_full_volume_gives_sigbus,
@@ -79,6 +81,26 @@ fn stores_past_the_end_are_dropped(volume: &Volume) -> Result<()> {
     drop(file);
     volume.cycle()?;
     holds("file", &[vec![2; 100], vec![0; 2 * PAGE - 100]].concat())
+}
+
+/// The read pins the pages, and safe sync's throttle cleans most of them before its bytes arrive.
+fn direct_reads_into_a_mapping_outlast_small_writes(volume: &Volume) -> Result<()> {
+    let (mut content, backing) = (noise(1, 6 * MIB), tempfile::NamedTempFile::new()?);
+    fs::write(&backing, &content)?;
+    let device = sh(&format!("losetup --find --show {}", backing.path().display()))?;
+    let file = open("file")?;
+    file.set_len(content.len() as u64)?;
+    let map = map_shared(&file, content.len())?;
+    open_with(device.trim(), OFlags::DIRECT)?.read_exact_volatile(&mut map.as_volatile_slice())?;
+    sh(&format!("losetup --detach {device}"))?;
+    for at in (0..content.len()).step_by(PAGE).rev() {
+        content[at] ^= 1;
+        file.write_all_at(&content[at..=at], at as u64)?;
+    }
+    file.sync_all()?;
+    drop((file, map));
+    volume.cycle()?;
+    holds("file", &content)
 }
 
 fn msync_reaches_flash(volume: &Volume) -> Result<()> {

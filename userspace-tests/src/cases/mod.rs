@@ -12,6 +12,7 @@ mod health;
 pub mod mapping;
 mod mounting;
 mod names;
+mod order;
 mod refusals;
 pub mod sharing;
 mod space;
@@ -39,6 +40,7 @@ pub fn all() -> Vec<Case> {
         files::cases(),
         mapping::cases(),
         names::cases(),
+        order::cases(),
         directories::cases(),
         attributes::cases(),
         space::cases(),

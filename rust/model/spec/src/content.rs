@@ -100,6 +100,13 @@ impl Content {
             })
     }
 
+    /// Whether each byte of `seen` was in the file, at its place, at `clock` or later.
+    pub(super) fn has_none_older(&self, seen: &[u8], clock: Clock) -> bool {
+        let steps = &self.steps[self.index_at(clock)..];
+        let is_recent = |(at, byte)| steps.iter().any(|step| step.after.get(at) == Some(byte));
+        clock <= self.steps[0].clock || seen.iter().enumerate().all(is_recent)
+    }
+
     fn step(&self, change: Change, clock: Clock) -> Step {
         let mut after = self.now().to_vec();
         change.apply(&mut after);

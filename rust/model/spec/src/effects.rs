@@ -5,7 +5,7 @@
 use super::content::Content;
 use super::prefix::Change;
 use super::tree::require;
-use super::{Call, Contract, Errno, Fallocate, How, Id, Kind, Spec, Tree, PAGE};
+use super::{Attribute, Call, Contract, Errno, Fallocate, How, Id, Kind, Spec, Tree, PAGE};
 use std::sync::Arc;
 
 impl Spec {
@@ -51,15 +51,25 @@ impl Spec {
                 if is_first {
                     self.settle(id);
                 }
+                self.wipe(id);
             }
-            Call::Unlink(path) => self.edit().remove(path, false, now)?,
+            Call::Unlink(path) => {
+                let id = self.find(path);
+                self.edit().remove(path, false, now)?;
+                self.wipe(id?);
+            }
             Call::Rmdir(path) => self.edit().remove(path, true, now)?,
             Call::Rename(from, to, how) => {
+                let replaced = self.find(to);
                 self.edit().rename(from, to, *how, now)?.into_iter().for_each(|id| self.settle(id));
+                replaced.into_iter().for_each(|id| self.wipe(id));
             }
             Call::Set(path, attribute) => {
-                let id = self.find(path)?;
+                let (id, is_news) = (self.find(path)?, !self.is_so_already(path, attribute));
                 self.edit().set(id, attribute)?;
+                if is_news {
+                    self.wipe(id);
+                }
             }
             Call::Write(path, offset, data) => {
                 let (id, bytes) = (self.file(path)?, data.bytes());
@@ -103,10 +113,11 @@ impl Spec {
         let paths = match call {
             Call::Sync => return self.expose_all(),
             Call::Rename(from, to, How::Exchange) | Call::Clone(from, .., to, _) => vec![from, to],
+            Call::Rename(from, to, _) if self.has_other_names(to) => vec![from, to],
             Call::Rename(from, ..) => vec![from],
-            Call::Link(path, _) if self.find(path).is_ok_and(|id| self.unnamed.contains(&id)) => {
-                vec![path]
-            }
+            Call::Unlink(path) if self.has_other_names(path) => vec![path],
+            Call::Set(path, attribute) if !self.is_so_already(path, attribute) => vec![path],
+            Call::Link(path, _) => vec![path],
             Call::Store(path, ..)
             | Call::Allocate(path, ..)
             | Call::Fsync(path)
@@ -119,6 +130,20 @@ impl Spec {
                 self.content(id).expose();
             }
         }
+    }
+
+    fn has_other_names(&self, path: &str) -> bool {
+        let names = self.tree().0.values().flat_map(|node| node.entries.values());
+        self.find(path).is_ok_and(|id| names.filter(|named| **named == id).count() > 1)
+    }
+
+    /// Whether a file has this mode or this owner already.
+    fn is_so_already(&self, path: &str, attribute: &Attribute) -> bool {
+        self.find(path).is_ok_and(|id| match (&self.tree().0[&id].attributes, attribute) {
+            (old, Attribute::Permissions(new)) => old.permissions == *new,
+            (old, Attribute::Owner(user, group)) => old.owner == (*user, *group),
+            _ => false,
+        })
     }
 
     pub(super) fn find(&self, path: &str) -> Result<Id, Errno> {
@@ -148,6 +173,11 @@ impl Spec {
     /// If this call survives a crash, so does all that the file holds now.
     fn settle(&mut self, id: Id) {
         self.edit().node(id).settled = self.clock;
+    }
+
+    /// If this call survives a crash, no byte does that the file has lost by now.
+    fn wipe(&mut self, id: Id) {
+        self.edit().node(id).wiped = self.clock;
     }
 
     fn open(&mut self, handle: &str, id: Id) -> Result<(), Errno> {

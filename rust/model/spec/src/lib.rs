@@ -195,7 +195,10 @@ impl Spec {
         let mut nearest = None;
         for (clock, tree) in self.trees.iter().rev() {
             let allows = |node: &Node, content: &Content, seen: &[u8]| match self.contract {
-                Contract::Cached => content.allows(seen, node.settled, *clock),
+                Contract::Cached => {
+                    content.allows(seen, node.settled, *clock)
+                        && content.has_none_older(seen, node.wiped)
+                }
                 Contract::Ordered => **content.at(*clock) == *seen,
             };
             match self.compare(tree, seen, allows) {

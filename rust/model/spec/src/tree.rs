@@ -39,11 +39,13 @@ pub struct Node {
     pub modified: Option<Clock>,
     /// In this tree, the file has all changes to its content up to this call.
     pub(super) settled: Clock,
+    /// In this tree, the file has no byte that was replaced or cut off before this call.
+    pub(super) wiped: Clock,
 }
 
 impl From<Attributes> for Node {
     fn from(attributes: Attributes) -> Self {
-        Self { attributes, entries: BTreeMap::new(), modified: None, settled: 0 }
+        Self { attributes, entries: BTreeMap::new(), modified: None, settled: 0, wiped: 0 }
     }
 }
 

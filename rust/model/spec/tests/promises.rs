@@ -97,6 +97,21 @@ fn attributes_take_their_place_in_that_order() {
 }
 
 #[test]
+fn a_new_name_never_shows_bytes_that_were_replaced_before_it() {
+    let (old, new, link) = (OLD.bytes(), NEW.bytes(), Call::Link("a".into(), "b".into()));
+    let linked = |change: Call, bytes: &[u8]| {
+        let spec = cached(&[change, link.clone()]);
+        assert!(leaves_a(&spec, &[&old]), "without the name, all may be as it was");
+        spec.allows(&inodes(&[("a", 7, 2, bytes), ("b", 7, 2, bytes)])).is_ok()
+    };
+    assert!(linked(truncate(0), &[]) && !linked(truncate(0), &old));
+    assert!(linked(write("a", 0, NEW), &new) && !linked(write("a", 0, NEW), &old));
+    assert!(!linked(write("a", 0, NEW), &[&new[..5000], &old[5000..]].concat()));
+    // What was only added may be missing.
+    assert!(linked(write("a", 10_000, NEW), &old));
+}
+
+#[test]
 fn a_link_is_not_a_copy() {
     let (old, spec) = (OLD.bytes(), cached(&[Call::Link("a".into(), "b".into())]));
     assert!(spec.allows(&inodes(&[("a", 5, 2, &old), ("b", 5, 2, &old)])).is_ok());

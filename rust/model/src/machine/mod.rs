@@ -88,7 +88,12 @@ impl<T: Tower> Machine<T> {
             Call::Unlink(path) | Call::Rmdir(path) => {
                 let (ino, name) = (self.find(path)?, self.name(path)?);
                 match call {
-                    Call::Unlink(_) => afs.unlink(name, now)?,
+                    Call::Unlink(_) => {
+                        if afs.inode(ino)?.links > 1 {
+                            tower.before_unlink(&tower.file(ino)?)?;
+                        }
+                        afs.unlink(name, now)?
+                    }
                     _ => afs.rmdir(name, now)?,
                 }
                 self.release(Some(ino))?;

@@ -42,6 +42,10 @@ pub trait Tower: Sized {
     fn arm(&self) -> Result<Option<Cached>> {
         Ok(None)
     }
+    /// Readies a file that lives on for the loss of a name.
+    fn before_unlink(&self, _file: &File<Self>) -> Result<()> {
+        Ok(())
+    }
     /// Forgets an inode that was deleted.
     fn evict(&self, _ino: Ino) {}
     /// Sends down one batch of a file's changes.
@@ -146,6 +150,10 @@ impl Tower for Cached {
     fn load_mapped(&self, file: &File<Self>, content: &mut [u8]) -> Result<()> {
         let mut pages = (0..).map(PageNo).zip(content.chunks_mut(PAGE)).step_by(2);
         pages.try_for_each(|(number, bytes)| Files::load_mapped(self, file, number, bytes))
+    }
+
+    fn before_unlink(&self, file: &File<Self>) -> Result<()> {
+        self.cache().flush_replaced(file)
     }
 
     fn evict(&self, ino: Ino) {

@@ -58,6 +58,15 @@ mutants! {
         "cache/write.rs", resize: "file.store.request_write_back()" =>
             "file.store.request_write_back(); _ = self.flush_all(file, &mut pending)";
     }
+    rights_before_a_truncation by Explorer {
+        "cache/order.rs", has_replaced: "limit < pending.lower_size" => "false";
+    }
+    rights_before_an_overwrite by Explorer {
+        "cache/order.rs", has_replaced: "u64::from(within)" => "pending.lower_size";
+    }
+    a_pinned_page_narrowed_by_a_write by Tests {
+        "cache/write.rs", write_page: "page.span().is_none()" => "false";
+    }
     a_rename_before_its_source by Explorer {
         "cache/decorator.rs", rename: "self.flush(source)?" => "Default::default()";
     }

@@ -27,6 +27,7 @@ struct Frame {
     filled: bool,
     span: Option<Span>,
     writable: bool,
+    pinned: bool,
     address: Option<(u64, Mirror)>,
 }
 
@@ -204,8 +205,9 @@ impl<const PAGE: usize> PageStore for MemoryStore<PAGE> {
     }
 
     fn drop_clean(&self, range: Range<u64>) {
-        self.state().frames.retain(|number, slot| {
-            let in_use = slot.as_ref().is_none_or(|frame| frame.span.is_some());
+        let State { frames, dirty, .. } = &mut *self.state();
+        frames.retain(|number, slot| {
+            let in_use = dirty.contains(number) || slot.as_ref().is_none_or(|frame| frame.pinned);
             in_use || !range.contains(&(number.0 * PAGE as u64))
         });
     }
@@ -240,6 +242,17 @@ impl<const PAGE: usize> MemoryPage<'_, PAGE> {
     /// Lets mappings store into it until it is write-protected.
     pub fn make_writable(&mut self) {
         self.frame.writable = true;
+    }
+
+    /// Pins it, as direct I/O into a mapping does. It stays in the store until [`Self::unpin`].
+    pub fn pin(&mut self) {
+        self.frame.pinned = true;
+    }
+
+    /// Ends that, and makes it dirty with no span.
+    pub fn unpin(&mut self) {
+        self.frame.pinned = false;
+        self.store.state().dirty.insert(self.number);
     }
 
     fn update_mirror(&self, range: Range<usize>) {
@@ -277,7 +290,11 @@ impl<const PAGE: usize> Page for MemoryPage<'_, PAGE> {
     }
 
     fn is_pinned(&self) -> bool {
-        false
+        self.frame.pinned
+    }
+
+    fn is_dirty(&self) -> bool {
+        self.store.state().dirty.contains(&self.number)
     }
 
     /// A panic can stop it halfway, and need not copy from low to high. A store through a mapping

@@ -199,7 +199,12 @@ callbacks! {
                 };
                 to_result(c::inode_newsize_ok(inode.as_raw(), size))?;
                 begin_change::<T>(file, c::file_modified)?;
-                T::allocate(inode, what, start.unsigned_abs()..(start + len).unsigned_abs(), keep_size)
+                // Readers would otherwise bring pages back in as fast as they are dropped.
+                c::filemap_invalidate_lock(inode.mapping());
+                let range = start.unsigned_abs()..(start + len).unsigned_abs();
+                let result = T::allocate(inode, what, range, keep_size);
+                c::filemap_invalidate_unlock(inode.mapping());
+                result
             })?;
             sync_if_asked::<T>(file)
         }) as isize

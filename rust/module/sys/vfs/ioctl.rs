@@ -79,7 +79,8 @@ callbacks! {
         let inode = unsafe { Inode::<T>::of_file(file) };
         let sb = inode.super_block();
         as_status(|| match request {
-            c::FS_IOC_GETVERSION => {
+            // The two are one number in a kernel of 32 bits.
+            _ if [c::FS_IOC_GETVERSION, c::FS_IOC32_GETVERSION].contains(&request) => {
                 UserSlice::new(address, size_of::<u32>()).writer().write(&inode.generation())
             }
             c::FS_IOC_GETFSLABEL => get_label(sb, address),

@@ -79,6 +79,11 @@ pub fn alphabet(breadth: Breadth, turn: u32) -> Vec<Vec<Call>> {
                 Call::Make("c".into(), Kind::Symlink("a".into())),
             ],
             vec![Call::Set(a(), Attribute::Permissions(0o600 + turn as u16))],
+            vec![
+                Call::Truncate(a(), 0),
+                Call::Set(a(), Attribute::Owner(seed, 0)),
+                Call::Fsync(String::new()),
+            ],
             vec![Call::Set(a(), Attribute::Xattr("user.x".into(), Some(Noise(seed + 8, 600))))],
         ]);
     }

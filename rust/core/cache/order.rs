@@ -1,0 +1,65 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Keeping changes of rights, names and times behind the changes of content that came before them.
+//!
+//! The namespace goes straight down, while a truncation or an overwrite is held back. A power cut
+//! in between would show the replaced bytes to whoever the file was given to next, or under a time
+//! that says they are new. Bytes that are only added can wait: without them the file is short.
+
+use super::{Cache, CachedFile, Page, PageStore, Pending};
+use crate::afs::{Afs, Attributes};
+use crate::error::Result;
+use crate::units::{Ino, PageNo};
+
+impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
+    /// Flushes a file if the lower layer still has bytes of it that were replaced or cut off. It
+    /// must come before a file that lives on loses a name.
+    pub fn flush_replaced(&self, file: &CachedFile<S>) -> Result<()> {
+        let mut pending = file.gate.lock();
+        if Self::has_replaced(file, &pending) {
+            self.flush_all(file, &mut pending)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn has_replaced(file: &CachedFile<S>, pending: &Pending) -> bool {
+        let is_cut = file.limit.lock().is_some_and(|limit| limit < pending.lower_size);
+        is_cut
+            || file.store.find_dirty(PageNo(0)).is_some_and(|page| {
+                let within = page.span().map_or(0, |span| span.start);
+                Self::start_of(page.number()) + u64::from(within) < pending.lower_size
+            })
+    }
+
+    pub(super) fn change_attributes(
+        &self,
+        file: &CachedFile<S>,
+        attributes: &Attributes<'_>,
+    ) -> Result<()> {
+        let mut pending = file.gate.lock();
+        if Self::has_replaced(file, &pending) {
+            // Programs set the mode that a file already has in the middle of rewriting it.
+            if self.sets_only_change_time(file, attributes)? {
+                return Ok(());
+            }
+            self.flush_all(file, &mut pending)?;
+        }
+        self.lower.set_attributes(&file.ino, attributes)?;
+        if attributes.times.is_some() {
+            // A rescue must not bring back the times of the last write.
+            self.update_record(file, &mut pending, attributes.times);
+        }
+        Ok(())
+    }
+
+    /// That time goes down with the next flush.
+    fn sets_only_change_time(&self, file: &CachedFile<S>, new: &Attributes<'_>) -> Result<bool> {
+        let (stored, times) = (self.lower.inode(file.ino)?, file.store.times());
+        Ok(new.xattr.is_none()
+            && new.flags.is_none()
+            && new.permissions.is_none_or(|it| it == stored.permissions)
+            && new.uid.is_none_or(|it| it == stored.uid)
+            && new.gid.is_none_or(|it| it == stored.gid)
+            && new.times.is_none_or(|it| (it.access, it.modify) == (times.access, times.modify)))
+    }
+}
