@@ -282,7 +282,7 @@ fn a_volume_that_has_lost_too_many_blocks_deletes_and_recovers() {
         let total = rig.fs.usage().total;
         // As the Cache does, with space that was promised before the chip shrank.
         let refusal = (0..).find_map(|round: u64| {
-            if round % 8 == 0 {
+            if round.is_multiple_of(8) {
                 let used = mapped(&rig);
                 let unused = pebs().filter(|it| !used.contains(it) && !rig.chip.is_worn_out(*it));
                 let unused: Vec<_> = unused.collect();

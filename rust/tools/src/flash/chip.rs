@@ -184,7 +184,7 @@ mod tests {
 
     #[test]
     fn out_of_band_bytes_that_cannot_be_read_have_no_zeros() {
-        assert_eq!(on_file(false).spare_zero_bits(0), 0);
+        assert_eq!(on_file(false).spare_zero_bits(0), None);
     }
 
     #[test]
