@@ -38,6 +38,14 @@ static unsigned int suspend_ms;
 module_param(suspend_ms, uint, 0644);
 MODULE_PARM_DESC(suspend_ms, "Stay suspended for this long, and then abort the system's suspend (0: suspend with it)");
 
+static bool suspend_panics;
+module_param(suspend_panics, bool, 0644);
+MODULE_PARM_DESC(suspend_panics, "Panic once the chip is suspended");
+
+static unsigned long long programs_at_suspend;
+module_param(programs_at_suspend, ullong, 0444);
+MODULE_PARM_DESC(programs_at_suspend, "The count of programs of the chip that was suspended last, at that moment");
+
 static int testnand_max_bad_blocks(struct mtd_info *mtd, loff_t from, size_t len)
 {
 	return READ_ONCE(max_bad_blocks) ?: -ENOTSUPP;
@@ -63,8 +71,12 @@ static void testnand_resume(struct mtd_info *mtd)
 static int testnand_suspend(struct mtd_info *mtd)
 {
 	unsigned int ms = READ_ONCE(suspend_ms);
+	struct chip *chip = mtd->priv;
 
 	testnand_switch_off(mtd);
+	programs_at_suspend = chip->header->programs;
+	if (READ_ONCE(suspend_panics))
+		panic("testnand: asked to panic while suspended");
 	if (!ms)
 		return 0;
 	msleep(ms);

@@ -38,7 +38,6 @@
 #include <linux/seq_file.h>
 #include <linux/splice.h>
 #include <linux/statfs.h>
-#include <linux/suspend.h>
 #include <linux/swap.h>
 #include <linux/uio.h>
 #include <linux/writeback.h>
@@ -87,8 +86,9 @@ int glintfs_mtd_max_bad_blocks(struct mtd_info *mtd, loff_t from, size_t len) { 
 struct mtd_info *glintfs_mtd_get_master(struct mtd_info *mtd) { return mtd_get_master(mtd); }
 void glintfs_mtd_sync(struct mtd_info *mtd) { mtd_sync(mtd); }
 void *glintfs_dev_get_drvdata(const struct device *device) { return dev_get_drvdata(device); }
-int glintfs_register_pm_notifier(struct notifier_block *block) { return register_pm_notifier(block); }
-int glintfs_unregister_pm_notifier(struct notifier_block *block) { return unregister_pm_notifier(block); }
+void glintfs_dev_set_drvdata(struct device *device, void *data) { dev_set_drvdata(device, data); }
+void glintfs_device_lock(struct device *device) { device_lock(device); }
+void glintfs_device_unlock(struct device *device) { device_unlock(device); }
 void glintfs_sysfs_attr_init(struct attribute *attr) { sysfs_attr_init(attr); }
 int glintfs_sysfs_create_file(struct kobject *dir, const struct attribute *attr) { return sysfs_create_file(dir, attr); }
 

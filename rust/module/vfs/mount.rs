@@ -15,7 +15,7 @@ use glintfs_core::platform::{Algorithm, Shared};
 use glintfs_core::units::Ino;
 use glintfs_core::volume::{self, MountOptions};
 use glintfs_core::{rescue, Error, Mtd};
-use glintfs_sys::errno::{self, Result, EACCES, EINVAL, EROFS};
+use glintfs_sys::errno::{self, Result, EACCES, EBUSY, EINVAL, EROFS};
 use glintfs_sys::log;
 use glintfs_sys::mtd::{Device, Ending};
 use glintfs_sys::vfs::{MountOperations, PAGE_SIZE};
@@ -47,7 +47,7 @@ impl Mounted {
         }
         let geometry = flash.geometry();
         let cache = open(flash, device.info().has_panic_write).map_err(refused)?;
-        let safe_sync = SafeSync::new(&cache, device, geometry.block_size);
+        let safe_sync = SafeSync::new(&cache, device.clone(), geometry.block_size);
         let mounted = Self {
             safe_sync: safe_sync.map_err(|error| refuse(mtd, Error::NoMemory, error))?,
             geometry,
@@ -65,7 +65,7 @@ impl Mounted {
             stored_root(&mounted.cache).map_err(refused)?;
             mounted.start_writing()?;
         }
-        mounted.apply(options, writable);
+        mounted.apply(&device, options, writable);
         mounted.announce_safe_sync();
         Ok(mounted)
     }
@@ -78,7 +78,12 @@ impl Mounted {
         })
     }
 
-    fn apply(&self, options: &Options, writable: bool) {
+    /// Whether the flash can change under this mount, if only by scrubbing.
+    fn may_write(&self) -> bool {
+        !self.no_recovery.load(Relaxed) && self.unwritable.is_none()
+    }
+
+    fn apply(&self, device: &Device, options: &Options, writable: bool) {
         if let Some(choice) = options.compression {
             self.core().set_compression(COMPRESSIONS[choice].1);
             self.compression.store(choice as u8, Relaxed);
@@ -91,7 +96,8 @@ impl Mounted {
         }
         let no_recovery = !writable && (options.no_recovery || self.no_recovery.load(Relaxed));
         self.no_recovery.store(no_recovery, Relaxed);
-        self.core().allow_read_only_upkeep(!no_recovery && self.unwritable.is_none());
+        self.core().allow_read_only_upkeep(self.may_write());
+        device.set_may_write(self.may_write());
         if writable {
             self.follow_safe_sync_option();
         }
@@ -199,6 +205,19 @@ impl MountOperations for Glintfs {
         inode::get_stored(sb, &stored).map_err(|error| refuse(*mtd, Error::NoMemory, error))
     }
 
+    fn admit(sb: &SuperBlock, options: &Options) -> Result {
+        let mounted = sb.volume();
+        // Linux finds a super block by the MTD's number, which a new device can take over.
+        let why = if sb.device().is_removed() {
+            "the volume of a removed device with this number is still mounted"
+        } else if options.no_recovery && mounted.may_write() {
+            "it is already mounted without norecovery"
+        } else {
+            return Ok(());
+        };
+        Err(refuse(mounted.mtd, why, EBUSY))
+    }
+
     fn remount(sb: &SuperBlock, options: &Options, writable: bool) -> Result {
         let mounted = sb.volume();
         let refused = |error| refuse_for(mounted.mtd, error);
@@ -213,7 +232,7 @@ impl MountOperations for Glintfs {
         } else if !writable && !sb.is_read_only() && mounted.check_alive().is_ok() {
             mounted.core().make_read_only().map_err(refused)?;
         }
-        mounted.apply(options, writable);
+        mounted.apply(sb.device(), options, writable);
         // A file with one page that is not on record could not be rescued.
         if writable && options.safe_sync == Some(true) {
             sb.write_back_inodes();

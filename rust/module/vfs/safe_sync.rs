@@ -18,12 +18,11 @@ const _: () = assert!(PAGE_SIZE <= MAX_RUN, "a rescue cannot hold a page of memo
 
 /// The drivers whose `mtd_panic_write` polls. Most others wait for an interrupt or a timer, which
 /// never comes in a panic, and so hang the machine before it can restart.
-const KNOWN_DRIVERS: [&str; 8] = [
-    // The five front ends of brcmnand.
+const KNOWN_DRIVERS: [&str; 7] = [
+    // The front ends of brcmnand, but for brcmstb_nand: some releases wait for its EDU's interrupt.
     "bcm6368_nand",
     "bcma_brcmnand",
     "bcmbca_nand",
-    "brcmstb_nand",
     "iproc_nand",
     "marvell-nfc",
     // AMD's CFI command set, and mapped RAM.

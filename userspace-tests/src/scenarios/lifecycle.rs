@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use anyhow::{Result, ensure};
 use glintfs_runner::{Chip, End};
 use rustix::io::Errno;
-use rustix::mount::{MountFlags, mount_remount};
+use rustix::mount::{MountFlags, mount, mount_remount};
 
 use super::{Bench, Scenario, Step};
 use crate::support::*;
@@ -17,7 +17,7 @@ use crate::volume::Volume;
 const CHIP: &str = "2K,32K,256";
 
 pub fn scenarios() -> Vec<Scenario> {
-    named![reboot_without_unmount, suspend_and_unbind]
+    named![reboot_without_unmount, reboot_after_an_oops, panic_in_a_suspend, suspend_and_unbind]
 }
 
 pub fn steps() -> Vec<Step> {
@@ -39,6 +39,33 @@ fn reboot_without_unmount(bench: &Bench) -> Result<()> {
     let log = outcome.expect(End::Died)?.kernel_log;
     ensure!(log.contains("reboot: Restarting system"), "it did not restart\n{log}");
     bench.guest().chip(&chip).run(&bench.step(find_unsynced, &["0"]))?.expect_success().map(drop)
+}
+
+/// The locks that the last sync needs may be held for good then.
+fn reboot_after_an_oops(bench: &Bench) -> Result<()> {
+    let chip = Chip::temporary(CHIP.parse()?)?;
+    let dirty = bench.step(leave_unsynced, &["0"]);
+    let taint = "echo 128 >/proc/sys/kernel/tainted";
+    let outcome =
+        bench.guest().chip(&chip).run(&format!("{dirty} && {taint} && busybox reboot -nf"));
+    let log = outcome?.expect(End::Died)?.kernel_log;
+    let lines = ["glintfs: no last sync", "reboot: Restarting system"];
+    ensure!(lines.iter().all(|line| log.contains(line)), "{log}");
+    Ok(())
+}
+
+fn panic_in_a_suspend(bench: &Bench) -> Result<()> {
+    let chip = Chip::temporary(CHIP.parse()?)?;
+    let script = format!(
+        "{} && echo 1 >/sys/module/testnand/parameters/suspend_panics &&
+        echo 0 >/sys/module/printk/parameters/console_suspend && cd /sys/power &&
+        echo 0 >sync_on_suspend && echo 0 >pm_async && echo freeze >state",
+        bench.step(leave_unsynced, &["0"])
+    );
+    let log = bench.guest().chip(&chip).run(&script)?.expect_panic("testnand")?.kernel_log;
+    ensure!(log.contains("safe sync failed to save"), "no rescue was tried\n{log}");
+    ensure!(!log.contains("used while suspended"), "the rescue called the driver\n{log}");
+    Ok(())
 }
 
 fn suspend_and_unbind(bench: &Bench) -> Result<()> {
@@ -65,6 +92,8 @@ fn find_unsynced(args: &[&str]) -> Result<()> {
     holds("old", b"synced, and more")?;
     holds("dir/new", &noise(1, 100 * KIB))?;
     assert_eq!(volume.health("bad_blocks")?, 0);
+    // A sync does not store the lifetime counts, but a clean end does.
+    ensure!(volume.health("user_bytes")? >= 100 * KIB as u64, "it was not left clean");
     volume.unmount()
 }
 
@@ -74,22 +103,22 @@ fn write_back_in_a_suspend(args: &[&str]) -> Result<()> {
         // The chip then aborts the suspend before any other device has begun its own.
         ("/sys/power/pm_async", "0"),
         ("/proc/sys/vm/dirty_writeback_centisecs", "20"),
-        ("/proc/sys/vm/dirty_expire_centisecs", "100"),
+        ("/proc/sys/vm/dirty_expire_centisecs", "150"),
     ] {
         fs::write(setting, value)?;
     }
-    let volume = Volume::on(args[0].parse()?)?;
-    // Linux suspends the device that came last first.
-    bind(&unbind(&volume)?)?;
-    volume.format()?;
-    volume.mount()?;
+    let volume = Volume::fresh(args[0].parse()?)?;
+    // Linux suspends the device that came last first, and any partition suspends its whole chip.
+    sh(&format!("mtdpart add {} late 0 32768", volume.device()))?;
+    let late = sh("grep '\"late\"' /proc/mtd | cut -d: -f1")?;
     testnand::set("suspend_ms", 2500)?;
+    let programs = volume.count("programs")?;
     write_unsynced()?;
     fails_with(fs::write("/sys/power/state", "freeze"), Errno::BUSY);
-    assert_eq!(
-        fs::read_to_string("/sys/power/suspend_stats/last_failed_dev")?,
-        format!("mtd{}\n", volume.mtd)
-    );
+    assert_eq!(fs::read_to_string("/sys/power/suspend_stats/last_failed_dev")?.trim(), late.trim());
+    // The new file takes 50 pages, and they fell due while the chip slept.
+    let early = testnand::get("programs_at_suspend")?.parse::<u64>()? - programs;
+    ensure!(early < 50, "write-back came before the suspend, with {early} pages");
     wait_until("write-back goes on", || Ok(volume.health("user_bytes")? >= 100 * KIB as u64))?;
     assert_eq!(volume.health_text("state")?, "ok\n");
     volume.unmount()?;
@@ -122,6 +151,12 @@ fn unbind_a_chip(args: &[&str]) -> Result<()> {
     mount_remount(&volume.root, MountFlags::RDONLY, "")?;
     ensure!(mount_remount(&volume.root, MountFlags::empty(), "").is_err(), "it became writable");
     bind(&address)?;
+    let said = logged_during(|| {
+        let source = format!("mtd{}", volume.mtd);
+        fails_with(mount(source, "/dev/shm", "glintfs", MountFlags::RDONLY, None), Errno::BUSY);
+        Ok(())
+    })?;
+    ensure!(said.iter().any(|line| line.contains("removed device")), "{said:?}");
     volume.unmount()?;
     find_unsynced(args)
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use rustix::io::Errno;
-use rustix::mount::{MountFlags, mount_remount};
+use rustix::mount::{MountFlags, UnmountFlags, mount, mount_remount, unmount};
 
 use super::{Bench, Scenario, Step};
 use crate::support::*;
@@ -120,26 +120,41 @@ fn fsck_beside_scrubbing(args: &[&str]) -> Result<()> {
 
 fn some_mounts_write_nothing(args: &[&str]) -> Result<()> {
     let volume = prepared(args[0])?;
-    let writes_nothing = |options| {
-        let changes = volume.changes()?;
+    let stays_idle = |options| {
         testnand::set("fading_blocks", ALL_BLOCKS)?;
         volume.mount_with(MountFlags::RDONLY, options)?;
-        stays_untouched(&volume, changes)?;
+        ensure!(!reads_cleanly(&volume)?, "nothing fades");
+        std::thread::sleep(A_WHILE);
         fails_with(fs::write(volume.health_path("patrol"), "1"), Errno::ROFS);
         assert_eq!(volume.health_text("state")?, "ok\n");
-        volume.unmount()?;
+        volume.unmount()
+    };
+    let writes_nothing = |options| {
+        let changes = volume.changes()?;
+        stays_idle(options)?;
         assert_eq!(volume.changes()?, changes);
         anyhow::Ok(())
     };
     writes_nothing("norecovery")?;
+    // The MTD core keeps a write from this chip, so only the log would show that one was tried.
     testnand::reload("read_only=1")?;
-    writes_nothing("")?;
+    let said = logged_during(|| stays_idle(""))?;
+    ensure!(!said.iter().any(|line| line.contains(": cannot ")), "{said:?}");
     testnand::reload("")?;
 
+    // A second mount shares the first one's options.
+    let source = format!("mtd{}", volume.mtd);
+    let mount_again = || mount(&source, "/dev/shm", "glintfs", MountFlags::RDONLY, c"norecovery");
     volume.mount()?;
+    fails_with(mount_again(), Errno::BUSY);
+    mount_remount(&volume.root, MountFlags::RDONLY, "")?;
+    fails_with(mount_again(), Errno::BUSY);
+    mount_remount(&volume.root, MountFlags::empty(), "")?;
     sh("mount -o remount,ro,norecovery .")?;
     mount_remount(&volume.root, MountFlags::RDONLY, "")?;
     ensure!(volume.shows_option("norecovery")?, "a remount dropped norecovery");
+    mount_again()?;
+    unmount("/dev/shm", UnmountFlags::empty())?;
     testnand::set("fading_blocks", ALL_BLOCKS)?;
     stays_untouched(&volume, volume.changes()?)?;
     testnand::set("fading_blocks", "")?;

@@ -9,6 +9,7 @@ use crate::errno::{Error, Result, EINVAL, EIO, ENODEV};
 use crate::panic::Panicking;
 use crate::platform::{LockClass, Mutex, MutexGuard, Shared, Vec};
 use core::ffi::CStr;
+use core::sync::atomic::Ordering::Relaxed;
 use kernel::alloc::{flags::GFP_KERNEL, KVec};
 use kernel::error::to_result;
 
@@ -126,6 +127,16 @@ impl Device {
         &self.0.driver_name
     }
 
+    /// Whether its driver was unbound, or its partition deleted.
+    pub fn is_removed(&self) -> bool {
+        self.0.link.mtd().is_null()
+    }
+
+    /// Says whether the flash may be changed, as it may at first. That rules out hibernation.
+    pub fn set_may_write(&self, may_write: bool) {
+        self.0.link.may_write.store(may_write, Relaxed);
+    }
+
     /// Whom it tells of its end. A removal and a reboot wait while this is held.
     pub(crate) fn user(&self) -> MutexGuard<'_, Option<User>> {
         self.0.link.user.lock()
@@ -201,10 +212,10 @@ impl Device {
         (done == bytes.len()).then_some(()).ok_or(EIO)
     }
 
-    /// Programs whole pages, with no regard for the driver's locks.
+    /// Programs whole pages, with no regard for the driver's locks. `ENODEV` unless it is running.
     pub fn program_in_panic(&self, _: &Panicking, at: u64, bytes: &[u8]) -> Result {
         let (at, mut done) = (at.try_into()?, 0);
-        let mtd = Some(self.0.link.mtd()).filter(|mtd| !mtd.is_null()).ok_or(ENODEV)?;
+        let mtd = self.0.link.mtd_if_running().ok_or(ENODEV)?;
         // SAFETY: The kernel has panicked, so no removal can go on. The pointer and the length are
         // those of a slice.
         to_result(unsafe { c::mtd_panic_write(mtd, at, bytes.len(), &mut done, bytes.as_ptr()) })?;

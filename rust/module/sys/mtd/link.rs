@@ -10,7 +10,7 @@ use crate::errno::{Result, ENODEV, EROFS};
 use crate::platform::{LockClass, Mutex, RwLock, Shared};
 use crate::task::without_fs_reclaim;
 use core::ptr;
-use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicPtr, Ordering::Relaxed};
 use kernel::types::Opaque;
 
 const GATE: LockClass = LockClass { rank: 28, name: c"glintfs_gate" };
@@ -47,21 +47,19 @@ impl User {
     }
 }
 
-#[derive(Default)]
-struct Gate {
-    is_suspended: bool,
-    refuses_writes: bool,
-}
-
 /// # Invariants
 ///
 /// `mtd` is null, or a counted reference to an MTD whose driver is bound. It becomes null with the
 /// gate held alone. `resumed` is initialised.
 pub(super) struct Link {
-    /// Outside the gate, since a panic takes no lock.
     mtd: AtomicPtr<c::mtd_info>,
-    /// Shared for the length of each call.
-    gate: RwLock<Gate>,
+    is_suspended: AtomicBool,
+    refuses_writes: AtomicBool,
+    /// Shared for the length of each call, and held alone to change the fields above. They are
+    /// outside it, since a panic takes no lock.
+    gate: RwLock<()>,
+    /// The user has not promised to leave the flash as it is.
+    pub(super) may_write: AtomicBool,
     resumed: Opaque<c::completion>,
     pub(super) user: Mutex<Option<User>>,
     /// The device that `suspend` made for it, or null.
@@ -80,7 +78,10 @@ impl Link {
     pub(super) fn new() -> Result<Shared<Self>> {
         let link = Shared::new(Self {
             mtd: AtomicPtr::default(),
-            gate: RwLock::new(GATE, Gate::default())?,
+            is_suspended: AtomicBool::new(false),
+            refuses_writes: AtomicBool::new(false),
+            gate: RwLock::new(GATE, ())?,
+            may_write: AtomicBool::new(true),
             resumed: Opaque::uninit(),
             user: Mutex::new(USER, None)?,
             child: AtomicPtr::default(),
@@ -109,6 +110,12 @@ impl Link {
         self.mtd.load(Relaxed)
     }
 
+    /// The MTD, unless its driver is suspended, shut down or gone. Its clocks may be off then.
+    pub(super) fn mtd_if_running(&self) -> Option<*mut c::mtd_info> {
+        let is_off = self.is_suspended.load(Relaxed) || self.refuses_writes.load(Relaxed);
+        Some(self.mtd()).filter(|mtd| !is_off && !mtd.is_null())
+    }
+
     /// Gives `call` the MTD, once its driver is awake.
     pub(super) fn for_reading<T>(&self, call: impl FnOnce(*mut c::mtd_info) -> T) -> Result<T> {
         self.pass(false, call)
@@ -121,7 +128,7 @@ impl Link {
 
     fn pass<T>(&self, writes: bool, call: impl FnOnce(*mut c::mtd_info) -> T) -> Result<T> {
         let mut gate = self.gate.read();
-        while gate.is_suspended {
+        while self.is_suspended.load(Relaxed) {
             drop(gate);
             // SAFETY: The invariant.
             unsafe { c::wait_for_completion(self.resumed.get()) };
@@ -129,22 +136,22 @@ impl Link {
         }
         match self.mtd() {
             mtd if mtd.is_null() => Err(ENODEV),
-            _ if writes && gate.refuses_writes => Err(EROFS),
+            _ if writes && self.refuses_writes.load(Relaxed) => Err(EROFS),
             mtd => Ok(without_fs_reclaim(|| call(mtd))),
         }
     }
 
     /// Waits for the calls in progress, and holds later ones back until [`Link::resume`].
     pub(super) fn suspend(&self) {
-        let mut gate = self.gate.write();
+        let _gate = self.gate.write();
         // SAFETY: The invariant.
         unsafe { c::reinit_completion(self.resumed.get()) };
-        gate.is_suspended = true;
+        self.is_suspended.store(true, Relaxed);
     }
 
     pub(super) fn resume(&self) {
-        let mut gate = self.gate.write();
-        gate.is_suspended = false;
+        let _gate = self.gate.write();
+        self.is_suspended.store(false, Relaxed);
         // SAFETY: The invariant.
         unsafe { c::complete_all(self.resumed.get()) };
     }
@@ -155,6 +162,7 @@ impl Link {
             // SAFETY: The user's invariant.
             unsafe { (user.last_call)(user.sb, why) };
         }
-        self.gate.write().refuses_writes = true;
+        let _gate = self.gate.write();
+        self.refuses_writes.store(true, Relaxed);
     }
 }

@@ -4,7 +4,7 @@
 //!
 //! - `device`: what it says of itself, and the calls of its driver.
 //! - `link`: the reference to it, and the gate that each call passes.
-//! - `suspend`: closes that gate while the driver is suspended.
+//! - `suspend`: closes that gate while the driver is suspended, and refuses hibernation.
 //! - `watch`: the list of open devices, and the notifiers of a removal and a reboot.
 //!
 //! Lock order: `s_umount`, the MTD core's table, a link's user, the file system's own locks, the

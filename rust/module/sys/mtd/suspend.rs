@@ -3,12 +3,14 @@
 //! Keeps calls away from a driver that is suspended.
 //!
 //! Write-back runs on threads that a suspend does not freeze, and only raw NAND makes them wait.
-//! Each open MTD therefore gets a child device, which Linux suspends before the MTD and resumes
-//! after it. A notifier would come too early: a task that waited at the gate could not be frozen.
+//! Each open MTD therefore gets a child device. The gate closes when Linux prepares that, which is
+//! before it suspends any partition and with it the whole chip. It opens after the MTD has resumed.
+//! A notifier would come too early: a task that waited at the gate could not be frozen.
 
 use super::link::Link;
 use crate::c::{self, Blank};
-use crate::errno::Result;
+use crate::errno::{Result, EBUSY};
+use crate::log;
 use core::ptr::{self, addr_of_mut};
 use core::sync::atomic::Ordering::Relaxed;
 use kernel::error::{from_err_ptr, to_result};
@@ -22,12 +24,12 @@ unsafe impl Sync for Class {}
 static CLASS: Class = Class(c::class {
     name: c"glintfs".as_ptr().cast(),
     pm: &c::dev_pm_ops {
-        suspend: Some(suspend),
-        freeze: Some(suspend),
-        poweroff: Some(suspend),
+        prepare: Some(prepare),
+        freeze: Some(freeze),
         resume: Some(resume),
         thaw: Some(resume),
         restore: Some(resume),
+        complete: Some(complete),
         ..Blank::BLANK
     },
     ..Blank::BLANK
@@ -66,26 +68,69 @@ pub(super) unsafe fn add_child(link: &Link, mtd: *mut c::mtd_info) -> Result {
 pub(super) fn remove_child(link: &Link) {
     let child = link.child.swap(ptr::null_mut(), Relaxed);
     if !child.is_null() {
-        // SAFETY: `add_child` registered it. This waits for a callback that has begun.
-        unsafe { c::device_unregister(child) };
+        // SAFETY: `add_child` registered it. A suspend has its own reference and may call back even
+        // after this, but only under the device's lock, and then finds no link.
+        unsafe {
+            c::device_lock(child);
+            c::dev_set_drvdata(child, ptr::null_mut());
+            c::device_unlock(child);
+            c::device_unregister(child);
+        }
     }
     link.resume();
 }
 
 /// # Safety
 ///
-/// `child` is a registered device of the class.
-unsafe extern "C" fn suspend(child: *mut c::device) -> c_int {
-    // SAFETY: Its data is a link, which outlives it.
-    unsafe { &*c::dev_get_drvdata(child).cast::<Link>() }.suspend();
+/// `child` is a device of the class, and its lock is held during `'a`.
+unsafe fn link_of<'a>(child: *mut c::device) -> Option<&'a Link> {
+    // SAFETY: `remove_child` clears the data under that lock, before the link is dropped.
+    unsafe { c::dev_get_drvdata(child).cast::<Link>().as_ref() }
+}
+
+/// # Safety
+///
+/// `child` is a locked device of the class.
+unsafe extern "C" fn prepare(child: *mut c::device) -> c_int {
+    // SAFETY: The caller's promise.
+    if let Some(link) = unsafe { link_of(child) } {
+        link.suspend();
+    }
+    0
+}
+
+/// Comes before an image of memory is made or restored. Flash that changed after the image would
+/// be programmed twice. Tasks are frozen by now, so no mount can slip past the test.
+///
+/// # Safety
+///
+/// `child` is a locked device of the class.
+unsafe extern "C" fn freeze(child: *mut c::device) -> c_int {
+    // SAFETY: The caller's promise.
+    if unsafe { link_of(child) }.is_some_and(|link| link.may_write.load(Relaxed)) {
+        log::error(format_args!("hibernation needs each volume unmounted, or ro,norecovery"));
+        return EBUSY.to_errno();
+    }
     0
 }
 
 /// # Safety
 ///
-/// `child` is a registered device of the class.
+/// `child` is a locked device of the class.
 unsafe extern "C" fn resume(child: *mut c::device) -> c_int {
-    // SAFETY: Its data is a link, which outlives it.
-    unsafe { &*c::dev_get_drvdata(child).cast::<Link>() }.resume();
+    // SAFETY: The caller's promise.
+    unsafe { complete(child) };
     0
+}
+
+/// A suspend that is aborted before it reaches the child calls only this.
+///
+/// # Safety
+///
+/// `child` is a locked device of the class.
+unsafe extern "C" fn complete(child: *mut c::device) {
+    // SAFETY: The caller's promise.
+    if let Some(link) = unsafe { link_of(child) } {
+        link.resume();
+    }
 }

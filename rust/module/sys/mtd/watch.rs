@@ -9,6 +9,7 @@ use super::link::{Ending, Link};
 use super::suspend;
 use crate::c::{self, Blank};
 use crate::errno::{Result, EBUSY, ENODEV};
+use crate::log;
 use crate::platform::Shared;
 use core::iter;
 use core::marker::PhantomData;
@@ -23,7 +24,6 @@ use kernel::types::Opaque;
 static FIRST: AtomicPtr<Link> = AtomicPtr::new(ptr::null_mut());
 /// The notifiers and the class of `suspend` are registered. Changed with the table locked.
 static IS_WATCHING: AtomicBool = AtomicBool::new(false);
-static IS_HIBERNATING: AtomicBool = AtomicBool::new(false);
 
 /// Shows that this task holds the lock of the table.
 struct Table(PhantomData<*mut ()>);
@@ -113,7 +113,6 @@ struct Notifiers {
     taken: AtomicBool,
     removal: Opaque<c::mtd_notifier>,
     reboot: Opaque<c::notifier_block>,
-    hibernation: Opaque<c::notifier_block>,
 }
 
 // SAFETY: The holder of `taken` writes the blocks before it registers them. From then on only the
@@ -124,7 +123,6 @@ static NOTIFIERS: Notifiers = Notifiers {
     taken: AtomicBool::new(false),
     removal: Opaque::uninit(),
     reboot: Opaque::uninit(),
-    hibernation: Opaque::uninit(),
 };
 
 /// Keeps the notifiers registered. Devices can be opened only while it lives.
@@ -136,19 +134,18 @@ impl Watch {
         if NOTIFIERS.taken.swap(true, Relaxed) {
             return Err(EBUSY);
         }
-        let Notifiers { removal, reboot, hibernation, .. } = &NOTIFIERS;
+        let Notifiers { removal, reboot, .. } = &NOTIFIERS;
         // Drivers shut their chips down in reboot notifiers of priority 0.
-        let block = |call| c::notifier_block { notifier_call: call, priority: 1, ..Blank::BLANK };
+        let block =
+            c::notifier_block { notifier_call: Some(on_reboot), priority: 1, ..Blank::BLANK };
         let (add, remove) = (Some(on_addition as _), Some(on_removal as _));
         // SAFETY: Nothing else uses the blocks yet, they are static, and `drop` unregisters it all.
         // Only a block that is registered already can be refused.
         unsafe {
             suspend::register()?;
             removal.get().write(c::mtd_notifier { add, remove, ..Blank::BLANK });
-            reboot.get().write(block(Some(on_reboot)));
-            hibernation.get().write(block(Some(on_power_event)));
+            reboot.get().write(block);
             c::register_mtd_user(removal.get());
-            c::register_pm_notifier(hibernation.get());
             c::register_reboot_notifier(reboot.get());
         }
         Table::with(|_| IS_WATCHING.store(true, Relaxed));
@@ -163,7 +160,6 @@ impl Drop for Watch {
         // that leaves, so no link keeps a child.
         unsafe {
             c::unregister_reboot_notifier(NOTIFIERS.reboot.get());
-            c::unregister_pm_notifier(NOTIFIERS.hibernation.get());
             c::unregister_mtd_user(NOTIFIERS.removal.get());
             suspend::unregister();
         }
@@ -187,14 +183,12 @@ unsafe extern "C" fn on_removal(mtd: *mut c::mtd_info) {
 }
 
 extern "C" fn on_reboot(_: *mut c::notifier_block, _: c_ulong, _: *mut c_void) -> c_int {
-    // Hibernation powers off after it has saved memory, and the flash must still match that image.
-    if !IS_HIBERNATING.load(Relaxed) {
+    // A task that died in an oops never gives back its locks, and the reboot must not wait for them.
+    // SAFETY: It only tests a bit, which exists.
+    if unsafe { c::test_taint(c::TAINT_DIE) } == 0 {
         Table::with(|table| table.links().for_each(|link| link.end_writing(Ending::Reboot)));
+    } else if !FIRST.load(Relaxed).is_null() {
+        log::error(format_args!("no last sync, since the kernel has had an oops"));
     }
-    c::NOTIFY_DONE
-}
-
-extern "C" fn on_power_event(_: *mut c::notifier_block, event: c_ulong, _: *mut c_void) -> c_int {
-    IS_HIBERNATING.store(event == c::PM_HIBERNATION_PREPARE, Relaxed);
     c::NOTIFY_DONE
 }

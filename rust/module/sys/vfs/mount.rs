@@ -44,6 +44,10 @@ pub trait MountOperations: Types {
     /// Its root directory.
     fn root(sb: &SuperBlock<Self>) -> Result<InodeRef<Self>>;
 
+    /// Accepts or refuses each mount of the volume. All but the first share its super block, and
+    /// their options are not applied.
+    fn admit(sb: &SuperBlock<Self>, options: &Self::Options) -> Result;
+
     /// Changes the options. The volume is synced, and its background thread is paused.
     fn remount(sb: &SuperBlock<Self>, options: &Self::Options, writable: bool) -> Result;
 
@@ -252,8 +256,16 @@ callbacks! {
     }
 
     fn get_tree<T>(context: *mut c::fs_context) -> c_int {
-        // SAFETY: The context is valid.
-        unsafe { c::get_tree_mtd(context, Some(fill_super::<T>)) }
+        // SAFETY: The context is valid. After a success it has a reference to the root of a volume
+        // of `T` and an active one to its super block, whose `s_umount` is held alone.
+        as_status(|| unsafe {
+            to_result(c::get_tree_mtd(context, Some(fill_super::<T>)))?;
+            let sb = (*(*context).root).d_sb;
+            T::admit(SuperBlock::from_raw(sb), options::<T>(context)).inspect_err(|_| {
+                c::dput(ptr::replace(addr_of_mut!((*context).root), ptr::null_mut()));
+                c::deactivate_locked_super(sb);
+            })
+        })
     }
 
     /// If it fails, the VFS calls `kill_super`.

@@ -58,6 +58,12 @@ impl<T: Types> SuperBlock<T> {
         unsafe { &(*self.mounted()).volume }
     }
 
+    /// The device that it is on.
+    pub fn device(&self) -> &Device {
+        // SAFETY: The invariant, and this field is never borrowed exclusively.
+        unsafe { &(*self.mounted()).device }
+    }
+
     /// # Safety
     ///
     /// The caller holds `s_umount`.
