@@ -144,7 +144,7 @@ impl<M: Mtd> Ebm<M> {
         let others = self.flash.pebs().filter(is_safe);
         let fit = successor.chain(ends).flatten().chain(others).filter(is_fit);
         let Some(peb) = fit.cycle().nth(misses) else { return Ok(false) };
-        if patiently(&self.flash.mtd, || self.flash.mtd.is_bad(peb))? {
+        if self.give_up_if_called_bad(table, peb)? {
             return Ok(false);
         }
         let stored = patiently(&self.flash.mtd, || self.flash.stored_erases(peb))?;

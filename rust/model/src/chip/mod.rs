@@ -4,20 +4,27 @@
 //!
 //! - `image`: the content, and what each operation, whole or torn, makes of it.
 //! - `faults`: what makes an operation fail.
+//! - `nand`: the driver's calls.
+//! - [`nor`]: the same chip under a driver of NOR flash.
 //! - [`Chip`]: the device: power, faults, counters and a recorder around an [`Image`].
 
 mod faults;
 mod image;
+mod nand;
+pub mod nor;
 
 pub use image::{Image, Operation, Tear};
 
 use faults::{Faults, Planned, Target};
+use glintfs_core::device::Device;
 use glintfs_core::mtd::{BadBlockBound, Geometry, Mtd, Quality};
 use glintfs_core::units::Peb;
 use glintfs_core::{Error, Result};
+use nand::Nand;
+use nor::Nor;
 use std::collections::BTreeSet;
 use std::fmt;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, MutexGuard};
 
 /// The smallest chip that holds a volume.
 pub const TINY: Geometry = Geometry { page_size: 512, block_size: 8 << 10, blocks: 40 };
@@ -84,11 +91,14 @@ struct State {
 
 /// A handle on a simulated chip. Its clones are the same chip; [`Chip::fork`] makes another.
 #[derive(Clone)]
-pub struct Chip(Arc<Mutex<State>>);
+pub struct Chip {
+    nand: Nand,
+    nor: Option<Arc<Device<Nor>>>,
+}
 
 impl From<Image> for Chip {
     fn from(image: Image) -> Self {
-        Self(Arc::new(Mutex::new(State {
+        let nand = Nand::new(State {
             erases: vec![0; image.geometry().blocks as usize],
             failures: vec![0; image.geometry().blocks as usize],
             image,
@@ -102,7 +112,8 @@ impl From<Image> for Chip {
             counts: Counts::default(),
             log: Vec::new(),
             recording: None,
-        })))
+        });
+        Self { nand, nor: None }
     }
 }
 
@@ -120,6 +131,13 @@ impl Chip {
             (0..peb.0 % 4).for_each(|page| image.make_unreadable(peb, page));
         }
         image.into()
+    }
+
+    /// This chip, as a kernel with that erase unit shows it if it is NOR flash.
+    pub fn as_nor(&self, erase_size: u32) -> Result<Self> {
+        let device = Device::open(Nor(self.nand.clone()), nor::info(erase_size))?;
+        device.check_erasable()?;
+        Ok(Self { nand: self.nand.clone(), nor: Some(device.into()) })
     }
 
     /// The content now.
@@ -326,103 +344,51 @@ impl Chip {
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.nand.state()
     }
 
-    fn powered(&self) -> Result<MutexGuard<'_, State>> {
-        Some(self.state()).filter(|state| state.powered).ok_or(Error::Device)
-    }
-}
-
-impl State {
-    fn change(&mut self, kind: Target, peb: Peb, operation: Operation) -> Result<()> {
-        assert!(
-            kind == Target::Programs || !self.called_bad.contains(&peb),
-            "bad block {peb} is erased"
-        );
-        let struck = self.faults.strike(kind, peb);
-        self.powered &= !struck.is_some_and(|(_, cuts_power)| cuts_power);
-        let is_poisoned = matches!((&operation, self.faults.poison), (Operation::Program(_, _, bytes), Some(poison)) if bytes.windows(16).any(|it| it == poison));
-        let failure = self.image.worn_out(peb).or(struck.map(|(tear, _)| tear));
-        let failure = failure.or(is_poisoned.then_some(Tear::Scrambled));
-        let is_weak = kind == Target::Programs && self.faults.weak.contains(&peb);
-        self.failures[peb.index()] += u32::from(failure.is_some());
-        self.apply(
-            operation,
-            failure.unwrap_or(if is_weak { Tear::Unreadable } else { Tear::Whole }),
-        );
-        match failure {
-            None => Ok(()),
-            Some(_) if self.powered => Err(Error::BlockFailed),
-            Some(_) => Err(Error::Device),
-        }
-    }
-
-    fn apply(&mut self, operation: Operation, outcome: Tear) {
-        self.image.apply(&operation, outcome);
-        if let Some(steps) = &mut self.recording {
-            steps.push(Step { operation, outcome });
+    fn device(&self) -> &dyn Mtd {
+        match &self.nor {
+            Some(nor) => &**nor,
+            None => &self.nand,
         }
     }
 }
 
 impl Mtd for Chip {
     fn geometry(&self) -> Geometry {
-        self.state().image.geometry()
+        self.device().geometry()
     }
 
     fn read(&self, peb: Peb, offset: u32, bytes: &mut [u8]) -> Result<Quality> {
-        let mut state = self.powered()?;
-        let (size, len) = (u64::from(state.image.geometry().page_size), bytes.len() as u64);
-        state.counts.reads += 1;
-        state.counts.pages_read += (u64::from(offset) % size + len).div_ceil(size);
-        state.counts.bytes_read += len;
-        match state.reads_to_pass.checked_sub(1) {
-            Some(left) => state.reads_to_pass = left,
-            None => state.read_errors.pop().map_or(Ok(()), Err)?,
-        }
-        let quality = state.image.read(peb, offset, bytes)?;
-        Ok(if state.always_fading { Quality::Fading } else { quality })
+        self.device().read(peb, offset, bytes)
     }
 
     fn program(&self, peb: Peb, offset: u32, page: &[u8]) -> Result<()> {
-        let mut state = self.powered()?;
-        let size = state.image.geometry().page_size;
-        assert_eq!(offset % size, 0, "a program starts inside a page of block {peb}");
-        state.counts.programs += 1;
-        state.counts.bytes_programmed += page.len() as u64;
-        state.change(Target::Programs, peb, Operation::Program(peb, offset / size, page.into()))
+        self.device().program(peb, offset, page)
     }
 
     fn erase(&self, peb: Peb) -> Result<()> {
-        let mut state = self.powered()?;
-        state.counts.erases += 1;
-        state.erases[peb.index()] += 1;
-        state.change(Target::Erases, peb, Operation::Erase(peb))
+        self.device().erase(peb)
     }
 
     fn is_erased(&self, peb: Peb, offset: u32) -> bool {
-        let state = self.state();
-        state.image.looks_untouched(peb, offset / state.image.geometry().page_size)
+        self.device().is_erased(peb, offset)
     }
 
     fn is_bad(&self, peb: Peb) -> Result<bool> {
-        self.powered().map(|state| state.image.is_bad(peb) || state.called_bad.contains(&peb))
+        self.device().is_bad(peb)
     }
 
     fn mark_bad(&self, peb: Peb) -> Result<()> {
-        let mut state = self.powered()?;
-        let outcome = if state.faults.is_write_protected { Tear::Untouched } else { Tear::Whole };
-        state.apply(Operation::MarkBad(peb), outcome);
-        state.called_bad.insert(peb);
-        Ok(())
+        self.device().mark_bad(peb)
     }
 
     fn bad_block_bound(&self) -> BadBlockBound {
-        self.state().bad_block_bound
+        self.device().bad_block_bound()
     }
 
     fn log(&self, message: fmt::Arguments<'_>) {
-        self.state().log.push(message.to_string());
+        self.device().log(message);
     }
 }

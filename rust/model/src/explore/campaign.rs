@@ -23,6 +23,8 @@ pub struct Campaign {
     pub faults: Vec<Age>,
     /// The histories in which a driver misbehaves: the first, and how many.
     pub drivers: (u64, u64),
+    /// Those on NOR flash or on a partition: the first, and how many.
+    pub devices: (u64, u64),
     /// The exhaustive searches, each with the most moves in a sequence and its own `recoveries`.
     pub sequences: Vec<(Age, Breadth, u32, u64)>,
     /// Those that are searched for panics.
@@ -44,6 +46,7 @@ impl Campaign {
             random: (0, 20),
             faults: vec![Empty],
             drivers: (0, 40),
+            devices: (0, 9),
             sequences: vec![
                 (Aged, Wide, 1, 20),
                 (Empty, Wide, 1, 1),
@@ -70,6 +73,7 @@ impl Campaign {
             random: (0, 100),
             faults: vec![Empty, Aged, Full],
             drivers: (0, 1000),
+            devices: (0, 180),
             sequences: vec![
                 (Aged, Wide, 1, 1),
                 (Empty, Wide, 2, 1),
@@ -110,11 +114,13 @@ impl Campaign {
 
         // What finds a fault soonest comes first.
         self.sequences.iter().filter(|it| it.2 == 1).try_for_each(search)?;
-        let (first, count) = self.drivers;
-        in_parallel(first..first.saturating_add(count), |nth| {
-            explore(families::with_driver_fault(nth), self.recoveries, tally).map(drop)
-        })?;
-        progress(&format!("{count} histories with a driver that misbehaves"));
+        let each = |(first, count): (u64, u64), family: fn(u64) -> Case, what: &str| {
+            let explore = |nth| explore(family(nth), self.recoveries, tally).map(drop);
+            in_parallel(first..first.saturating_add(count), explore)
+                .inspect(|()| progress(&format!("{count} histories {what}")))
+        };
+        each(self.devices, families::on_another_device, "on NOR flash or a partition")?;
+        each(self.drivers, families::with_driver_fault, "with a driver that misbehaves")?;
         for (&age, contract) in self.faults.iter().flat_map(|age| CONTRACTS.map(|it| (age, it))) {
             for fault in [Fault::Flash, Fault::Allocation] {
                 let cases = families::targets_for_faults(contract, age).into_iter();

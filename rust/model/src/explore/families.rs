@@ -2,7 +2,7 @@
 
 //! The kinds of history.
 
-use super::start::STARTS;
+use super::start::{CLUSTER, STARTS};
 use super::{Age, Case, Chore, Event, Start};
 use crate::chip::Tear;
 use crate::random::Random;
@@ -130,10 +130,6 @@ pub fn targets_for_faults(contract: Contract, age: Age) -> Vec<Case> {
 pub fn with_driver_fault(nth: u64) -> Case {
     let (turn, mut random) = (nth / 5, Random::new(nth));
     let (block, tear) = (turn as u32, random.pick(&Tear::ALL));
-    let write = |seed| {
-        let calls = [put("a", 0, Data::Noise(seed, 6000)), vec![Call::Sync]].concat();
-        calls.into_iter().map(Event::Call)
-    };
     let mut events = match nth % 5 {
         0 => vec![Event::FailBurst(random.below(30), 1 + turn % 8, Tear::Untouched)],
         1 => vec![Event::FailBurst(random.below(30), 2 + random.below(19), tear)],
@@ -144,12 +140,32 @@ pub fn with_driver_fault(nth: u64) -> Case {
     };
     // A block that fails in the middle of its use is the harder case.
     if nth % 10 == 2 {
-        events.splice(0..0, write(0));
+        events.splice(0..0, synced_write(0));
     }
-    events.extend((1..4).flat_map(write));
+    events.extend((1..4).flat_map(synced_write));
     events.push(Event::Remount);
     let start = Start(random.pick(&[Age::Empty, Age::Empty, Age::Aged]), random.below(STARTS));
     Case { contract: Contract::Ordered, start, events, cut_from: 0, recoveries: 0 }
+}
+
+/// The `nth` history on a device of another kind: in turn NOR flash on which operations fail, NOR
+/// flash with blocks that wear out, and a partition that gets the last bad blocks of its chip.
+pub fn on_another_device(nth: u64) -> Case {
+    let (turn, mut random) = ((nth / 3) as u32, Random::new(nth));
+    let tear = LEFT_BY_WEAR[turn as usize % LEFT_BY_WEAR.len()];
+    let (age, trouble) = match nth % 3 {
+        0 => (Age::Nor, Event::FailBurst(random.below(12), 1 + u64::from(turn % 8), tear)),
+        1 => (Age::Nor, Event::WearOut(2 + turn, 3, tear)),
+        _ => (Age::Clustered, Event::WearOut(CLUSTER.end + turn % 8, 3, tear)),
+    };
+    let writes = (0..if age == Age::Nor { 2 } else { 12 }).flat_map(synced_write);
+    let events = [trouble].into_iter().chain(writes).chain([Event::Remount]).collect();
+    let start = Start(age, random.below(STARTS));
+    Case { contract: Contract::Ordered, start, events, cut_from: 0, recoveries: 0 }
+}
+
+fn synced_write(seed: u32) -> impl Iterator<Item = Event> {
+    [put("a", 0, Data::Noise(seed, 6000)), vec![Call::Sync]].concat().into_iter().map(Event::Call)
 }
 
 /// What to make fail.

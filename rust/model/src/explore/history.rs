@@ -11,7 +11,7 @@ use super::recovery::{
 };
 use super::tally::{Count, Tally};
 use super::weather::check_retirements;
-use super::{during, Case, Chore, Event};
+use super::{during, Age, Case, Chore, Event};
 use crate::chip::{Chip, Image, Step, Tear};
 use crate::machine::{observe, rehearse_panic, Bare, Cached, Machine, Tower};
 use crate::spec::{
@@ -49,10 +49,14 @@ fn run_on<T: Tower>(case: &Case, tally: &Tally) -> Result<bool, Failure> {
     let mut at = 0;
     let result = during(String::new, || {
         let mut history = History::<T>::begin(case, tally, case.start.image()?.into())?;
+        let total = history.machine.tower.volume().usage().total;
         for event in &case.events {
             history.cutting = at >= case.cut_from;
             during(|| format!("in {event:?}"), || history.play(event))?;
             at += 1;
+        }
+        if case.start.0 == Age::Clustered && history.machine.tower.volume().usage().total < total {
+            return Err("it shrank, with no more bad blocks than its chip may have".into());
         }
         during(|| "at the end".into(), || history.end())
     });

@@ -94,7 +94,7 @@ pub fn for_each_allocation_failure(
 /// It mounts, `fsck` passes, it takes more writes, and what it has shown stays even when its
 /// unstable pages turn. Whether that state is allowed is for the caller to say.
 pub fn recover(start: Start, image: Image) -> Result<Recovery, Violation> {
-    let (chip, mut weather) = Weather::boot(image);
+    let (chip, mut weather) = Weather::boot(start.0, image);
     let volume = start.mount(&chip, false)?;
     let seen = observe(&volume)?;
     fsck(&volume)?;

@@ -2,24 +2,30 @@
 
 //! The volumes that histories start from.
 
-use crate::chip::{Chip, Image, TINY};
+use crate::chip::{nor, Chip, Image, TINY};
 use crate::machine::{Bare, Machine};
 use crate::random::Random;
 use crate::spec::{Call, Data, Errno, Kind, Reply, Violation};
 use crate::workload::put;
 use glintfs_core::afs::Afs;
 use glintfs_core::format::Features;
-use glintfs_core::mtd::Geometry;
+use glintfs_core::mtd::{BadBlockBound, Geometry};
 use glintfs_core::platform::{control, Algorithm};
 use glintfs_core::rescue;
+use glintfs_core::units::Peb;
 use glintfs_core::volume::{self, FormatOptions, MountOptions, Tuning};
 use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::{LazyLock, Mutex, PoisonError};
 
 /// Large enough for a write that takes several batches to flush.
 const ROOMY: Geometry = Geometry { page_size: 2048, block_size: 32 << 10, blocks: 64 };
-/// A reserve of three blocks or more on either chip.
+/// Half a chip.
+const PARTITION: Geometry = Geometry { blocks: 64, ..TINY };
+/// Its bad blocks. The chip may have three more.
+pub const CLUSTER: Range<u32> = 8..15;
+/// A reserve of three blocks or more on any chip.
 const BAD_PER_1024: u32 = 77;
 /// What is left available on a full volume.
 const LAST_SPACE: u64 = 12 << 10;
@@ -40,6 +46,10 @@ pub enum Age {
     Full,
     /// As `Aged`, on a larger chip.
     Roomy,
+    /// Nothing, on a partition that has all the bad blocks of its chip.
+    Clustered,
+    /// Nothing, on NOR flash whose erase unit changes from one boot to another.
+    Nor,
 }
 
 /// A volume. The number varies its past, its chip, its secret, its compression and its tuning.
@@ -55,17 +65,26 @@ impl Start {
     /// Mounts with limits so small that commits, levelling and checkpoints come all the time.
     pub fn try_mount(self, chip: &Chip, writable: bool) -> glintfs_core::Result<Bare> {
         let mut random = Random::new(self.1);
-        control::repeat_randomness(chip.snapshot().fingerprint());
+        let fingerprint = chip.snapshot().fingerprint();
+        control::repeat_randomness(fingerprint);
+        let chip = self.device(chip, Random::new(fingerprint).pick(&nor::ERASE_UNITS))?;
         let tuning = Tuning {
             node_size: Some(640),
             journal_blocks: Some(random.pick(&[2, 3, 4])),
             wear_spread: Some(random.pick(&[2, 4])),
             pool_blocks: Some(random.pick(&[3, 5, 8])),
         };
-        volume::mount(chip.clone(), &MountOptions { writable, scan: false, tuning })
+        volume::mount(chip, &MountOptions { writable, scan: false, tuning })
     }
 
-    /// The chip's content. But for an empty one, it has the files `a` and `b` and the directory `d`.
+    fn device(self, chip: &Chip, erase_size: u32) -> glintfs_core::Result<Chip> {
+        match self.0 {
+            Age::Nor => chip.as_nor(erase_size),
+            _ => Ok(chip.clone()),
+        }
+    }
+
+    /// The chip's content. One with a past has the files `a` and `b` and the directory `d`.
     pub fn image(self) -> Result<Image, Violation> {
         static MADE: LazyLock<Mutex<HashMap<Start, Image>>> = LazyLock::new(Mutex::default);
         let made = || MADE.lock().unwrap_or_else(PoisonError::into_inner);
@@ -79,10 +98,19 @@ impl Start {
 
     fn make(self) -> Result<Image, Violation> {
         let Self(age, seed) = self;
-        let mut geometry = if age == Age::Roomy { ROOMY } else { TINY };
+        let mut geometry = match age {
+            Age::Empty | Age::Aged | Age::Full => TINY,
+            Age::Roomy => ROOMY,
+            Age::Clustered => PARTITION,
+            Age::Nor => nor::info(nor::ERASE_UNITS[0]).geometry()?,
+        };
         let reserve = if seed < STARTS { 0 } else { RESERVES[usize::from(seed % 3 == 0)] };
         geometry.blocks += rescue::blocks_for(geometry, reserve) as u32;
-        let (chip, rescue_reserve) = (Chip::new(geometry), Some(reserve));
+        let (mut chip, rescue_reserve) = (Chip::new(geometry), Some(reserve));
+        if age == Age::Clustered {
+            chip = Chip::with_bad_blocks(geometry, CLUSTER.map(Peb));
+            chip.set_bad_block_bound(BadBlockBound::ShareOf(2 * PARTITION.blocks));
+        }
         chip.alter(|image| (image.loses_marks, image.hides_ecc) = (seed % 3 != 0, seed % 7 == 5));
         let compression = match seed % 8 {
             0..5 => Some(Algorithm::Lz4),
@@ -97,8 +125,8 @@ impl Start {
             rescue_reserve,
             ..Default::default()
         };
-        volume::format(chip.clone(), &options)?;
-        if age != Age::Empty {
+        volume::format(self.device(&chip, nor::ERASE_UNITS[0])?, &options)?;
+        if matches!(age, Age::Aged | Age::Full | Age::Roomy) {
             let mut past = Past(Machine::new(self.mount(&chip, true)?), Random::new(seed));
             past.0.tower.store().blocks().arm_reserve()?;
             past.age(&chip, seed % 5 == 4)?;

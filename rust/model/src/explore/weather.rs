@@ -2,6 +2,7 @@
 
 //! How the chip and its driver misbehave in the boot after a power cut.
 
+use super::Age;
 use crate::chip::{Chip, Image, Operation, Step};
 use crate::machine::Bare;
 use crate::random::Random;
@@ -10,7 +11,7 @@ use glintfs_core::ebm::Blocks;
 use glintfs_core::mtd::{Mtd, Quality};
 use glintfs_core::units::{Leb, Peb};
 
-/// In one boot of so many, the driver calls a good block bad.
+/// In one boot of so many, a NAND driver calls a good block bad.
 const FALSE_WORDS: u64 = 8;
 /// In one of so many, a block fades while the volume is read-only.
 const FADING_BOOTS: u64 = 16;
@@ -22,10 +23,10 @@ pub struct Weather(Random);
 
 impl Weather {
     /// Powers a chip up.
-    pub fn boot(image: Image) -> (Chip, Self) {
+    pub fn boot(age: Age, image: Image) -> (Chip, Self) {
         let (mut random, blocks) = (Random::new(image.fingerprint()), image.geometry().blocks);
         let chip = Chip::from(image);
-        if random.one_in(FALSE_WORDS) {
+        if random.one_in(FALSE_WORDS) && age != Age::Nor {
             chip.call_bad(Peb(random.below(blocks.into()) as u32));
         }
         (chip, Self(random))

@@ -166,13 +166,13 @@ mutants! {
     a_feature_used_before_its_bit_shows by Tests {
         "ebm/features.rs", gain: "self.renew_leading_blocks(table, round)?" => "false";
     }
-    a_reserve_for_the_partition_alone by Tests {
+    a_reserve_for_the_partition_alone by Explorer {
         "volume/make.rs", sized_for: "mtd.bad_block_bound()" => "BadBlockBound::Unknown";
     }
-    nor_told_by_its_write_unit by Tests {
+    nor_told_by_its_write_unit by Explorer {
         "device/info.rs", is_nor: "matches!(self.kind, RAM | ROM | NOR_FLASH | DATA_FLASH)" => "false";
     }
-    a_block_size_that_follows_the_erase_unit by Tests {
+    a_block_size_that_follows_the_erase_unit by Explorer {
         "device/info.rs", geometry: "self.size >= LEAST_BLOCKS * u64::from(NOR_BLOCK)" => "false";
     }
     a_clone_before_its_source by Explorer {
