@@ -2,7 +2,7 @@
 
 //! Loading, making and changing inodes.
 
-use super::{pieces, Ffs};
+use super::{overlay, pieces, Ffs};
 use crate::afs::{flags, Attributes, Device, FileType, Inode, NewInode, Time, Times};
 use crate::afs::{MAX_SIZE, MAX_TARGET};
 use crate::error::{Error, Place, Result};
@@ -174,6 +174,7 @@ impl<S: Store> Ffs<S> {
             Some(..=SMALL_XATTR) => Priority::Names,
             Some(_) => Priority::Content,
         };
+        let priority = priority.max(overlay::priority_to_set(&old, attributes).unwrap_or(priority));
         let claim = Claim { items: added.unwrap_or(0), ..Claim::small(priority) };
         self.store.update(claim, |group| {
             modify(group, ino, |group, inode| {

@@ -13,6 +13,7 @@
 //! - `content`, `allocation`, `regions`: file content, reservations and holes.
 //! - `clones`, `shares`, `counts`, `releases`: content that several files show.
 //! - `orphans`: deleting inodes that have no name.
+//! - `overlay`: space for overlayfs on a full volume.
 //! - `rescued`: what safe sync has saved of files.
 
 mod allocation;
@@ -23,6 +24,7 @@ mod directories;
 mod inodes;
 mod names;
 mod orphans;
+mod overlay;
 mod pieces;
 mod positions;
 mod regions;

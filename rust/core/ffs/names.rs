@@ -49,7 +49,8 @@ impl<S: Store> Ffs<S> {
         new: &NewInode<'_>,
         now: Time,
     ) -> Result<Inode> {
-        self.store.update(inodes::claim_for(new, Priority::Names), |group| {
+        let priority = self.priority_to_make(name.dir, Some(name.name), new)?;
+        self.store.update(inodes::claim_for(new, priority), |group| {
             let (dir, slot) = self.free_slot(group.items(), name)?;
             let inode = self.make_inode(group, &dir, new, true, now)?;
             slot.set(group, &inode)?;
@@ -62,14 +63,15 @@ impl<S: Store> Ffs<S> {
         if new.file_type == FileType::Directory {
             return Err(Error::IsDirectory);
         }
-        self.store.update(inodes::claim_for(new, Priority::Names), |group| {
+        let priority = self.priority_to_make(dir, None, new)?;
+        self.store.update(inodes::claim_for(new, priority), |group| {
             let dir = inodes::load_directory(group.items(), dir)?;
             self.make_inode(group, &dir, new, false, now)
         })
     }
 
     pub(super) fn add_name(&self, ino: Ino, name: Name<'_>, now: Time) -> Result<()> {
-        self.store.update(Claim::small(Priority::Names), |group| {
+        self.store.update(Claim::small(self.priority_to_link(ino, name)?), |group| {
             let (dir, slot) = self.free_slot(group.items(), name)?;
             inodes::modify(group, ino, |group, inode| {
                 match inode.links {

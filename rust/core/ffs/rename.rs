@@ -45,7 +45,9 @@ fn save_moved(group: &mut dyn Group, mut inode: Inode, dir: Ino, now: Time) -> R
 impl<S: Store> Ffs<S> {
     pub(super) fn move_name(&self, rename: &Rename<'_, Ino>, now: Time) -> Result<()> {
         let claim = match rename.mode {
-            RenameMode::Whiteout(new) => inodes::claim_for(new, Priority::Rearrange),
+            RenameMode::Whiteout(new) => {
+                inodes::claim_for(new, self.priority_to_white_out(rename.from, rename.to)?)
+            }
             _ if rename.target.is_some() => Claim::small(Priority::Always),
             _ => Claim::small(Priority::Rearrange),
         };

@@ -14,8 +14,12 @@ pub enum Priority {
     /// New names and attributes: half the slack further, so that a volume that one file has
     /// filled still boots.
     Names,
-    /// What frees about as much as it takes, such as a rename: all the slack, and root's reserve.
+    /// What frees about as much as it takes, such as a rename: root's reserve, and all the slack
+    /// but the eighth that is left for [`Priority::Scratch`].
     Rearrange,
+    /// The few temporary files that overlayfs needs to mount and to delete. Growing inodes can take
+    /// the room below any floor, so they have none, and are refused only if no block can be freed.
+    Scratch,
     /// What frees space, or was promised it: never refused.
     Always,
 }
@@ -60,8 +64,8 @@ impl Budget {
         match priority {
             Priority::Content => above(0),
             Priority::Names => above(-i64::from(self.slack / 2)),
-            Priority::Rearrange => left >= -i64::from(self.slack),
-            Priority::Always => true,
+            Priority::Rearrange => left >= -i64::from(self.slack - self.slack / 8),
+            Priority::Scratch | Priority::Always => true,
         }
     }
 }
