@@ -190,7 +190,7 @@ pub enum Errno {
     NoSpace,
     /// `ENOMEM`, likewise.
     NoMemory,
-    /// The call never reaches a file system, as with a write to a pipe, and is not to be made.
+    /// The call makes no sense, as with a write to a directory. Any error may stand for this.
     Unfit,
 }
 

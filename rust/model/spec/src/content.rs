@@ -41,6 +41,11 @@ impl Content {
         &self.rewrite.last().unwrap_or(&self.steps[self.steps.len() - 1]).after
     }
 
+    /// Every version that a file system may still hold a part of, from the durable one on.
+    pub(super) fn versions(&self) -> impl Iterator<Item = &[u8]> {
+        self.steps.iter().chain(&self.rewrite).map(|step| &step.after[..])
+    }
+
     pub(super) fn at(&self, clock: Clock) -> &Bytes {
         &self.steps[self.index_at(clock)].after
     }

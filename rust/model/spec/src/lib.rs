@@ -10,12 +10,14 @@
 //! - `content`: one file's changes since it was synced, and which of them are atomic.
 //! - [`prefix`]: what a crash may leave of the others.
 //! - `effects`: what each call does to all those.
+//! - `footprint`: how much space they may take.
 //! - `snapshot`: what was found after a crash.
 //! - [`workload`], [`random`]: which calls to make.
 
 mod call;
 mod content;
 mod effects;
+mod footprint;
 pub mod prefix;
 pub mod random;
 mod snapshot;
@@ -23,6 +25,7 @@ mod tree;
 pub mod workload;
 
 pub use call::{Attribute, Call, Data, Errno, Fallocate, How, Kind, Path, Reply};
+pub use footprint::Footprint;
 pub use snapshot::Snapshot;
 pub use tree::{Attributes, Clock, Id, Node, ROOT};
 

@@ -25,6 +25,8 @@ pub struct Campaign {
     pub drivers: (u64, u64),
     /// Those on NOR flash or on a partition: the first, and how many.
     pub devices: (u64, u64),
+    /// Whether to make a list of calls that the core has to refuse.
+    pub unfit: bool,
     /// The exhaustive searches, each with the most moves in a sequence and its own `recoveries`.
     pub sequences: Vec<(Age, Breadth, u32, u64)>,
     /// Those that are searched for panics.
@@ -47,6 +49,7 @@ impl Campaign {
             faults: vec![Empty],
             drivers: (0, 40),
             devices: (0, 9),
+            unfit: true,
             sequences: vec![
                 (Aged, Wide, 1, 20),
                 (Empty, Wide, 1, 1),
@@ -74,6 +77,7 @@ impl Campaign {
             faults: vec![Empty, Aged, Full],
             drivers: (0, 1000),
             devices: (0, 180),
+            unfit: true,
             sequences: vec![
                 (Aged, Wide, 1, 1),
                 (Empty, Wide, 2, 1),
@@ -113,6 +117,9 @@ impl Campaign {
         };
 
         // What finds a fault soonest comes first.
+        for contract in CONTRACTS.into_iter().filter(|_| self.unfit) {
+            explore(families::unfit_calls(contract), self.recoveries, tally)?;
+        }
         self.sequences.iter().filter(|it| it.2 == 1).try_for_each(search)?;
         let each = |(first, count): (u64, u64), family: fn(u64) -> Case, what: &str| {
             let explore = |nth| explore(family(nth), self.recoveries, tally).map(drop);

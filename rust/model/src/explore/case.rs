@@ -62,7 +62,7 @@ pub struct Case {
     pub contract: Contract,
     /// The volume before it.
     pub start: Start,
-    /// What happens. Calls that are unfit when their turn comes are passed over.
+    /// What happens. A call that is unfit when its turn comes has to fail and change nothing.
     pub events: Vec<Event>,
     /// The first event in which to cut.
     pub cut_from: usize,

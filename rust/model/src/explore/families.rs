@@ -6,7 +6,7 @@ use super::start::{CLUSTER, STARTS};
 use super::{Age, Case, Chore, Event, Start};
 use crate::chip::Tear;
 use crate::random::Random;
-use crate::spec::{Call, Contract, Data, Kind, Reply, Spec};
+use crate::spec::{Call, Contract, Data, Fallocate, How, Kind, Reply, Spec, PAGE};
 use crate::workload::{alphabet, flush_partly, pauses, put, Breadth, Dice};
 
 const CHORES: [Chore; 5] =
@@ -166,6 +166,36 @@ pub fn on_another_device(nth: u64) -> Case {
 
 fn synced_write(seed: u32) -> impl Iterator<Item = Event> {
     [put("a", 0, Data::Noise(seed, 6000)), vec![Call::Sync]].concat().into_iter().map(Event::Call)
+}
+
+/// Calls that make no sense, on files that are stored and on one that is cached. The dice seldom
+/// come up with those that only the core can refuse.
+pub fn unfit_calls(contract: Contract) -> Case {
+    let (path, page) = (String::from, PAGE as u64);
+    let mut calls = vec![Call::Make(path("d/e"), Kind::Directory)];
+    calls.extend(put("c", 0, Data::Runs(1, 9000)));
+    for how in [How::Replace, How::NoReplace, How::Exchange, How::Whiteout] {
+        let pairs = [("d", "d/e"), ("d", "d/e/f"), ("d/e", "d"), ("b", "a/b")];
+        calls.extend(pairs.map(|(from, to)| Call::Rename(path(from), path(to), how)));
+    }
+    calls.extend([
+        Call::Link(path("d"), path("e")),
+        Call::Link(path("b"), path("a/b")),
+        Call::Make(path("a/b"), Kind::File),
+        Call::OpenUnnamed(path("#0"), path("a")),
+    ]);
+    for file in ["a", "c"] {
+        for mode in [Fallocate::Collapse, Fallocate::Insert] {
+            let ranges = [(0, 0), (0, 100), (100, page), (3 * page, page)];
+            calls.extend(ranges.map(|(at, len)| Call::Allocate(path(file), mode, at, len)));
+        }
+        calls.push(Call::Allocate(path(file), Fallocate::Collapse, page, 2 * page));
+        let ranges = [(0, 0, 0), (1, page, 0), (0, 100, 0), (0, page, 1), (page, 2 * page, 0)];
+        calls.extend(ranges.map(|(at, len, to)| Call::Clone(path(file), at, len, path("b"), to)));
+        calls.push(Call::Clone(path(file), 0, 2 * page, path(file), page));
+    }
+    let events = calls.into_iter().chain([Call::Sync]).map(Event::Call).collect();
+    Case { contract, start: Start(Age::Aged, 0), events, cut_from: 0, recoveries: 0 }
 }
 
 /// What to make fail.

@@ -9,14 +9,13 @@ use super::instants::Instants;
 use super::recovery::{
     for_each_allocation_failure, for_each_cut, for_each_flash_failure, fsck, recover,
 };
+use super::space::{ample_for, Account};
 use super::tally::{Count, Tally};
 use super::weather::check_retirements;
 use super::{during, Age, Case, Chore, Event};
 use crate::chip::{Chip, Image, Step, Tear};
 use crate::machine::{observe, rehearse_panic, Bare, Cached, Machine, Tower};
-use crate::spec::{
-    Attribute, Call, Contract, Errno, Fallocate, Kind, Reply, Snapshot, Spec, Violation, PAGE,
-};
+use crate::spec::{Call, Contract, Errno, Reply, Snapshot, Spec, Violation, PAGE};
 use glintfs_core::format::Features;
 use glintfs_core::platform::control;
 use glintfs_core::units::Peb;
@@ -71,6 +70,7 @@ struct History<'a, T> {
     chip: Chip,
     machine: Machine<T>,
     spec: Spec,
+    account: Account,
     cutting: bool,
     /// The Cache, if its safe sync is on, and the instants of the last event.
     armed: Option<Cached>,
@@ -96,6 +96,7 @@ impl<'a, T: Tower> History<'a, T> {
             chip,
             machine: Machine::new(tower),
             spec,
+            account: Account::default(),
             cutting: false,
             last_seen: None,
             last_change: None,
@@ -105,6 +106,7 @@ impl<'a, T: Tower> History<'a, T> {
     }
 
     fn play(&mut self, event: &Event) -> Result<(), Violation> {
+        self.account.note(event);
         match *event {
             Event::Call(ref call) => self.call(call)?,
             Event::Chore(chore) => self.chore(chore)?,
@@ -139,24 +141,30 @@ impl<'a, T: Tower> History<'a, T> {
     }
 
     fn call(&mut self, call: &Call) -> Result<(), Violation> {
-        if self.spec.predict(call) == Reply::Failed(Errno::Unfit) {
-            return Ok(());
-        }
         let (clock, flushes) = (self.spec.clock() + 1, self.machine.tower.forced_flushes());
-        let available = self.machine.tower.volume().usage().available;
+        let mut available = self.machine.tower.volume().usage().available;
         let (reply, starved, before) = self.watch(|machine| machine.call(call, clock));
-        let (reply, flushed) = (reply?, self.machine.tower.forced_flushes() != flushes);
+        let (mut reply, flushed) = (reply?, self.machine.tower.forced_flushes() != flushes);
         let lacked_space = match reply {
             Reply::Failed(Errno::NoMemory) if !starved => return Err("ENOMEM for no reason".into()),
             Reply::Failed(Errno::NoSpace) => true,
             Reply::Short(_) => !starved,
             _ => false,
         };
+        if lacked_space || flushed {
+            available = available.max(self.account.surely_left(self.case.start, &self.spec));
+        }
         // The registry's throttle flushes too.
         if (lacked_space || (flushed && self.armed.is_none())) && available >= ample_for(call) {
             return Err(format!("it lacked space with {available} bytes available").into());
         }
         self.tally.add(Count::NoSpace, lacked_space.into());
+        if matches!(reply, Reply::Failed(_))
+            && self.spec.predict(call) == Reply::Failed(Errno::Unfit)
+        {
+            self.tally.add(Count::Unfit, 1);
+            reply = Reply::Failed(Errno::Unfit);
+        }
         let (mut rescued, was_throttled) = (self.rescued(), self.may_be_throttled(call));
         if was_throttled {
             self.spec.expose_all();
@@ -218,12 +226,10 @@ impl<'a, T: Tower> History<'a, T> {
         for_each_cut(image.clone(), &steps[..inner.min(1)], &mut cut)?;
         for_each_cut(image.clone().after(&steps[..inner]), &steps[inner..], &mut cut)?;
         let failing = (image.fingerprint() as usize).checked_rem(steps.len());
-        let (steps, saved) = rehearse_panic(&tower, failing);
-        self.judge(
-            image.after(&steps),
-            if saved.is_whole { &rescued } else { &spec },
-            Count::Panics,
-        )
+        // The reserve has a block to spare, so one failed program is no excuse to lose anything.
+        let (steps, _) = rehearse_panic(&tower, failing);
+        let place = || format!("after step {failing:?} of safe sync failed");
+        during(place, || self.judge(image.after(&steps), &rescued, Count::Panics))
     }
 
     fn panic(&mut self, cut: Option<(usize, Tear)>) -> Result<(), Violation> {
@@ -296,7 +302,7 @@ impl<'a, T: Tower> History<'a, T> {
     fn restart(&mut self, chip: Chip) -> Result<(), Violation> {
         let next = Self::begin(self.case, self.tally, chip)?;
         self.spec.allows(&observe(next.machine.tower.volume())?)?;
-        *self = next;
+        *self = Self { account: self.account.remounted(), ..next };
         Ok(())
     }
 
@@ -325,6 +331,7 @@ impl<'a, T: Tower> History<'a, T> {
             return Err(format!("the volume turned read-only: {error}").into());
         }
         check_retirements(&self.chip, &steps)?;
+        self.account.note_steps(&steps);
         if self.cutting {
             self.tally.add_steps(&steps);
             let (image, spec) = (before.clone(), self.spec.clone());
@@ -393,20 +400,4 @@ impl<'a, T: Tower> History<'a, T> {
 fn blocks_from(chip: &Chip, first: u32, count: u32) -> impl Iterator<Item = Peb> {
     let blocks = chip.geometry().blocks;
     (first..first + count).map(move |peb| Peb(peb % blocks))
-}
-
-/// With this much available, a call has no excuse to run short. Budgets are for whole pages and
-/// assume the worst, and what goes into the index is stored twice in blocks that are partly dead.
-fn ample_for(call: &Call) -> u64 {
-    let bytes = match call {
-        Call::Write(_, _, data) => data.bytes().len(),
-        Call::Allocate(_, Fallocate::Collapse | Fallocate::Insert, ..) | Call::Clone(..) => {
-            3 * PAGE
-        }
-        Call::Allocate(.., len) => *len as usize + 2 * PAGE,
-        Call::Set(_, Attribute::Xattr(_, Some(value))) => 3 * value.bytes().len(),
-        Call::Make(_, Kind::Symlink(target)) => 3 * target.len(),
-        _ => 0,
-    };
-    (bytes + 2 * PAGE) as u64 * 5 / 4
 }

@@ -7,6 +7,7 @@
 //! - `families`, `campaign`: which histories, and how many.
 //! - `history`: running one.
 //! - `instants`: panics in the middle of it.
+//! - `space`: whether a call had cause for `ENOSPC`.
 //! - `recovery`, `weather`: what must hold after a cut, and what the chip does meanwhile.
 //! - `shrink`, `tally`: what comes out.
 
@@ -17,6 +18,7 @@ mod history;
 mod instants;
 mod recovery;
 mod shrink;
+mod space;
 mod start;
 mod tally;
 mod weather;

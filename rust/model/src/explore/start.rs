@@ -96,14 +96,25 @@ impl Start {
         Ok(image)
     }
 
-    fn make(self) -> Result<Image, Violation> {
-        let Self(age, seed) = self;
-        let mut geometry = match age {
+    /// The chip, without the blocks that it gets for safe sync.
+    pub(super) fn shape(self) -> Geometry {
+        match self.0 {
             Age::Empty | Age::Aged | Age::Full => TINY,
             Age::Roomy => ROOMY,
             Age::Clustered => PARTITION,
-            Age::Nor => nor::info(nor::ERASE_UNITS[0]).geometry()?,
-        };
+            Age::Nor => nor::info(nor::ERASE_UNITS[0]).geometry().expect("it is a usable chip"),
+        }
+    }
+
+    /// The most blocks that it keeps for those that go bad.
+    pub(super) fn bad_reserve(self) -> u32 {
+        let on_chip = self.shape().blocks * if self.0 == Age::Clustered { 2 } else { 1 };
+        // Safe sync's blocks can round it up once more.
+        (on_chip * BAD_PER_1024).div_ceil(1024) + u32::from(self.1 >= STARTS)
+    }
+
+    fn make(self) -> Result<Image, Violation> {
+        let (Self(age, seed), mut geometry) = (self, self.shape());
         let reserve = if seed < STARTS { 0 } else { RESERVES[usize::from(seed % 3 == 0)] };
         geometry.blocks += rescue::blocks_for(geometry, reserve) as u32;
         let (mut chip, rescue_reserve) = (Chip::new(geometry), Some(reserve));

@@ -28,6 +28,7 @@ counts! {
     Histories = "histories",
     Calls = "calls with cuts in them",
     NoSpace = "calls refused for lack of space",
+    Unfit = "unfit calls refused",
     Programs = "programs cut",
     Erases = "erases cut",
     Commits = "commits among them",

@@ -3,11 +3,13 @@
 //! The specification's calls, made on the real tower as the VFS would make them.
 //!
 //! - `tower`: the Cache above FFS, or bare FFS.
+//! - `refusals`: the calls that Linux does not pass on.
 //! - `observe`: reading everything back.
 //! - `panic`: what safe sync would write.
 
 mod observe;
 mod panic;
+mod refusals;
 mod tower;
 
 pub use observe::observe;
@@ -23,7 +25,7 @@ use glintfs_core::afs::{
 };
 use glintfs_core::units::Ino;
 use glintfs_core::{Error, Result};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// A process on a mounted volume.
 #[derive(Clone)]
@@ -31,15 +33,17 @@ pub struct Machine<T> {
     /// The volume.
     pub tower: T,
     handles: BTreeMap<Path, Ino>,
+    /// Files that were made with no name, and have never had one.
+    linkable: BTreeSet<Ino>,
 }
 
 impl<T: Tower> Machine<T> {
     /// One with no file open.
     pub fn new(tower: T) -> Self {
-        Self { tower, handles: BTreeMap::new() }
+        Self { tower, handles: BTreeMap::new(), linkable: BTreeSet::new() }
     }
 
-    /// Makes a call that is not [`Errno::Unfit`], at the time `clock`.
+    /// Makes a call at the time `clock`.
     pub fn call(&mut self, call: &Call, clock: Clock) -> std::result::Result<Reply, Violation> {
         let errno = match self.make(call, Time { seconds: clock as i64, nanos: 0 }) {
             Ok(reply) => return Ok(reply),
@@ -51,6 +55,7 @@ impl<T: Tower> Machine<T> {
             Err(Error::NoAttribute) => Errno::NoAttribute,
             Err(Error::NoSpace) => Errno::NoSpace,
             Err(Error::NoMemory) => Errno::NoMemory,
+            Err(Error::Invalid) => Errno::Unfit,
             Err(error) => return Err(format!("{call:?} failed: {error}").into()),
         };
         Ok(Reply::Failed(errno))
@@ -62,6 +67,9 @@ impl<T: Tower> Machine<T> {
     }
 
     fn make(&mut self, call: &Call, now: Time) -> Result<Reply> {
+        if !self.reaches_file_system(call)? {
+            return Ok(Reply::Failed(Errno::Unfit));
+        }
         let (tower, afs) = (&self.tower, self.tower.top());
         match call {
             Call::Make(path, kind) => {
@@ -79,12 +87,17 @@ impl<T: Tower> Machine<T> {
                 let inode =
                     self.labelled(dir, &Kind::File, |new| afs.create_unnamed(dir, new, now))?;
                 self.handles.insert(handle.clone(), inode.ino);
+                self.linkable.insert(inode.ino);
             }
             Call::Close(handle) => {
                 let ino = self.handles.remove(handle);
                 self.release(ino)?;
             }
-            Call::Link(file, path) => afs.link(&*self.file(file)?, self.name(path)?, now)?,
+            Call::Link(file, path) => {
+                let ino = self.find(file)?;
+                afs.link(&*tower.file(ino)?, self.name(path)?, now)?;
+                self.linkable.remove(&ino);
+            }
             Call::Unlink(path) | Call::Rmdir(path) => {
                 let (ino, name) = (self.find(path)?, self.name(path)?);
                 match call {
@@ -203,6 +216,10 @@ impl<T: Tower> Machine<T> {
     }
 
     fn name<'a>(&self, path: &'a str) -> Result<Name<'a>> {
+        // A handle is no name, whether it is open or not.
+        if path.starts_with('#') {
+            return Err(Error::Invalid);
+        }
         let (dir, name) = path.rsplit_once('/').unwrap_or(("", path));
         Ok(Name { dir: self.find(dir)?, name: name.as_bytes() })
     }

@@ -199,6 +199,16 @@ mutants! {
     a_rescue_dropped_before_it_is_durable by Explorer {
         "rescue/load.rs", replay_rescue: "self.store().confirm()?" => "";
     }
+    a_rescue_given_up_at_a_failed_program by Explorer {
+        "rescue/stream.rs", program: "dying.program(peb, self.ebm.physical_offset(page), pages)" =>
+            "dying.program(peb, self.ebm.physical_offset(page), pages).then_some(true)?";
+    }
+    budgets_never_given_back by Explorer {
+        "journal/mod.rs", return_budget: "room::content_cost(bytes.into())" => "0";
+    }
+    a_directory_moved_into_itself by Explorer {
+        "ffs/rename.rs", check_not_above: "dir == moved.ino" => "false";
+    }
     a_truncation_dropped_before_it_is_made by Interleavings {
         "cache/flush.rs", flush_batch: "self.buffer_for(file)" =>
             "*file.limit.lock() = None; self.buffer_for(file)";
