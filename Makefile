@@ -64,7 +64,7 @@ test32:
 
 explore:
 	@cargo run --quiet --profile campaign --package glintfs-model -- explore
-	@PREEMPTIONS=2 cargo test --release --package glintfs-model --features shuttle --test interleavings -- --nocapture
+	@SAMPLES=10000 cargo test --release --package glintfs-model --features shuttle --test interleavings -- --nocapture
 
 mutants:
 	@$(RUN) glintfs-model -- mutants "$$ONLY"

@@ -3,7 +3,7 @@
 //! The real tower under shuttle: interleavings of threads, with a crash at every step of each.
 //!
 //! `PREEMPTIONS` raises the bound of the exhaustive searches from 1. With more than two threads,
-//! the bound is one less.
+//! the bound is one less. `SAMPLES` adds so many random schedules with one preemption more.
 
 mod scene;
 mod scheduler;
@@ -12,7 +12,7 @@ use glintfs_model::explore::{Age, Start};
 use glintfs_model::spec::{Call, Data, Fallocate, How};
 use glintfs_model::workload::{clone, put, scatter};
 use scene::{Act, Scene};
-use scheduler::Bounded;
+use scheduler::{Bounded, Sampled};
 use shuttle::scheduler::{PctScheduler, Scheduler};
 use shuttle::{Config, MaxSteps, Runner};
 use std::sync::Arc;
@@ -72,10 +72,9 @@ fn garbage(threads: Vec<Vec<Act>>) -> Scene {
     Scene { start: Start(Age::Empty, 0), prologue, threads, recovered: Default::default() }
 }
 
-fn run(scene: Scene, scheduler: impl Scheduler + 'static) {
+fn run(scene: &Arc<Scene>, scheduler: impl Scheduler + 'static) {
     let mut config = Config::new();
     (config.stack_size, config.max_steps) = (1 << 20, MaxSteps::None);
-    let scene = Arc::new(scene);
     let played = scene.clone();
     let schedules = Runner::new(scheduler, config).run(move || played.play());
     let states = scene.recovered.lock().unwrap().len();
@@ -86,11 +85,15 @@ fn run(scene: Scene, scheduler: impl Scheduler + 'static) {
 fn exhaust(scene: Scene) {
     let bound = std::env::var("PREEMPTIONS").map_or(1, |bound| bound.parse().unwrap());
     let bound = if scene.threads.len() > 2 { bound - 1 } else { bound };
-    run(scene, Bounded::new(bound));
+    let scene = Arc::new(scene);
+    run(&scene, Bounded::new(bound));
+    if let Ok(samples) = std::env::var("SAMPLES") {
+        run(&scene, Sampled::new(bound + 1, samples.parse().unwrap()));
+    }
 }
 
 fn sample(scene: Scene) {
-    run(scene, PctScheduler::new_from_seed(0, RANDOM_DEPTH, RANDOM_SCHEDULES));
+    run(&scene.into(), PctScheduler::new_from_seed(0, RANDOM_DEPTH, RANDOM_SCHEDULES));
 }
 
 #[test]
