@@ -151,6 +151,16 @@ impl<S: Store> Ffs<S> {
     pub(super) fn change_attributes(&self, ino: Ino, attributes: &Attributes<'_>) -> Result<()> {
         let Attributes { permissions, uid, gid, flags, times, xattr, accepted } = *attributes;
         let apply = |inode: &mut Inode| {
+            // A write-back may have read a directory's times before its last change of names.
+            let is_stale =
+                |it: &Times| accepted && is_directory(inode) && it.change <= inode.times.change;
+            let times = times.map(|it| {
+                if is_stale(&it) {
+                    Times { access: it.access, ..inode.times }
+                } else {
+                    it
+                }
+            });
             inode.permissions = permissions.map_or(inode.permissions, |bits| bits & 0o7777);
             (inode.uid, inode.gid) = (uid.unwrap_or(inode.uid), gid.unwrap_or(inode.gid));
             (inode.flags, inode.times) =
