@@ -60,6 +60,14 @@ impl<M: Mtd> Ebm<M> {
         Ok(())
     }
 
+    /// The same for one that may have a whole map header, and nothing else to show that it failed.
+    /// Until a checkpoint says otherwise, a mount would map it even after half an erase.
+    pub(super) fn disown(&self, table: &mut Table, peb: Peb, passed: &mut u32) -> Result<()> {
+        table.release(peb);
+        self.checkpoint(table)?;
+        self.take_back(table, peb, passed)
+    }
+
     /// Decides about an unused block that has failed. Says whether it is erased now, or else bad.
     pub(super) fn test(&self, table: &mut Table, peb: Peb) -> Result<bool> {
         let (mut last, mut same, mut alone, mut misses) = (None, 0, 0, 0);

@@ -221,7 +221,7 @@ impl<M: Mtd> Ebm<M> {
             let peb = self.take(table, End::Fresh)?;
             let header = table.place(peb, Role::Logical(leb, tag), None, End::Fresh);
             match self.flash.write_page(table, peb, &header, 0, bytes) {
-                Err(Error::BlockFailed) => self.take_back(table, peb, &mut passed)?,
+                Err(Error::BlockFailed) => self.disown(table, peb, &mut passed)?,
                 written => {
                     written?;
                     table.set_state(peb, State::Open);

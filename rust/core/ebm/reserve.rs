@@ -148,7 +148,7 @@ impl<M: Mtd> Ebm<M> {
             table.buffer.fill(0);
             let mut pages = 0..FIRST_RESERVE_PAGE;
             match pages.try_for_each(|page| self.flash.store_page(table, peb, &header, page)) {
-                Err(Error::BlockFailed) => self.take_back(table, peb, &mut passed)?,
+                Err(Error::BlockFailed) => self.disown(table, peb, &mut passed)?,
                 written => {
                     written?;
                     table.set_state(peb, State::Closed);
