@@ -48,4 +48,6 @@ classes! {
     MAP = 16, c"glintfs_map";
     /// What reads have found out about the chip's health.
     FLIPS = 17, c"glintfs_flips";
+    /// The links that the Cache holds back.
+    HELD_NAMES = 18, c"glintfs_held_names";
 }

@@ -182,6 +182,14 @@ pub fn put_off_write_back() -> io::Result<()> {
     fs::write("/proc/sys/vm/dirty_writeback_centisecs", "360000")
 }
 
+/// Sets a file in `/proc/sys/vm`, and returns what undoes that.
+pub fn set_vm(name: &str, value: u64) -> io::Result<impl FnOnce() -> io::Result<()> + use<>> {
+    let path = format!("/proc/sys/vm/{name}");
+    let before = fs::read(&path)?;
+    fs::write(&path, value.to_string())?;
+    Ok(|| fs::write(path, before))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

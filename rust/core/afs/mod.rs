@@ -78,6 +78,9 @@ pub trait Afs {
     /// and wherever it gains or loses a name.
     fn link(&self, file: &Self::File, name: Name<'_>, now: Time) -> Result<()>;
 
+    /// The same for a caller that holds a budget, and sees to the times itself.
+    fn link_budgeted(&self, file: &Self::File, name: Name<'_>) -> Result<()>;
+
     /// Removes a name of anything but a directory. With its last name an inode becomes an orphan.
     fn unlink(&self, name: Name<'_>, now: Time) -> Result<()>;
 

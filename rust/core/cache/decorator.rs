@@ -32,7 +32,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Afs for Cache<A, S> {
     }
 
     fn lookup(&self, name: Name<'_>) -> Result<Ino> {
-        self.lower.lookup(name)
+        self.held_names.lookup(name).map_or_else(|| self.lower.lookup(name), Ok)
     }
 
     fn list(&self, dir: Ino, from: u32, visit: &mut dyn FnMut(DirEntry<'_>) -> bool) -> Result<()> {
@@ -40,6 +40,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Afs for Cache<A, S> {
     }
 
     fn create(&self, name: Name<'_>, new: &NewInode<'_>, now: Time) -> Result<Inode> {
+        self.held_names.check_unused(name)?;
         self.lower.create(name, new, now)
     }
 
@@ -48,6 +49,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Afs for Cache<A, S> {
     }
 
     fn link(&self, file: &Self::File, name: Name<'_>, now: Time) -> Result<()> {
+        self.held_names.check_unused(name)?;
         // A file that is made unnamed and then linked is meant to appear whole.
         if self.lower.inode(file.ino)?.links == 0 {
             self.flush(file)?;
@@ -57,11 +59,17 @@ impl<A: Afs<File = Ino>, S: PageStore> Afs for Cache<A, S> {
         self.lower.link(&file.ino, name, now)
     }
 
+    fn link_budgeted(&self, file: &Self::File, name: Name<'_>) -> Result<()> {
+        self.flush(file)?;
+        self.lower.link_budgeted(&file.ino, name)
+    }
+
     fn unlink(&self, name: Name<'_>, now: Time) -> Result<()> {
         self.lower.unlink(name, now)
     }
 
     fn rmdir(&self, name: Name<'_>, now: Time) -> Result<()> {
+        self.held_names.check_empty(|| self.lower.lookup(name))?;
         self.lower.rmdir(name, now)
     }
 
@@ -72,10 +80,11 @@ impl<A: Afs<File = Ino>, S: PageStore> Afs for Cache<A, S> {
         self.flush(source)?;
         match (target, mode) {
             (Some(target), RenameMode::Exchange) => _ = self.flush(target)?,
-            (Some(target), _) if self.lower.inode(target.ino)?.links > 1 => {
-                self.flush_replaced(target)?
+            (Some(target), _) => {
+                self.held_names.check_empty(|| Ok(target.ino))?;
+                self.prepare_unlink(target, self.lower.inode(target.ino)?.links)?;
             }
-            _ => {}
+            (None, _) => {}
         }
         let (source, target) = (&source.ino, target.map(|file| &file.ino));
         self.lower.rename(&Rename { from, to, mode, source, target }, now)
@@ -154,7 +163,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Afs for Cache<A, S> {
                 start..u64::MAX
             }
         };
-        Self::with_space(file, || {
+        self.with_space(file, || {
             let mut pending = file.gate.lock();
             self.flush_all(file, &mut pending)?;
             let size = request.size_after(pending.lower_size);
@@ -173,7 +182,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Afs for Cache<A, S> {
             Remap { source: &source.ino, range: range.clone(), target: &target.ino, offset, now };
         source.loans.allow();
         target.loans.allow();
-        Self::with_space(target, || {
+        self.with_space(target, || {
             self.flush(source)?;
             let mut pending = target.gate.lock();
             self.flush_all(target, &mut pending)?;

@@ -64,12 +64,25 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         self.flush_all(file, &mut file.gate.lock())
     }
 
-    /// Sends down batches until about `pages` pages have gone. It gives way to writers between
-    /// batches, and starts each from the bottom again, unless they keep it from getting higher.
+    /// The same for a caller that promises nothing of the file, and so spares an open rewrite.
+    pub fn write_back_all(&self, file: &CachedFile<S>) -> Result<Flushed> {
+        let mut pending = file.gate.lock();
+        if file.puts_off_write_back() {
+            return Ok(Flushed::default());
+        }
+        self.flush_all(file, &mut pending)
+    }
+
+    /// Sends down batches until about `pages` pages have gone, but for an open rewrite. It gives way
+    /// to writers between batches, and starts each from the bottom again, unless they keep it from
+    /// getting higher.
     pub fn write_back(&self, file: &CachedFile<S>, pages: usize) -> Result<Flushed> {
         let (mut total, mut highest_start, mut setbacks) = (Flushed::default(), None, 0);
         while !total.finished && total.pages < pages {
             let mut pending = file.gate.lock();
+            if file.puts_off_write_back() {
+                break;
+            }
             let start = file.store.find_dirty(PageNo(0)).map(|page| page.number());
             setbacks += usize::from(start.is_some() && start <= highest_start);
             highest_start = highest_start.max(start);
@@ -85,9 +98,14 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         Ok(total)
     }
 
-    /// Sends down the size and the times, unless dirty pages have to go first.
-    pub fn write_back_inode(&self, file: &CachedFile<S>) -> Result<()> {
+    /// Sends down the size and the times, unless dirty pages have to go first. Only for a sync does
+    /// it touch an open rewrite.
+    pub fn write_back_inode(&self, file: &CachedFile<S>, is_for_sync: bool) -> Result<()> {
         let mut pending = file.gate.lock();
+        if !is_for_sync && file.puts_off_write_back() {
+            return Ok(());
+        }
+        self.drop_old_version(file, &mut pending);
         if file.store.find_dirty(PageNo(0)).is_none() {
             return self.flush_batch(file, &mut pending).map(drop);
         }
@@ -113,9 +131,20 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         self.lower.set_attributes(&file.ino, &attributes)
     }
 
+    /// One step of a flush. After the last, the file's link follows if that was held back.
+    fn flush_batch(&self, file: &CachedFile<S>, pending: &mut Pending) -> Result<Flushed> {
+        self.drop_old_version(file, pending);
+        let flushed = self.send_batch(file, pending)?;
+        if flushed.finished {
+            self.send_name(file, pending)?;
+            file.set_rewrite(pending, None);
+        }
+        Ok(flushed)
+    }
+
     /// Sends down, as one atomic change, the pending cut and the lowest dirty pages, and the size
     /// if they are the last. If it fails, all stays pending.
-    fn flush_batch(&self, file: &CachedFile<S>, pending: &mut Pending) -> Result<Flushed> {
+    fn send_batch(&self, file: &CachedFile<S>, pending: &mut Pending) -> Result<Flushed> {
         let cut = *file.limit.lock();
         let size = file.store.size();
         let clean = file.store.find_dirty(PageNo(0)).is_none();

@@ -11,6 +11,7 @@
 //! - `store`: what the controller needs from the page store.
 //! - `write`: writes, truncations and stores through mappings.
 //! - `flush`: the way down.
+//! - `rewrite`, `copy_up`: keeping a small rewrite from going down half done.
 //! - `order`: what has to go down before a change of rights, names or times.
 //! - `fsync`: one sync for all who ask together.
 //! - `regions`: where a file has data.
@@ -21,6 +22,7 @@
 //! Lock order: those of `fsync`, a file's gate, the batch buffer, pages in rising order, a file's
 //! loans, a frozen object's pages, a file's limit, a shadow.
 
+mod copy_up;
 mod decorator;
 mod flush;
 mod fsync;
@@ -29,6 +31,7 @@ mod order;
 mod regions;
 mod register;
 mod registry;
+mod rewrite;
 mod store;
 mod write;
 
@@ -42,13 +45,15 @@ pub use store::{Page, PageStore, Source, Span};
 use crate::afs::{Afs, Inode, Sink, BATCH_BYTES};
 use crate::error::Result;
 use crate::lock_order;
-use crate::platform::{Mutex, Vec};
+use crate::platform::{Mutex, Shared, Vec};
 use crate::units::{Ino, PageNo};
+use copy_up::{HeldName, HeldNames};
 use core::marker::PhantomData;
 use core::ops::Range;
 use core::sync::atomic::{AtomicUsize, Ordering::Acquire, Ordering::Release};
 use fsync::Syncs;
 use loans::Loans;
+use rewrite::{Rewrite, Writers};
 
 /// This many dirty bytes reach flash as one change, and need not wait for larger flushes.
 const SMALL_FLUSH: usize = 32 << 10;
@@ -63,6 +68,7 @@ pub struct Cache<A, S> {
     wanted_back: AtomicUsize,
     registry: Registry,
     syncs: Syncs,
+    held_names: HeldNames,
     store: PhantomData<fn(S)>,
 }
 
@@ -75,6 +81,7 @@ pub struct CachedFile<S: PageStore> {
     limit: Mutex<Option<u64>>,
     /// Pages that have a span, and so a budget. Changed under the gate.
     budgets: AtomicUsize,
+    writers: Writers,
     loans: Loans<S>,
 }
 
@@ -84,18 +91,22 @@ struct Pending {
     lower_size: u64,
     /// The file's record in the registry.
     slot: Option<Slot>,
+    rewrite: Option<Rewrite>,
+    /// A link to the file that the lower layer does not have yet.
+    name: Option<Shared<HeldName>>,
 }
 
 impl<S: PageStore> CachedFile<S> {
     /// Starts to use a stored inode. `store` must have that inode's size and no pages.
     pub fn new(inode: &Inode, store: S) -> Result<Self> {
-        let pending = Pending { lower_size: inode.size, slot: None };
+        let pending = Pending { lower_size: inode.size, slot: None, rewrite: None, name: None };
         Ok(Self {
             ino: inode.ino,
             store,
             gate: Mutex::new(lock_order::GATE, pending)?,
             limit: Mutex::new(lock_order::LIMIT, None)?,
             budgets: AtomicUsize::new(0),
+            writers: Writers::default(),
             loans: Loans::new(inode)?,
         })
     }
@@ -129,6 +140,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
             wanted_back: 0.into(),
             registry,
             syncs: Syncs::new()?,
+            held_names: HeldNames::new()?,
             store: PhantomData,
         })
     }
@@ -159,6 +171,8 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         self.recall_all_but(file, Default::default());
         let mut pending = file.gate.lock();
         self.unregister(&mut pending);
+        file.set_rewrite(&mut pending, None);
+        self.forget_name(file, &mut pending);
         self.drop_dirty_pages(file, &mut pending, 0);
         *file.limit.lock() = None;
     }

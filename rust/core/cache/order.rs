@@ -12,9 +12,16 @@ use crate::error::Result;
 use crate::units::{Ino, PageNo};
 
 impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
-    /// Flushes a file if the lower layer still has bytes of it that were replaced or cut off. It
-    /// must come before a file that lives on loses a name.
-    pub fn flush_replaced(&self, file: &CachedFile<S>) -> Result<()> {
+    /// Must come before a file that has `links` names loses one.
+    pub fn prepare_unlink(&self, file: &CachedFile<S>, links: u32) -> Result<()> {
+        match links {
+            ..=1 => self.flush_name(file),
+            _ => self.flush_replaced(file),
+        }
+    }
+
+    /// Flushes a file if the lower layer still has bytes of it that were replaced or cut off.
+    pub(super) fn flush_replaced(&self, file: &CachedFile<S>) -> Result<()> {
         let mut pending = file.gate.lock();
         if Self::has_replaced(file, &pending) {
             self.flush_all(file, &mut pending)?;
@@ -25,6 +32,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     pub(super) fn has_replaced(file: &CachedFile<S>, pending: &Pending) -> bool {
         let is_cut = file.limit.lock().is_some_and(|limit| limit < pending.lower_size);
         is_cut
+            || pending.keeps_old_version()
             || file.store.find_dirty(PageNo(0)).is_some_and(|page| {
                 let within = page.span().map_or(0, |span| span.start);
                 Self::start_of(page.number()) + u64::from(within) < pending.lower_size

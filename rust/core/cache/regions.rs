@@ -12,7 +12,11 @@ const MOST_PAGES: u64 = 4096;
 
 impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     pub(super) fn first_region(&self, file: &CachedFile<S>, from: u64) -> Result<Option<Region>> {
-        let _no_flush_runs = file.gate.lock();
+        // The gate keeps a flush from running meanwhile.
+        let pending = file.gate.lock();
+        if pending.keeps_old_version() {
+            return Ok(None);
+        }
         let from = from - from % BLOCK;
         let next_dirty = |from| file.store.find_dirty(from).map(|page| page.number());
         let dirty = next_dirty(Self::locate(from).0);

@@ -3,7 +3,7 @@
 //! Keeping the registry true at every instant. All of it happens under the file's gate.
 
 use super::registry::{Check, DirtyPage, Registered, Slot, Ticket};
-use super::{Cache, CachedFile, Page, PageStore, Pending, Span, SMALL_FLUSH};
+use super::{Cache, CachedFile, Page, PageStore, Pending, Span};
 use crate::afs::{Afs, Times};
 use crate::format::rescue::HeldBack;
 use crate::platform::{yield_now, MutexGuard};
@@ -41,16 +41,17 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     /// The records for one change, after writing back if need be. No lock may be held.
     pub(super) fn ticket(&self, file: &CachedFile<S>) -> Ticket<'_> {
         let (registry, mut fruitless) = (&self.registry, 0);
-        let take = |is_for_rewrite| registry.ticket(is_for_rewrite);
-        let is_rewrite =
-            || *file.limit.lock() == Some(0) && file.store.size() <= SMALL_FLUSH as u64;
-        while registry.is_on() && fruitless < FRUITLESS_ROUNDS {
-            if let Some(ticket) = take(false).or_else(|| is_rewrite().then(|| take(true))?) {
+        while registry.is_on() {
+            if let Some(ticket) = registry.ticket(file.is_in_rewrite()) {
                 return ticket;
+            }
+            if fruitless == FRUITLESS_ROUNDS {
+                file.owe_flush();
+                break;
             }
             let freed = registry.freed();
             let has_most = 2 * file.budgets.load(Relaxed) >= registry.capacity();
-            if !has_most || self.flush(file).is_err() {
+            if !has_most || file.is_in_rewrite() || self.flush(file).is_err() {
                 file.store.write_back_volume();
             }
             fruitless += usize::from(registry.freed() == freed);
@@ -77,7 +78,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         pending: &mut Pending,
         times: Option<Times>,
     ) {
-        let Some(slot) = pending.slot else { return };
+        let Some(slot) = pending.slot.filter(|_| !pending.keeps_old_version()) else { return };
         let (cut, size) = (*file.limit.lock(), file.store.size());
         let runs = file.budgets.load(Relaxed) as u32;
         if runs == 0 && cut.is_none() && size == pending.lower_size {

@@ -18,11 +18,10 @@ use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 /// How many writes can replace dirty bytes at once.
 const SHADOWS: usize = 4;
-/// The records that are kept for small rewrites, which are atomic only if nothing flushes them.
-/// Half as many are enough for one.
-pub const KEPT_RECORDS: usize = 16;
 /// A change may need a record for its page, and one for its file.
 pub const RECORDS_FOR_A_CHANGE: usize = 2;
+/// Write-back cannot free the records of open rewrites, so those leave this many to others.
+pub const KEPT_RECORDS: usize = RECORDS_FOR_A_CHANGE;
 
 /// The place of a record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -191,11 +190,11 @@ impl Registry {
 
     /// How many pages of one file can be dirty before its writer is held up.
     pub fn most_pages(&self) -> usize {
-        self.capacity().saturating_sub(self.kept() + RECORDS_FOR_A_CHANGE)
+        self.capacity().saturating_sub(RECORDS_FOR_A_CHANGE)
     }
 
-    fn kept(&self) -> usize {
-        (self.capacity() / 4).clamp(KEPT_RECORDS / 2, KEPT_RECORDS).min(self.capacity() / 2)
+    pub(super) fn has_room_for_rewrite(&self) -> bool {
+        self.free.load(Relaxed) >= KEPT_RECORDS
     }
 
     /// Whether new changes are registered.
@@ -220,7 +219,7 @@ impl Registry {
 
     /// A promise of the records for one change, if they are free.
     pub(super) fn ticket(&self, is_for_rewrite: bool) -> Option<Ticket<'_>> {
-        let kept = if is_for_rewrite { 0 } else { self.kept() };
+        let kept = if is_for_rewrite { KEPT_RECORDS } else { 0 };
         let take =
             |free: usize| free.checked_sub(RECORDS_FOR_A_CHANGE).filter(|left| *left >= kept);
         self.free

@@ -120,6 +120,9 @@ pub trait PageStore: Sized {
     /// Takes all that a range of whole pages shows out of the file's mappings, but for private copies.
     fn unmap(&self, range: Range<u64>);
 
+    /// Takes every page out of the file's mappings, private copies too, but keeps them in the store.
+    fn unmap_all(&self);
+
     /// Tells the administrator, and whoever syncs the file, that bytes were damaged in memory.
     fn report_lost(&self, range: Range<u64>);
 
@@ -130,9 +133,13 @@ pub trait PageStore: Sized {
     /// `Error::Interrupted`.
     fn throttle(&self) -> Result<()>;
 
-    /// Writes back every file of the volume and waits for it, to free records, or to turn budgets,
-    /// which assume the worst, into real figures. Called with none of the Cache's locks held.
+    /// Has [`Cache::write_back_all`](super::Cache) called for every file of the volume, and waits
+    /// for it: to free records, or to turn budgets, which assume the worst, into real figures.
+    /// Called with none of the Cache's locks held.
     fn write_back_volume(&self);
+
+    /// The same with [`Cache::flush_large_truncation`](super::Cache).
+    fn flush_large_truncations(&self);
 }
 
 /// The bytes of one write.

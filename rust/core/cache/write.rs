@@ -6,6 +6,7 @@ use super::registry::Ticket;
 use super::{Cache, CachedFile, Check, Page, PageStore, Pending, Source, Span};
 use crate::afs::{Afs, MAX_SIZE};
 use crate::error::{Error, Result};
+use crate::platform::MutexGuard;
 use crate::units::{Ino, PageNo};
 use core::ops::Range;
 use core::sync::atomic::Ordering::Release;
@@ -34,8 +35,13 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
             let at = offset + done as u64;
             let len = (S::PAGE_SIZE - Self::locate(at).1).min(wanted - done);
             let step = source.prepare(len).and_then(|()| {
-                done += Self::with_space(file, || self.write_page(file, at, len, source))?;
-                file.store.throttle()
+                done += self.with_space(file, || self.write_page(file, at, len, source))?;
+                // Write-back would pass a rewrite by, so there is nothing to wait for.
+                if file.is_in_rewrite() {
+                    Ok(())
+                } else {
+                    file.store.throttle()
+                }
             });
             match step {
                 Err(error) if done == 0 => return Err(error),
@@ -51,24 +57,49 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         if size > MAX_SIZE {
             return Err(Error::TooBig);
         }
-        let (mut ticket, mut pending) = (self.ticket(file), file.gate.lock());
+        let (mut ticket, mut pending) = self.begin_change(file, size)?;
         if size > file.store.size() {
             Self::clear_past_end(file);
             file.store.set_size(size);
             self.register(file, &mut pending, &mut ticket);
         } else {
-            let mut limit = file.limit.lock();
-            *limit = Some(limit.map_or(size, |earlier| earlier.min(size)));
-            drop(limit);
-            file.store.set_size(size);
+            Self::cut(file, size);
             self.register(file, &mut pending, &mut ticket);
-            file.loans.expire();
-            Self::recall(file, size..u64::MAX);
-            self.drop_dirty_pages(file, &mut pending, size);
-            file.store.discard(size..u64::MAX);
+            self.drop_pages(file, &mut pending, size);
         }
         file.store.request_write_back();
         Ok(())
+    }
+
+    /// The records and the gate, for a change that reaches up to byte `end`.
+    fn begin_change<'a>(
+        &'a self,
+        file: &'a CachedFile<S>,
+        end: u64,
+    ) -> Result<(Ticket<'a>, MutexGuard<'a, Pending>)> {
+        if file.is_in_rewrite() {
+            // First, since a rewrite gets fewer records than others.
+            self.end_rewrite_past(file, &mut file.gate.lock(), end)?;
+        }
+        let (ticket, mut pending) = (self.ticket(file), file.gate.lock());
+        self.drop_old_version(file, &mut pending);
+        Ok((ticket, pending))
+    }
+
+    /// The first half of a truncation, which hides the bytes from `size` on.
+    pub(super) fn cut(file: &CachedFile<S>, size: u64) {
+        let mut limit = file.limit.lock();
+        *limit = Some(limit.map_or(size, |earlier| earlier.min(size)));
+        drop(limit);
+        file.store.set_size(size);
+        file.loans.expire();
+    }
+
+    /// The second half.
+    pub(super) fn drop_pages(&self, file: &CachedFile<S>, pending: &mut Pending, size: u64) {
+        Self::recall(file, size..u64::MAX);
+        self.drop_dirty_pages(file, pending, size);
+        file.store.discard(size..u64::MAX);
     }
 
     /// Makes a page dirty before it is mapped for writing, and returns it locked. `None` means
@@ -78,7 +109,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         file: &'a CachedFile<S>,
         number: PageNo,
     ) -> Result<Option<S::Page<'a>>> {
-        Self::with_space(file, || {
+        self.with_space(file, || {
             let (mut ticket, mut pending) = (self.ticket(file), file.gate.lock());
             let base = Self::start_of(number);
             let end = file.store.size().min(base + Self::PAGE);
@@ -104,18 +135,26 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         })
     }
 
-    /// Runs `attempt`, again after writing the volume back if it finds no space.
+    /// Runs `attempt`, again after making space if it finds none. The file's own rewrite is the last
+    /// to be given up: there is no room for both of its versions.
     pub(super) fn with_space<T>(
+        &self,
         file: &CachedFile<S>,
         mut attempt: impl FnMut() -> Result<T>,
     ) -> Result<T> {
-        for _ in 0..ROUNDS_FOR_SPACE {
+        for round in 0..ROUNDS_FOR_SPACE {
             match attempt() {
                 Err(Error::NoSpace) => file.store.write_back_volume(),
                 result => return result,
             }
+            if round == ROUNDS_FOR_SPACE - 2 {
+                file.store.flush_large_truncations();
+            }
         }
-        attempt()
+        match attempt() {
+            Err(Error::NoSpace) if file.is_in_rewrite() => self.flush(file).and_then(|_| attempt()),
+            result => result,
+        }
     }
 
     fn write_page<'a>(
@@ -125,7 +164,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         len: usize,
         source: &mut impl Source<S::Page<'a>>,
     ) -> Result<usize> {
-        let (mut ticket, mut pending) = (self.ticket(file), file.gate.lock());
+        let (mut ticket, mut pending) = self.begin_change(file, at + len as u64)?;
         if at + len as u64 > file.store.size() {
             Self::clear_past_end(file);
         }

@@ -112,7 +112,11 @@ impl<S: Store> Afs for Ffs<S> {
     }
 
     fn link(&self, file: &Ino, name: Name<'_>, now: Time) -> Result<()> {
-        self.add_name(*file, name, now)
+        self.add_name(*file, name, Some(now))
+    }
+
+    fn link_budgeted(&self, file: &Ino, name: Name<'_>) -> Result<()> {
+        self.add_name(*file, name, None)
     }
 
     fn unlink(&self, name: Name<'_>, now: Time) -> Result<()> {

@@ -70,8 +70,10 @@ impl<S: Store> Ffs<S> {
         })
     }
 
-    pub(super) fn add_name(&self, ino: Ino, name: Name<'_>, now: Time) -> Result<()> {
-        self.store.update(Claim::small(self.priority_to_link(ino, name)?), |group| {
+    /// With no time, it is a link that was accepted and stamped earlier.
+    pub(super) fn add_name(&self, ino: Ino, name: Name<'_>, now: Option<Time>) -> Result<()> {
+        let priority = now.map_or(Ok(Priority::Always), |_| self.priority_to_link(ino, name))?;
+        self.store.update(Claim::small(priority), |group| {
             let (dir, slot) = self.free_slot(group.items(), name)?;
             inodes::modify(group, ino, |group, inode| {
                 match inode.links {
@@ -80,10 +82,11 @@ impl<S: Store> Ffs<S> {
                     0 => group.remove(Key::orphan(ino))?,
                     _ => {}
                 }
-                (inode.links, inode.times.change) = (inode.links + 1, now);
+                (inode.links, inode.times.change) =
+                    (inode.links + 1, now.unwrap_or(inode.times.change));
                 slot.set(group, inode)
             })?;
-            directories::save_changed(group, &dir, 0, now)
+            now.map_or(Ok(()), |now| directories::save_changed(group, &dir, 0, now))
         })
     }
 

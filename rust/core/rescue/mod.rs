@@ -55,7 +55,7 @@ pub fn blocks_for(geometry: Geometry, bytes: u64) -> u64 {
         return 0;
     }
     let pages = bytes.div_ceil(MEMORY_PAGE).min(MOST_RECORDS);
-    let records = pages + RECORDS_FOR_A_CHANGE as u64 + (KEPT_RECORDS as u64).min(pages / 3 + 1);
+    let records = pages + (RECORDS_FOR_A_CHANGE + KEPT_RECORDS) as u64;
     let (block, tail) = block_and_tail_bytes(geometry);
     (records * (MEMORY_PAGE + RUN_OVERHEAD as u64) + tail).div_ceil(block) + SPARE_BLOCKS
 }

@@ -131,6 +131,6 @@ fn only_replaced_bytes_are_flushed_ahead_of_rights_and_times() {
     let (file, stored) = (files.get(old).unwrap(), cache.inode(old).unwrap().times);
     file.store().set_times(Times::all(Time { seconds: 1 << 32, nanos: 0 }));
     cache.write(&file, 0, &[3; 100]).unwrap();
-    cache.write_back_inode(&file).unwrap();
+    cache.write_back_inode(&file, false).unwrap();
     assert_eq!(cache.inode(old).unwrap().times, stored);
 }

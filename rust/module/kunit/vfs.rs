@@ -83,7 +83,7 @@ fn dirty_pages_are_found_in_order() -> Outcome {
         file.write(number * PAGE, b"x")?;
     }
     same(&dirty_pages(&file)?[..], &[0, 64, 70, 1 << 40])?;
-    file.inode().super_block().write_back_inodes();
+    file.inode().super_block().each_dirty_inode(|inode| inode.write_back(false));
     same(&dirty_pages(&file)?[..], &[])
 }
 

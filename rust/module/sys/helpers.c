@@ -109,6 +109,11 @@ void glintfs_inode_lock(struct inode *inode) { inode_lock(inode); }
 void glintfs_inode_unlock(struct inode *inode) { inode_unlock(inode); }
 u32 glintfs_inode_state(const struct inode *inode) { return READ_ONCE(inode->i_state); }
 unsigned int glintfs_inode_nlink(const struct inode *inode) { return inode->i_nlink; }
+unsigned int glintfs_inode_dirty_ms(const struct inode *inode)
+{
+	return jiffies_to_msecs(jiffies - READ_ONCE(inode->dirtied_when));
+}
+bool glintfs_write_back_is_periodic(const struct writeback_control *control) { return control->for_kupdate; }
 char **glintfs_inode_link(struct inode *inode) { return &inode->i_link; }
 void glintfs_inode_set_fop(struct inode *inode, const struct file_operations *fop) { inode->i_fop = fop; }
 loff_t glintfs_i_size_read(const struct inode *inode) { return i_size_read(inode); }

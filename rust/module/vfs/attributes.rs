@@ -32,7 +32,7 @@ impl InodeOperations for Glintfs {
     }
 
     fn set_attributes(inode: &Inode, wanted: &AttributeChange<'_>) -> Result {
-        let AttributeChange { permissions, acl, uid, gid, size, times } = *wanted;
+        let AttributeChange { permissions, acl, uid, gid, size, may_be_at_open, times } = *wanted;
         let (sb, data) = (inode.super_block(), inode.data());
         // The times of a truncation wait in the Cache with it.
         if size.is_none() || permissions.is_some() || uid.is_some() || gid.is_some() {
@@ -47,7 +47,10 @@ impl InodeOperations for Glintfs {
             change(sb, |cache| cache.set_attributes(&data.file, &attributes))?;
         }
         if let Some(size) = size {
-            change(sb, |cache| cache.resize(data.file_to_change(), size))?;
+            change(sb, |cache| match may_be_at_open && data.new_writers.load(Relaxed) > 0 {
+                true => cache.truncate_at_open(data.file_to_change()),
+                false => cache.resize(data.file_to_change(), size),
+            })?;
             sb.volume().cache.announce_times(&data.file, to_stored_times(times));
         }
         Ok(())

@@ -3,16 +3,18 @@
 //! A file's content: its bytes, its pages and its holes.
 
 use super::inode::to_stored_time;
+use super::mounted::persist;
 use super::store::UserBytes;
-use super::{loans, Glintfs, Inode};
+use super::{loans, rewrites, Glintfs, Inode};
 use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
 use glintfs_core::afs::{self, Afs, Allocate, Region, Remap};
 use glintfs_core::units::PageNo;
-use glintfs_sys::errno::{Result, EINTR, EIO};
+use glintfs_sys::errno::{Result, EINTR, EIO, ENOMEM};
 use glintfs_sys::platform::yield_now;
 use glintfs_sys::task;
 use glintfs_sys::vfs::{Allocation, Destination, ExtentKind, Extents, FileOperations, IovIter};
-use glintfs_sys::vfs::{LockedFolio, PageOperations, PAGE_SIZE};
+use glintfs_sys::vfs::{LockedFolio, PageOperations, WriteBack, PAGE_SIZE};
 
 pub(super) const PAGE: u64 = PAGE_SIZE as u64;
 
@@ -60,6 +62,23 @@ pub(super) fn map_extents(inode: &Inode, range: Range<u64>, extents: &mut Extent
 impl FileOperations for Glintfs {
     fn may_change(inode: &Inode) -> Result {
         inode.super_block().volume().check_alive()
+    }
+
+    fn open_for_writing(inode: &Inode) {
+        inode.data().file.open_for_writing();
+        inode.data().new_writers.fetch_add(1, Relaxed);
+    }
+
+    fn first_use(inode: &Inode) {
+        inode.data().new_writers.fetch_sub(1, Relaxed);
+    }
+
+    /// Nobody can be told of an error here. The file stays dirty, so write-back meets it again.
+    fn close(inode: &Inode) {
+        let (mounted, file) = (inode.super_block().volume(), &inode.data().file);
+        if mounted.call(|cache| cache.close(file)) == Err(ENOMEM) {
+            _ = persist(|| mounted.call(|cache| cache.flush(file)));
+        }
     }
 
     fn read(inode: &Inode, to: &mut Destination) -> Result {
@@ -177,17 +196,29 @@ impl PageOperations for Glintfs {
         Ok(())
     }
 
-    fn write_pages(inode: &Inode, limit: Option<usize>) -> Result<usize> {
+    fn write_pages(inode: &Inode, amount: WriteBack) -> Result<usize> {
         let (mounted, file) = (inode.super_block().volume(), &inode.data().file);
-        let flushed = mounted.call(|cache| match limit {
-            Some(pages) => cache.write_back(file, pages),
-            None => cache.flush(file),
+        let flushed = mounted.call(|cache| match amount {
+            WriteBack::Sync => cache.flush(file),
+            WriteBack::All => cache.write_back_all(file),
+            WriteBack::Pages(pages) => cache.write_back(file, pages),
         });
         // Pages that can never be written would hold the whole machine's dirty limit.
         if flushed.is_err() && mounted.check_alive().is_err() {
             mounted.cache.forget(file);
         }
         Ok(flushed?.pages)
+    }
+
+    fn flusher_arrives(inode: &Inode, dirty_ms: Option<u64>) -> Result {
+        match inode.super_block().volume().check_alive() {
+            Ok(()) => rewrites::expire(inode, dirty_ms),
+            // No flush can end a rewrite any more, and its pages would stay dirty for ever.
+            Err(_) if inode.data().file.is_in_rewrite() => {
+                Self::write_pages(inode, WriteBack::Sync).map(drop)
+            }
+            Err(_) => Ok(()),
+        }
     }
 
     fn limit_read_ahead(inode: &Inode, range: Range<u64>) -> Range<u64> {

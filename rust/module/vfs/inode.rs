@@ -5,7 +5,7 @@
 use super::mounted::{errno_of, persist};
 use super::store::InodeStore;
 use super::{Glintfs, Inode, InodeRef, SuperBlock};
-use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use glintfs_core::afs::{self, Afs, Time};
 use glintfs_core::cache::CachedFile;
 use glintfs_core::error::Place;
@@ -25,6 +25,10 @@ pub(crate) struct InodeData {
     pub(crate) file: CachedFile<InodeStore>,
     pub(super) birth: Timestamp,
     pub(super) flags: AtomicU32,
+    /// How many have opened it for writing and not written yet.
+    pub(super) new_writers: AtomicU32,
+    /// Overlayfs has made it, and not linked it yet.
+    pub(super) is_copy_up: AtomicBool,
     /// Saves `stat` a look into the index for as long as the content has not changed.
     allocated: AtomicU64,
 }
@@ -74,6 +78,8 @@ fn finish(blank: Blank<Glintfs>, stored: &afs::Inode) -> Result<InodeRef> {
             file,
             birth,
             flags: stored.flags.into(),
+            new_writers: 0.into(),
+            is_copy_up: false.into(),
             allocated: stored.allocated.into(),
         })
     })

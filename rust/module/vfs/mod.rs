@@ -23,6 +23,7 @@ mod loans;
 mod mount;
 mod mounted;
 mod names;
+mod rewrites;
 mod safe_sync;
 pub(crate) mod store;
 mod sysfs;

@@ -3,7 +3,7 @@
 //! Options, mounting and remounting.
 
 use super::flash::{flash_on, log_for, Flash};
-use super::mounted::{errno_of, persist, Cache, Mounted, Unwritable};
+use super::mounted::{errno_of, flush_all, persist, Cache, Mounted, Unwritable};
 use super::safe_sync::SafeSync;
 use super::{inode, Glintfs, InodeRef, SuperBlock};
 use core::ffi::CStr;
@@ -55,6 +55,7 @@ impl Mounted {
             mtd,
             unwritable,
             is_shut_down: AtomicBool::new(false),
+            last_pressure_ms: 0.into(),
             is_leaving: AtomicBool::new(false),
             no_recovery: AtomicBool::new(false),
             stores_access_time: AtomicBool::new(false),
@@ -235,7 +236,7 @@ impl MountOperations for Glintfs {
         mounted.apply(sb.device(), options, writable);
         // A file with one page that is not on record could not be rescued.
         if writable && options.safe_sync == Some(true) {
-            sb.write_back_inodes();
+            flush_all(sb);
         }
         Ok(())
     }
@@ -247,7 +248,7 @@ impl MountOperations for Glintfs {
         mounted.is_leaving.store(true, Relaxed);
         mounted.core().allow_read_only_upkeep(false);
         if was_alive && !sb.is_read_only() {
-            sb.write_back_inodes();
+            flush_all(sb);
             if let Err(error) = persist(|| mounted.call(|cache| cache.lower().make_read_only())) {
                 log_for(mounted.mtd, format_args!("the last sync failed: {error:?}"));
             }

@@ -6,7 +6,7 @@ use super::flash::{log_for, Flash};
 use super::safe_sync::SafeSync;
 use super::store::InodeStore;
 use super::SuperBlock;
-use core::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicU64, AtomicU8, Ordering::Relaxed};
 use glintfs_core::mtd::Geometry;
 use glintfs_core::{Error, Volume};
 use glintfs_sys::errno::{self, *};
@@ -38,6 +38,8 @@ pub(crate) struct Mounted {
     pub(super) is_shut_down: AtomicBool,
     /// The device is going away, or the machine is going down.
     pub(super) is_leaving: AtomicBool,
+    /// When the flusher thread last came for a cause other than an inode's age.
+    pub(super) last_pressure_ms: AtomicU64,
     /// The option `norecovery`.
     pub(super) no_recovery: AtomicBool,
     /// The option `storeatime`.
@@ -86,13 +88,28 @@ pub(super) fn change<T>(
     mut work: impl FnMut(&Cache) -> glintfs_core::Result<T>,
 ) -> Result<T> {
     sb.volume().check_alive()?;
-    let mut written_back = false;
+    let mut remedies = [write_back, flush_large_truncations].into_iter();
     loop {
         match sb.volume().call(&mut work) {
-            Err(ENOSPC) if !core::mem::replace(&mut written_back, true) => sb.write_back_inodes(),
+            Err(ENOSPC) => remedies.next().ok_or(ENOSPC)?(sb),
             result => return result,
         }
     }
+}
+
+/// Writes back every dirty file, in the calling task, but for open rewrites.
+pub(super) fn write_back(sb: &SuperBlock) {
+    sb.each_dirty_inode(|inode| inode.write_back(false));
+}
+
+/// Those too.
+pub(super) fn flush_all(sb: &SuperBlock) {
+    sb.each_dirty_inode(|inode| inode.write_back(true));
+}
+
+/// Ends the rewrites that hold back much space. One that fails stays dirty.
+pub(super) fn flush_large_truncations(sb: &SuperBlock) {
+    sb.each_dirty_inode(|inode| _ = sb.volume().cache.flush_large_truncation(&inode.data().file));
 }
 
 /// Repeats `work` while it finds no memory, where nobody could be told or try again later.

@@ -5,6 +5,7 @@
 use super::inode::{self, set_changed, to_stored_time, TYPE_SHIFT};
 use super::mounted::change;
 use super::{Glintfs, Inode, InodeRef};
+use core::sync::atomic::Ordering::Relaxed;
 use glintfs_core::afs::{self, Afs, Device, FileType, Name, NewInode, Rename, Xattr};
 use glintfs_core::afs::{MAX_NAME, POSITIONS};
 use glintfs_core::platform::Vec;
@@ -115,17 +116,23 @@ impl DirOperations for Glintfs {
         inode::adopt(sb, draft, &stored)
     }
 
-    fn create_unnamed(dir: &Inode, draft: Draft<Self>) -> Result<InodeRef> {
+    fn create_unnamed(dir: &Inode, draft: Draft<Self>, is_kernels_own: bool) -> Result<InodeRef> {
         let (sb, now) = (dir.super_block(), to_stored_time(dir.now()));
         let stored = described(&draft, &[], |new| {
             change(sb, |cache| cache.create_unnamed(Ino(dir.number()), new, now))
         })?;
-        inode::adopt(sb, draft, &stored)
+        let inode = inode::adopt(sb, draft, &stored)?;
+        inode.data().is_copy_up.store(is_kernels_own, Relaxed);
+        Ok(inode)
     }
 
     fn link(place: &Place<'_>, inode: &Inode) -> Result {
         let (file, now) = (&inode.data().file, inode.now());
-        change(inode.super_block(), |cache| cache.link(file, name_of(place), to_stored_time(now)))?;
+        let is_copy_up = inode.data().is_copy_up.swap(false, Relaxed);
+        change(inode.super_block(), |cache| match is_copy_up {
+            true => cache.link_copy_up(file, name_of(place), to_stored_time(now)),
+            false => cache.link(file, name_of(place), to_stored_time(now)),
+        })?;
         count_entry(place.dir, inode, 1, now);
         inode.set_links(inode.links().saturating_add(1));
         set_changed(inode, now);
@@ -134,8 +141,9 @@ impl DirOperations for Glintfs {
 
     fn remove(place: &Place<'_>, inode: &Inode) -> Result {
         let now = inode.now();
-        if !inode.is_directory() && inode.links() > 1 {
-            change(inode.super_block(), |cache| cache.flush_replaced(&inode.data().file))?;
+        if !inode.is_directory() {
+            let (file, links) = (&inode.data().file, inode.links());
+            change(inode.super_block(), |cache| cache.prepare_unlink(file, links))?;
         }
         change(inode.super_block(), |cache| match inode.is_directory() {
             true => cache.rmdir(name_of(place), to_stored_time(now)),

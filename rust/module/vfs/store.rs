@@ -4,7 +4,7 @@
 
 use super::flash::log_for;
 use super::inode::{self, to_stored_times};
-use super::{Glintfs, InodeRef};
+use super::{mounted, Glintfs, InodeRef};
 use core::num::NonZeroUsize;
 use core::ops::{Deref, Range};
 use glintfs_core::afs::Times;
@@ -164,6 +164,10 @@ impl PageStore for InodeStore {
         self.0.unmap_pages(pages_of(range));
     }
 
+    fn unmap_all(&self) {
+        self.0.unmap_all_pages();
+    }
+
     fn report_lost(&self, range: Range<u64>) {
         let (mtd, ino) = (self.0.super_block().volume().mtd, self.0.number());
         log_for(mtd, format_args!("inode {ino} has lost bytes {range:?} in memory"));
@@ -184,7 +188,11 @@ impl PageStore for InodeStore {
     }
 
     fn write_back_volume(&self) {
-        self.0.super_block().write_back_inodes();
+        mounted::write_back(self.0.super_block());
+    }
+
+    fn flush_large_truncations(&self) {
+        mounted::flush_large_truncations(self.0.super_block());
     }
 }
 

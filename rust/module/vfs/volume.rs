@@ -3,7 +3,7 @@
 //! The operations on a mounted volume.
 
 use super::flash::log_for;
-use super::mounted::{change, persist};
+use super::mounted::{change, flush_all, persist};
 use super::{loans, Glintfs, Inode, SuperBlock};
 use core::fmt;
 use core::sync::atomic::Ordering::Relaxed;
@@ -70,8 +70,9 @@ impl SuperOperations for Glintfs {
     }
 
     fn write_inode(inode: &Inode, urgent: bool) -> Result {
-        let write =
-            || inode.super_block().volume().call(|it| it.write_back_inode(&inode.data().file));
+        let write = || {
+            inode.super_block().volume().call(|it| it.write_back_inode(&inode.data().file, urgent))
+        };
         let result = if urgent { persist(write) } else { write() };
         result.inspect_err(|error| match *error {
             ENOMEM => inode.mark_dirty(),
@@ -109,7 +110,7 @@ impl Controls for Glintfs {
     fn shut_down(sb: &SuperBlock, flush: bool) -> Result {
         let mounted = sb.volume();
         if flush && !sb.is_read_only() && mounted.check_alive().is_ok() {
-            sb.write_back_inodes();
+            flush_all(sb);
             // Whoever asks for a shutdown wants it even of a volume that cannot be synced.
             _ = Self::sync(sb);
         }

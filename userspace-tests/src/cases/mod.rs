@@ -14,6 +14,7 @@ mod mounting;
 mod names;
 mod order;
 mod refusals;
+mod rewrites;
 pub mod sharing;
 mod space;
 mod sparse;
@@ -41,6 +42,7 @@ pub fn all() -> Vec<Case> {
         mapping::cases(),
         names::cases(),
         order::cases(),
+        rewrites::cases(),
         directories::cases(),
         attributes::cases(),
         space::cases(),

@@ -13,7 +13,7 @@ pub fn cases() -> Vec<super::Case> {
 }
 
 /// Makes the namespace durable, and loses what the cache holds back.
-fn cut(volume: &Volume) -> Result<()> {
+pub(super) fn cut(volume: &Volume) -> Result<()> {
     sh("sync . && xfs_io -x -c shutdown .")?;
     volume.unmount_and_check()?;
     volume.mount()

@@ -87,7 +87,7 @@ fn panic_in_each_way(bench: &Bench, cpus: u32, ways: &[(&str, String)], last: &s
         let dirty = bench.step(leave_dirty, &[&seed.to_string(), "rw"]);
         let outcome = guest.run(&format!("set -e; {prepare}; {dirty}; {trigger}"))?;
         let outcome = outcome.expect_panic(reason)?;
-        let saved = outcome.kernel_log.contains("mtd0: safe sync saved 261 pages; 0 were damaged");
+        let saved = outcome.kernel_log.contains("mtd0: safe sync saved 262 pages; 0 were damaged");
         ensure!(saved, "safe sync did not say so after {reason}\n{}", outcome.kernel_log);
         prepare = bench.step(find_rescued, &[&seed.to_string()]);
     }
@@ -129,7 +129,7 @@ fn an_unknown_driver_must_be_forced(bench: &Bench) -> Result<()> {
     let pose = "busybox rmmod testnand && busybox insmod $TESTNAND_KO driver_name=sleepy-nand";
     let forced = bench.step(leave_dirty, &["0", "safesync"]);
     let outcome = guest.run(&format!("{pose} && {forced} && {SYSRQ}"))?.expect_panic("sysrq")?;
-    ensure!(outcome.kernel_log.contains("safe sync saved 261 pages"), "{}", outcome.kernel_log);
+    ensure!(outcome.kernel_log.contains("safe sync saved 262 pages"), "{}", outcome.kernel_log);
     ensure!(!outcome.kernel_log.contains("safe sync is off"), "{}", outcome.kernel_log);
     Ok(())
 }
@@ -210,12 +210,18 @@ fn leave_dirty(args: &[&str]) -> Result<()> {
     std::env::set_current_dir(name)?;
     let old = write_synced("old", &noise(1, 5 * PAGE))?;
     let map = map_shared(&write_synced("mapped", &noise(2, PAGE))?, PAGE)?;
+    write_synced("opened", b"old")?;
+    write_synced("reopened", b"old")?;
+    write_synced("emptied", b"old")?;
     // `sync` would also wake the flusher, which may get to work after it returns.
     rustix::fs::syncfs(&old)?;
 
     map.as_volatile_slice().write_slice(b"stored", 0)?;
     old.set_len(PAGE as u64)?;
     old.write_all_at(&noise(3, 3 * PAGE), 2 * PAGE as u64)?;
+    fs::write("reopened", "newer")?;
+    // `sleep` keeps both open until the panic, with nothing written.
+    sh("exec 3>opened 4>reopened; sleep 1000 >/dev/null 2>&1 & : >emptied")?;
     File::create("grown")?.set_len(12_345)?;
     // A rename flushes its file, so the writing comes after it.
     let new = File::create("new")?;
@@ -225,7 +231,13 @@ fn leave_dirty(args: &[&str]) -> Result<()> {
 
 fn holds_all(seed: u64) -> Result<()> {
     let path = |name| format!("{seed}/{name}");
-    assert_eq!(names(path(""))?, ["grown", "mapped", "old", "renamed"]);
+    assert_eq!(
+        names(path(""))?,
+        ["emptied", "grown", "mapped", "old", "opened", "renamed", "reopened"]
+    );
+    holds(path("emptied"), b"")?;
+    holds(path("opened"), b"old")?;
+    holds(path("reopened"), b"newer")?;
     holds(path("grown"), &[0; 12_345])?;
     holds(path("mapped"), &[b"stored", &noise(2, PAGE)[6..]].concat())?;
     holds(path("old"), &[&noise(1, 5 * PAGE)[..PAGE], &[0; PAGE], &noise(3, 3 * PAGE)].concat())?;

@@ -23,18 +23,24 @@ struct Step {
     is_ordered: bool,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(super) struct Content {
     /// The first is durable.
     steps: Vec<Step>,
     /// A rewrite that is still open and was never flushed. A crash leaves nothing of it.
     rewrite: Vec<Step>,
+    /// When it was opened with `O_TRUNC`, if no change and no close have followed.
+    unwritten_since: Option<Clock>,
+    /// It was opened with `O_TRUNC`, and has not been closed by all since.
+    is_open_to_rewrite: bool,
+    /// Safe sync may have had no room for that rewrite.
+    is_beyond_reserve: bool,
 }
 
 impl Content {
     pub(super) fn new(bytes: Bytes) -> Self {
         let first = Step { clock: 0, after: bytes, change: None, is_ordered: false };
-        Self { steps: vec![first], rewrite: Vec::new() }
+        Self { steps: vec![first], ..Self::default() }
     }
 
     pub(super) fn now(&self) -> &Bytes {
@@ -53,6 +59,7 @@ impl Content {
     pub(super) fn change(&mut self, change: Change, clock: Clock) {
         let is_store = matches!(change, Change::Store(..));
         let step = self.step(change, clock);
+        self.unwritten_since = None;
         if !is_store && !self.rewrite.is_empty() && step.after.len() <= SMALL_REWRITE {
             self.rewrite.push(step);
         } else {
@@ -64,22 +71,59 @@ impl Content {
     /// Changes the content atomically and in order with the namespace, as `fallocate` does.
     pub(super) fn replace(&mut self, bytes: Vec<u8>, clock: Clock) {
         self.expose();
+        self.unwritten_since = None;
         self.steps.push(Step { clock, after: bytes.into(), change: None, is_ordered: true });
     }
 
     pub(super) fn begin_rewrite(&mut self, clock: Clock) {
         let step = self.step(Change::Truncate(0), clock);
         self.rewrite.push(step);
-    }
-
-    pub(super) fn is_in_rewrite(&self) -> bool {
-        !self.rewrite.is_empty()
+        self.unwritten_since.get_or_insert(clock);
+        self.is_open_to_rewrite = true;
     }
 
     /// At the last close, a rewrite becomes one atomic step.
-    pub(super) fn end_rewrite(&mut self) {
-        self.steps.extend(self.rewrite.pop().map(|last| Step { change: None, ..last }));
-        self.rewrite.clear();
+    pub(super) fn close(&mut self, is_last: bool) {
+        self.unwritten_since = None;
+        if is_last {
+            self.steps.extend(self.rewrite.pop().map(|last| Step { change: None, ..last }));
+            self.rewrite.clear();
+            (self.is_open_to_rewrite, self.is_beyond_reserve) = (false, false);
+        }
+    }
+
+    /// Whether flash may hold more of it than a small file has.
+    pub(super) fn may_be_stored_large(&self) -> bool {
+        self.steps.iter().any(|step| step.after.len() > SMALL_REWRITE)
+    }
+
+    /// How much of safe sync's reserve its open rewrite may hold, in pages. A file counts as one.
+    pub(super) fn reserve_for_rewrite(&self) -> usize {
+        let len = self.unwritten_since.map_or(self.now().len(), |_| SMALL_REWRITE);
+        if self.is_open_to_rewrite {
+            1 + len.min(SMALL_REWRITE).div_ceil(PAGE)
+        } else {
+            0
+        }
+    }
+
+    pub(super) fn overflow_reserve(&mut self) {
+        self.is_beyond_reserve |= self.is_open_to_rewrite;
+    }
+
+    /// Safe sync may save it, which shows all of an open rewrite but an `O_TRUNC` at its end.
+    pub(super) fn expose_to_rescue(&mut self) {
+        let is_written = |step: &&Step| self.unwritten_since.is_none_or(|open| step.clock < open);
+        let written = self.rewrite.iter().take_while(is_written).count();
+        self.steps.extend(self.rewrite.drain(..written));
+    }
+
+    /// Safe sync has saved it.
+    pub(super) fn rescue(&mut self, clock: Clock) {
+        self.expose_to_rescue();
+        if !self.is_beyond_reserve {
+            self.make_durable(self.unwritten_since.map_or(clock, |open| open - 1));
+        }
     }
 
     /// The file may be flushed, which makes an open rewrite a truncation and writes like any other.

@@ -38,9 +38,8 @@ impl Spec {
             }
             Call::Close(handle) => {
                 let id = self.handles.remove(handle).ok_or(Errno::Unfit)?;
-                if !self.handles.values().any(|&other| other == id) {
-                    self.content(id).end_rewrite();
-                }
+                let is_last = !self.handles.values().any(|&other| other == id);
+                self.content(id).close(is_last);
             }
             Call::Link(file, path) => {
                 let id = self.find(file)?;
@@ -121,15 +120,10 @@ impl Spec {
             Call::Store(path, ..)
             | Call::Allocate(path, ..)
             | Call::Fsync(path)
-            | Call::Msync(path)
-            | Call::WriteBack(path) => vec![path],
+            | Call::Msync(path) => vec![path],
             _ => vec![],
         };
-        for path in paths {
-            if let Ok(id) = self.file(path) {
-                self.content(id).expose();
-            }
-        }
+        paths.into_iter().for_each(|path| self.expose(path));
     }
 
     fn has_other_names(&self, path: &str) -> bool {

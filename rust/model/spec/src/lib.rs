@@ -148,6 +148,7 @@ impl Spec {
             (_, Reply::Failed(Errno::NoSpace | Errno::NoMemory)) => {
                 self.clock += 1;
                 self.expose_for(call);
+                self.expose_failed_write(call);
                 return Ok(());
             }
             _ => self.start(call),
@@ -187,9 +188,41 @@ impl Spec {
         self.contents.values_mut().for_each(Content::expose);
     }
 
-    /// Whether a file is in the middle of a rewrite that is atomic so far.
-    pub fn is_in_rewrite(&self, path: &str) -> bool {
-        self.file(path).is_ok_and(|id| self.contents[&id].is_in_rewrite())
+    /// The same for one file.
+    pub fn expose(&mut self, path: &str) {
+        if let Ok(id) = self.file(path) {
+            self.content(id).expose();
+        }
+    }
+
+    /// The volume is too full for a call. It may flush the call's own file, and any whose
+    /// truncation frees more than a small file's bytes.
+    pub fn expose_for_space(&mut self, call: &Call) {
+        self.contents.values_mut().filter(|it| it.may_be_stored_large()).for_each(Content::expose);
+        if let Call::Write(path, ..) = call {
+            self.expose(path);
+        }
+    }
+
+    /// How many pages of safe sync's reserve the open rewrites may hold.
+    pub fn reserve_for_rewrites(&self) -> usize {
+        self.contents.values().map(Content::reserve_for_rewrite).sum()
+    }
+
+    /// They hold too much of it, so a panic may leave those files as a power cut would.
+    pub fn overflow_reserve(&mut self) {
+        self.contents.values_mut().for_each(Content::overflow_reserve);
+    }
+
+    /// The kernel may panic now, and safe sync may get as far as to save everything.
+    pub fn expose_to_rescue(&mut self) {
+        self.contents.values_mut().for_each(Content::expose_to_rescue);
+    }
+
+    /// Safe sync is sure to save every call so far, but for an `O_TRUNC` that nothing has followed.
+    pub fn rescue(&mut self) {
+        self.contents.values_mut().for_each(|content| content.rescue(self.clock));
+        self.trees.drain(..self.trees.len() - 1);
     }
 
     /// Whether a crash now may leave `seen`.
@@ -238,6 +271,14 @@ impl Spec {
     fn describe(&self, (id, (seen_id, path)): Pairing, seen: &Snapshot) -> String {
         let difference = snapshot::compare(&seen.contents[&seen_id], self.contents[&id].now());
         format!("{path} has {difference}")
+    }
+
+    /// A first write that fails may still complete the `O_TRUNC` before it, for a panic to save.
+    fn expose_failed_write(&mut self, call: &Call) {
+        let (Call::Write(path, ..) | Call::Truncate(path, _)) = call else { return };
+        if self.size(path) == Some(0) {
+            self.expose(path);
+        }
     }
 
     fn tree(&self) -> &Tree {

@@ -4,7 +4,7 @@
 
 use super::families::{self, Fault, CONTRACTS};
 use super::Age::{self, Aged, Empty, Full};
-use super::{run, Case, Count, Counterexample, Tally};
+use super::{neighbours, run, Case, Count, Counterexample, Tally};
 use crate::spec::Contract;
 use crate::workload::Breadth::{self, Narrow, Wide};
 use serde::Deserialize;
@@ -27,6 +27,8 @@ pub struct Campaign {
     pub devices: (u64, u64),
     /// Whether to make a list of calls that the core has to refuse.
     pub unfit: bool,
+    /// Those with a second process, an overlay or a pinned page: the first, and how many of each.
+    pub neighbours: (u64, u64),
     /// The exhaustive searches, each with the most moves in a sequence and its own `recoveries`.
     pub sequences: Vec<(Age, Breadth, u32, u64)>,
     /// Those that are searched for panics.
@@ -50,6 +52,7 @@ impl Campaign {
             drivers: (0, 40),
             devices: (0, 9),
             unfit: true,
+            neighbours: (0, 12),
             sequences: vec![
                 (Aged, Wide, 1, 20),
                 (Empty, Wide, 1, 1),
@@ -78,6 +81,7 @@ impl Campaign {
             drivers: (0, 1000),
             devices: (0, 180),
             unfit: true,
+            neighbours: (0, 300),
             sequences: vec![
                 (Aged, Wide, 1, 1),
                 (Empty, Wide, 2, 1),
@@ -126,6 +130,10 @@ impl Campaign {
             in_parallel(first..first.saturating_add(count), explore)
                 .inspect(|()| progress(&format!("{count} histories {what}")))
         };
+        each(self.neighbours, neighbours::write_after_pinned_store, "with a pinned page")?;
+        each(self.neighbours, neighbours::rewrite_beside_another, "of two processes")?;
+        let with_panics = |nth| families::with_panics(neighbours::rewrite_beside_another(nth));
+        each(self.neighbours, with_panics, "of two processes, with panics")?;
         each(self.devices, families::on_another_device, "on NOR flash or a partition")?;
         each(self.drivers, families::with_driver_fault, "with a driver that misbehaves")?;
         for (&age, contract) in self.faults.iter().flat_map(|age| CONTRACTS.map(|it| (age, it))) {

@@ -16,6 +16,8 @@ pub enum Chore {
     Reclaim,
     /// Writes back the inodes, without their pages.
     WriteInodes,
+    /// Flushes the rewrites that are open, as if for too long.
+    Expire,
     /// Commits.
     Commit,
     /// Collects one block.
@@ -49,6 +51,10 @@ pub enum Event {
     CallBad(u32, u32),
     /// As `Remount`, and in between the chip is dumped, and restored with its blank pages.
     Restore,
+    /// The history goes on in the merged view of an overlay, whose lower layer it has just made.
+    MountOverlay,
+    /// From now on each store is made by direct I/O, to a page that it has pinned.
+    PinPages,
     /// The volume is given a secret of its own.
     OwnSecret,
     /// After this many allocations of the next event, one fails.

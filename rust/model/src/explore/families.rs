@@ -90,6 +90,7 @@ pub fn random(seed: u64, moves: u32) -> Case {
             }
             27 if random.one_in(2) => Some(Event::CallBad(step as u32, 1)),
             27 => Some(Event::Restore),
+            29 => Some(Event::Chore(Chore::Expire)),
             28 if random.one_in(10) => Some(Event::OwnSecret),
             19..25 => Some(Event::FailAllocation(random.below(12))),
             _ => None,

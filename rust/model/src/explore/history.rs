@@ -15,7 +15,7 @@ use super::weather::check_retirements;
 use super::{during, Age, Case, Chore, Event};
 use crate::chip::{Chip, Image, Step, Tear};
 use crate::machine::{observe, rehearse_panic, Bare, Cached, Machine, Tower};
-use crate::spec::{Call, Contract, Errno, Reply, Snapshot, Spec, Violation, PAGE};
+use crate::spec::{Call, Contract, Errno, Reply, Snapshot, Spec, Violation};
 use glintfs_core::format::Features;
 use glintfs_core::platform::control;
 use glintfs_core::units::Peb;
@@ -23,6 +23,8 @@ use glintfs_core::{Afs, Error, Mtd};
 
 /// Longer than any delay of the background thread.
 const IDLE_MS: u64 = 60_000;
+/// Open rewrites leave room in the reserve for their own next write, and for someone else's.
+const PAGES_FOR_TWO_WRITES: usize = 4;
 const IDLE_STEPS: usize = 3;
 /// Of the recoveries that are cut, one in this many also has each allocation fail.
 const STARVED_RECOVERIES: u64 = 32;
@@ -111,6 +113,8 @@ impl<'a, T: Tower> History<'a, T> {
             Event::Call(ref call) => self.call(call)?,
             Event::Chore(chore) => self.chore(chore)?,
             Event::Remount => self.remount(|_| ())?,
+            Event::MountOverlay => self.mount_overlay()?,
+            Event::PinPages => self.machine.pins_pages = true,
             Event::Restore => self.remount(|chip| chip.alter(Image::program_blank_pages))?,
             Event::CallBad(first, count) => self.remount(|chip| {
                 blocks_from(chip, first, count).for_each(|peb| chip.call_bad(peb));
@@ -165,17 +169,18 @@ impl<'a, T: Tower> History<'a, T> {
             self.tally.add(Count::Unfit, 1);
             reply = Reply::Failed(Errno::Unfit);
         }
-        let (mut rescued, was_throttled) = (self.rescued(), self.may_be_throttled(call));
-        if was_throttled {
-            self.spec.expose_all();
+        if flushed && available < ample_for(call) {
+            self.spec.expose_for_space(call);
         }
+        self.mind_reserve(call);
+        let mut rescued = self.rescued();
         self.spec.follow(call, &reply)?;
         if let Some(spec) = &mut rescued {
             spec.follow(call, &reply)?;
-            spec.expose_all();
+            spec.expose_to_rescue();
         }
         if flushed && available < ample_for(call) {
-            self.spec.expose_all();
+            self.spec.expose_for_space(call);
         }
         self.cut_since(before, rescued)?;
         if reply == Reply::Done {
@@ -188,25 +193,21 @@ impl<'a, T: Tower> History<'a, T> {
         Ok(())
     }
 
-    /// Whether safe sync may flush files to make room for a call. It keeps room for a small
-    /// rewrite, as far as half its reserve goes.
-    fn may_be_throttled(&self, call: &Call) -> bool {
-        let Some(tower) = &self.armed else { return false };
-        let kept = (tower.cache().registry().capacity() / 2 * PAGE) as u64;
-        match call {
-            Call::Write(path, offset, data) if self.spec.is_in_rewrite(path) => {
-                self.spec.size(path).max(Some(offset + data.bytes().len() as u64)) > Some(kept)
-            }
-            Call::Write(..) | Call::Store(..) | Call::Truncate(..) | Call::Rewrite(..) => true,
-            _ => false,
+    /// Notes if the open rewrites may not fit in safe sync's reserve, before or after a call.
+    fn mind_reserve(&mut self, call: &Call) {
+        let Some(tower) = &self.armed else { return };
+        let mut after = self.spec.clone();
+        after.start(call);
+        let held = self.spec.reserve_for_rewrites().max(after.reserve_for_rewrites());
+        if held + PAGES_FOR_TWO_WRITES > tower.cache().registry().capacity() {
+            self.spec.overflow_reserve();
         }
     }
 
-    /// What a panic must leave, if safe sync is on: all that has happened so far.
+    /// What a panic must leave, if safe sync is on.
     fn rescued(&self) -> Option<Spec> {
         let mut spec = self.armed.as_ref().map(|_| self.spec.clone())?;
-        spec.expose_all();
-        spec.acknowledge(&Call::Sync, spec.clock());
+        spec.rescue();
         Some(spec)
     }
 
@@ -217,7 +218,7 @@ impl<'a, T: Tower> History<'a, T> {
         let Some((tower, rescued)) = self.armed.clone().zip(self.rescued()) else { return Ok(()) };
         // A cut may come just after the rescue, which shows an open rewrite as it is.
         let mut spec = spec;
-        spec.expose_all();
+        spec.expose_to_rescue();
         let (steps, _) = rehearse_panic(&tower, None);
         self.judge(image.clone().after(&steps), &rescued, Count::Panics)?;
         // The steps between the first and the last two differ only in how much is dropped.
@@ -240,7 +241,7 @@ impl<'a, T: Tower> History<'a, T> {
                 steps.truncate(step % steps.len() + 1);
                 steps.last_mut().into_iter().for_each(|last| last.outcome = tear);
                 // A torn last page can still read well, and the rescue then shows an open rewrite.
-                self.spec.expose_all();
+                self.spec.expose_to_rescue();
             }
             None => self.spec = rescued,
         }
@@ -248,7 +249,7 @@ impl<'a, T: Tower> History<'a, T> {
     }
 
     fn chore(&mut self, chore: Chore) -> Result<(), Violation> {
-        if chore == Chore::WriteInodes {
+        if chore == Chore::Expire {
             self.spec.expose_all();
         }
         let (result, starved, before) = self.watch(|Machine { tower, .. }| match chore {
@@ -258,6 +259,7 @@ impl<'a, T: Tower> History<'a, T> {
                 Ok(())
             }
             Chore::WriteInodes => tower.write_back_inodes(),
+            Chore::Expire => tower.expire_rewrites(),
             Chore::Commit => tower.volume().commit(),
             Chore::Collect => tower.volume().collect().map(drop),
             Chore::Idle => {
@@ -288,6 +290,12 @@ impl<'a, T: Tower> History<'a, T> {
         let chip = self.chip.fork();
         meanwhile(&chip);
         self.restart(chip)
+    }
+
+    fn mount_overlay(&mut self) -> Result<(), Violation> {
+        self.call(&Call::Sync)?;
+        *self = Self::begin(self.case, self.tally, self.chip.fork())?;
+        Ok(())
     }
 
     fn crash(&mut self, step: usize, tear: Tear) -> Result<(), Violation> {

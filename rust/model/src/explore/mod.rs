@@ -16,6 +16,7 @@ mod case;
 mod families;
 mod history;
 mod instants;
+mod neighbours;
 mod recovery;
 mod shrink;
 mod space;

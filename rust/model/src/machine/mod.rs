@@ -5,14 +5,17 @@
 //! - `tower`: the Cache above FFS, or bare FFS.
 //! - `refusals`: the calls that Linux does not pass on.
 //! - `observe`: reading everything back.
+//! - `overlay`: overlayfs on top.
 //! - `panic`: what safe sync would write.
 
 mod observe;
+mod overlay;
 mod panic;
 mod refusals;
 mod tower;
 
 pub use observe::observe;
+pub use overlay::LOWER;
 pub use panic::rehearse_panic;
 pub use tower::{Bare, Cached, File, Tower};
 
@@ -32,6 +35,8 @@ use std::collections::{BTreeMap, BTreeSet};
 pub struct Machine<T> {
     /// The volume.
     pub tower: T,
+    /// Its stores are those of direct I/O.
+    pub pins_pages: bool,
     handles: BTreeMap<Path, Ino>,
     /// Files that were made with no name, and have never had one.
     linkable: BTreeSet<Ino>,
@@ -40,7 +45,7 @@ pub struct Machine<T> {
 impl<T: Tower> Machine<T> {
     /// One with no file open.
     pub fn new(tower: T) -> Self {
-        Self { tower, handles: BTreeMap::new(), linkable: BTreeSet::new() }
+        Self { tower, pins_pages: false, handles: BTreeMap::new(), linkable: BTreeSet::new() }
     }
 
     /// Makes a call at the time `clock`.
@@ -76,20 +81,25 @@ impl<T: Tower> Machine<T> {
                 let name = self.name(path)?;
                 self.labelled(name.dir, kind, |new| afs.create(name, new, now))?;
             }
-            Call::Open(handle, path) => _ = self.handles.insert(handle.clone(), self.find(path)?),
-            Call::Rewrite(handle, path) => {
+            Call::Open(handle, path) => {
                 let ino = self.find(path)?;
-                afs.truncate(&*tower.file(ino)?, 0)?;
+                tower.open(&tower.file(ino)?);
+                self.handles.insert(handle.clone(), ino);
+            }
+            Call::Rewrite(handle, path) => {
+                let ino = self.open_with_truncation(path, now)?;
                 self.handles.insert(handle.clone(), ino);
             }
             Call::OpenUnnamed(handle, dir) => {
                 let dir = self.find(dir)?;
                 let inode =
                     self.labelled(dir, &Kind::File, |new| afs.create_unnamed(dir, new, now))?;
+                tower.open(&tower.file(inode.ino)?);
                 self.handles.insert(handle.clone(), inode.ino);
                 self.linkable.insert(inode.ino);
             }
             Call::Close(handle) => {
+                tower.close(&self.file(handle)?);
                 let ino = self.handles.remove(handle);
                 self.release(ino)?;
             }
@@ -102,9 +112,7 @@ impl<T: Tower> Machine<T> {
                 let (ino, name) = (self.find(path)?, self.name(path)?);
                 match call {
                     Call::Unlink(_) => {
-                        if afs.inode(ino)?.links > 1 {
-                            tower.before_unlink(&tower.file(ino)?)?;
-                        }
+                        tower.before_unlink(&tower.file(ino)?, afs.inode(ino)?.links)?;
                         afs.unlink(name, now)?
                     }
                     _ => afs.rmdir(name, now)?,
@@ -119,6 +127,9 @@ impl<T: Tower> Machine<T> {
                 if taken < bytes.len() {
                     return Ok(Reply::Short(taken as u32));
                 }
+            }
+            Call::Store(path, at, data) if self.pins_pages => {
+                tower.store_pinned(&self.file(path)?, *at, &data.bytes())?
             }
             Call::Store(path, at, data) => tower.store(&self.file(path)?, *at, &data.bytes())?,
             Call::Truncate(path, size) => afs.truncate(&*self.file(path)?, *size)?,
@@ -145,6 +156,18 @@ impl<T: Tower> Machine<T> {
             Call::Sync => tower.write_back_all().and_then(|()| afs.sync())?,
         }
         Ok(Reply::Done)
+    }
+
+    fn open_with_truncation(&self, path: &str, now: Time) -> Result<Ino> {
+        let (tower, mut ino) = (&self.tower, self.find(path)?);
+        let is_lower =
+            !self.handles.contains_key(path) && overlay::lookup(tower.top(), self.name(path)?)?.1;
+        match is_lower {
+            true => ino = overlay::copy_up(tower, ino, self.name(path)?, now)?,
+            false => tower.open(&tower.file(ino)?),
+        }
+        let file = tower.file(ino)?;
+        tower.truncate_at_open(&file).inspect_err(|_| tower.close(&file)).map(|()| ino)
     }
 
     /// Shows `make` a new inode, with its directory's label if that has one.
@@ -228,7 +251,7 @@ impl<T: Tower> Machine<T> {
         match self.handles.get(path) {
             Some(&ino) => Ok(ino),
             None if path.is_empty() => Ok(Ino::ROOT),
-            None => self.tower.top().lookup(self.name(path)?),
+            None => Ok(overlay::lookup(self.tower.top(), self.name(path)?)?.0),
         }
     }
 

@@ -2,14 +2,14 @@
 
 //! Reading a whole volume into a snapshot.
 
-use super::Tower;
+use super::{overlay, Tower, LOWER};
 use crate::spec::{Attributes, Kind, Node, Snapshot, Violation};
 use glintfs_core::afs::{flags, Afs, FileType, Inode, Name};
 use glintfs_core::units::Ino;
 use glintfs_core::Result;
 use std::collections::BTreeMap;
 
-/// All that can be reached from the root.
+/// All that can be reached from the root, through the overlay if there is one.
 pub fn observe(tower: &impl Tower) -> std::result::Result<Snapshot, Violation> {
     let (afs, mut snapshot) = (tower.top(), Snapshot::default());
     let mut todo = vec![(Ino::ROOT, Ino::ROOT, FileType::Directory)];
@@ -22,16 +22,18 @@ pub fn observe(tower: &impl Tower) -> std::result::Result<Snapshot, Violation> {
         if snapshot.has(ino.0) {
             continue;
         }
-        let mut node = Node::from(attributes(afs, &inode)?);
+        let (mut node, mut links) = (Node::from(attributes(afs, &inode)?), inode.links);
         if is_directory {
             node.modified = Some(inode.times.modify.seconds as u64);
-            let mut entries = Vec::new();
-            afs.list(ino, 0, &mut |entry| {
-                entries.push((text(entry.name), entry.ino, entry.file_type));
-                true
-            })?;
+            let mut entries = list(afs, ino)?;
+            if let Some(at) = entries.iter().position(|it| ino == Ino::ROOT && it.0 == LOWER) {
+                let lower = entries.remove(at).1;
+                entries = merge(afs, entries, lower)?;
+                links -= 1;
+            }
             for (name, child, file_type) in entries {
-                let found = afs.lookup(Name { dir: ino, name: name.as_bytes() });
+                let found = overlay::lookup(afs, Name { dir: ino, name: name.as_bytes() });
+                let found = found.map(|(ino, _)| ino);
                 if found != Ok(child) || node.entries.insert(name, child.0).is_some() {
                     return Err(
                         format!("directory {ino} lists {child}, and finds {found:?}").into()
@@ -42,9 +44,31 @@ pub fn observe(tower: &impl Tower) -> std::result::Result<Snapshot, Violation> {
         }
         let is_file = inode.file_type == FileType::Regular;
         let content = if is_file { read(tower, ino)? } else { Vec::new() };
-        snapshot.add(ino.0, node, inode.links, content);
+        snapshot.add(ino.0, node, links, content);
     }
     Ok(snapshot)
+}
+
+type Entry = (String, Ino, FileType);
+
+fn list(afs: &impl Afs, dir: Ino) -> Result<Vec<Entry>> {
+    let mut entries = Vec::new();
+    afs.list(dir, 0, &mut |entry| {
+        entries.push((text(entry.name), entry.ino, entry.file_type));
+        true
+    })?;
+    Ok(entries)
+}
+
+/// Adds the names that only the lower layer lists. Each stands for whatever a look-up finds.
+fn merge(afs: &impl Afs, mut upper: Vec<Entry>, lower: Ino) -> Result<Vec<Entry>> {
+    for (name, _, file_type) in list(afs, lower)? {
+        if upper.iter().all(|entry| entry.0 != name) {
+            let (ino, _) = overlay::lookup(afs, Name { dir: Ino::ROOT, name: name.as_bytes() })?;
+            upper.push((name, ino, file_type));
+        }
+    }
+    Ok(upper)
 }
 
 /// The content of a regular file.

@@ -5,7 +5,7 @@
 use crate::chip::Chip;
 use crate::spec::{Contract, PAGE};
 use crate::store::{Files, MemoryStore};
-use glintfs_core::afs::{Afs, Times};
+use glintfs_core::afs::{Afs, Name, Time, Times};
 use glintfs_core::cache::{Cache, PageStore};
 use glintfs_core::units::{Ino, PageNo};
 use glintfs_core::{rescue, Result, Volume};
@@ -38,12 +38,32 @@ pub trait Tower: Sized {
     fn load_mapped(&self, _file: &File<Self>, _content: &mut [u8]) -> Result<()> {
         Ok(())
     }
+    /// Stores as direct I/O into a mapping does, with write-back while the page is pinned.
+    fn store_pinned(&self, file: &File<Self>, offset: u64, bytes: &[u8]) -> Result<()> {
+        self.store(file, offset, bytes)
+    }
+    /// Opens a file for writing.
+    fn open(&self, _file: &File<Self>) {}
+    /// Empties a file that has just been opened.
+    fn truncate_at_open(&self, file: &File<Self>) -> Result<()> {
+        self.top().truncate(file, 0)
+    }
+    /// Closes a file. No error can be reported.
+    fn close(&self, _file: &File<Self>) {}
+    /// Links the file that overlayfs has made for a copy-up.
+    fn link_copy_up(&self, file: &File<Self>, name: Name<'_>, now: Time) -> Result<()> {
+        self.top().link(file, name, now)
+    }
+    /// Flushes every open rewrite.
+    fn expire_rewrites(&self) -> Result<()> {
+        Ok(())
+    }
     /// Turns safe sync on if the volume has a reserve, and then returns the Cache.
     fn arm(&self) -> Result<Option<Cached>> {
         Ok(None)
     }
-    /// Readies a file that lives on for the loss of a name.
-    fn before_unlink(&self, _file: &File<Self>) -> Result<()> {
+    /// Readies a file that has `links` names for the loss of one.
+    fn before_unlink(&self, _file: &File<Self>, _links: u32) -> Result<()> {
         Ok(())
     }
     /// Forgets an inode that was deleted.
@@ -152,8 +172,32 @@ impl Tower for Cached {
         pages.try_for_each(|(number, bytes)| Files::load_mapped(self, file, number, bytes))
     }
 
-    fn before_unlink(&self, file: &File<Self>) -> Result<()> {
-        self.cache().flush_replaced(file)
+    fn store_pinned(&self, file: &File<Self>, offset: u64, bytes: &[u8]) -> Result<()> {
+        Files::store_pinned(self, file, offset, bytes)
+    }
+
+    fn open(&self, file: &File<Self>) {
+        file.open_for_writing();
+    }
+
+    fn truncate_at_open(&self, file: &File<Self>) -> Result<()> {
+        self.cache().truncate_at_open(file)
+    }
+
+    fn close(&self, file: &File<Self>) {
+        _ = self.cache().close(file).or_else(|_| self.cache().flush(file).map(drop));
+    }
+
+    fn link_copy_up(&self, file: &File<Self>, name: Name<'_>, now: Time) -> Result<()> {
+        self.cache().link_copy_up(file, name, now)
+    }
+
+    fn expire_rewrites(&self) -> Result<()> {
+        self.all().iter().try_for_each(|file| self.cache().expire_rewrite(file, 0))
+    }
+
+    fn before_unlink(&self, file: &File<Self>, links: u32) -> Result<()> {
+        self.cache().prepare_unlink(file, links)
     }
 
     fn evict(&self, ino: Ino) {
@@ -167,7 +211,7 @@ impl Tower for Cached {
     fn write_back_inodes(&self) -> Result<()> {
         let inos = self.all().into_iter().map(|file| file.ino());
         let mut inos = inos.filter(|ino| ino.as_frozen().is_none());
-        inos.try_for_each(|ino| self.cache().write_back_inode(&*self.file(ino)?))
+        inos.try_for_each(|ino| self.cache().write_back_inode(&*self.file(ino)?, false))
     }
 
     fn write_back_all(&self) -> Result<()> {

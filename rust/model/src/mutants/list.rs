@@ -26,13 +26,13 @@ mutants! {
         "cache/flush.rs", gather: "batch.last = true" => "batch.last = batch.pages.is_empty()";
     }
     the_size_before_the_data by Explorer {
-        "cache/flush.rs", flush_batch: "batch.last.then_some(size)" => "Some(size)";
+        "cache/flush.rs", send_batch: "batch.last.then_some(size)" => "Some(size)";
     }
     a_truncation_left_out by Explorer {
-        "cache/flush.rs", flush_batch: "*file.limit.lock()" => "None";
+        "cache/flush.rs", send_batch: "*file.limit.lock()" => "None";
     }
     the_last_truncation_for_the_smallest by Explorer {
-        "cache/write.rs", resize: "earlier.min(size)" => "size";
+        "cache/write.rs", cut: "earlier.min(size)" => "size";
     }
     the_tail_not_cleared by Explorer {
         "cache/write.rs", clear_past_end: "page.zero(end..S::PAGE_SIZE)" => "";
@@ -55,7 +55,7 @@ mutants! {
         "cache/flush.rs", gather: "page.write_protect()" => "";
     }
     a_rewrite_in_two_groups by Explorer {
-        "cache/write.rs", resize: "file.store.request_write_back()" =>
+        "cache/rewrite.rs", truncate_at_open: "file.store.request_write_back()" =>
             "file.store.request_write_back(); _ = self.flush_all(file, &mut pending)";
     }
     rights_before_a_truncation by Explorer {
@@ -64,7 +64,20 @@ mutants! {
     rights_before_an_overwrite by Explorer {
         "cache/order.rs", has_replaced: "u64::from(within)" => "pending.lower_size";
     }
-    a_pinned_page_narrowed_by_a_write by Tests {
+    a_rewrite_flushed_for_another_writer by Explorer {
+        "cache/flush.rs", write_back_all: "file.puts_off_write_back()" => "false";
+    }
+    a_rewrite_flushed_with_its_inode by Explorer {
+        "cache/flush.rs", write_back_inode: "file.puts_off_write_back()" => "false";
+    }
+    the_old_version_dropped_at_the_open by Explorer {
+        "cache/register.rs", update_record: "pending.keeps_old_version()" => "false";
+    }
+    a_copy_up_linked_before_its_content by Explorer {
+        "cache/copy_up.rs", link_copy_up: "file.store.request_write_back();" =>
+            "self.send_name(file, &mut pending)?;";
+    }
+    a_pinned_page_narrowed_by_a_write by Explorer {
         "cache/write.rs", write_page: "page.span().is_none()" => "false";
     }
     a_rename_before_its_source by Explorer {
@@ -185,7 +198,7 @@ mutants! {
         "cache/write.rs", take_page_budget: "Self::recall(file, range.clone())" => "";
     }
     a_loan_kept_after_a_flush by Explorer {
-        "cache/flush.rs", flush_batch: "file.loans.expire()" => "";
+        "cache/flush.rs", send_batch: "file.loans.expire()" => "";
     }
     the_journals_end_not_rescued by Explorer {
         "journal/group.rs", group: "logs.copy_tail()" => "";
@@ -210,7 +223,7 @@ mutants! {
         "ffs/rename.rs", check_not_above: "dir == moved.ino" => "false";
     }
     a_truncation_dropped_before_it_is_made by Interleavings {
-        "cache/flush.rs", flush_batch: "self.buffer_for(file)" =>
+        "cache/flush.rs", send_batch: "self.buffer_for(file)" =>
             "*file.limit.lock() = None; self.buffer_for(file)";
     }
     a_page_on_its_way_not_awaited by Interleavings {

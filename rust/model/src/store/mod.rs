@@ -13,7 +13,7 @@ pub use memory::Memory;
 pub use pages::{MemoryPage, MemoryStore};
 
 use glintfs_core::afs::Afs;
-use glintfs_core::cache::{Cache, CachedFile, Home, Page, PageStore};
+use glintfs_core::cache::{Cache, CachedFile, Flushed, Home, Page, PageStore};
 use glintfs_core::units::{Ino, PageNo};
 use glintfs_core::{Error, Result};
 use std::collections::BTreeMap;
@@ -25,8 +25,11 @@ pub trait Owner<const PAGE: usize>: Send + Sync {
     /// The one `File` of an inode.
     fn file(&self, ino: Ino) -> Result<File<PAGE>>;
 
-    /// Flushes every file in use. One that fails stays dirty, and its next `fsync` tries again.
+    /// Writes back every file in use. One that fails stays dirty, and its next `fsync` tries again.
     fn make_space(&self);
+
+    /// Ends the rewrites that hold back much space.
+    fn flush_large_truncations(&self);
 
     /// Where pages get their addresses.
     fn memory(&self) -> &Memory;
@@ -105,6 +108,18 @@ impl<A: Afs<File = Ino> + Send + Sync + 'static, const PAGE: usize> Files<A, PAG
         Err(Error::Fault)
     }
 
+    /// Stores bytes as direct I/O into a mapping does, with a flush while it has the page pinned.
+    pub fn store_pinned(&self, file: &File<PAGE>, offset: u64, bytes: &[u8]) -> Result<()> {
+        let page = || file.store().find(PageNo(offset / PAGE as u64)).ok_or(Error::Fault);
+        self.store_mapped(file, offset, &[])?;
+        page()?.pin();
+        self.cache.flush(file)?;
+        let mut page = page()?;
+        page.write(offset as usize % PAGE, bytes);
+        page.unpin();
+        Ok(())
+    }
+
     /// Loads the start of a page through a mapping, taking the fault that Linux would.
     pub fn load_mapped(&self, file: &File<PAGE>, number: PageNo, bytes: &mut [u8]) -> Result<()> {
         if let Some(page) = file.store().borrowed(number) {
@@ -125,10 +140,14 @@ impl<A: Afs<File = Ino> + Send + Sync + 'static, const PAGE: usize> Files<A, PAG
 
     /// Flushes every file in use.
     pub fn write_back_all(&self) -> Result<()> {
+        self.each_dirty_file(|file| self.cache.flush(file))
+    }
+
+    fn each_dirty_file(&self, flush: impl Fn(&File<PAGE>) -> Result<Flushed>) -> Result<()> {
         let mut result = Ok(());
         // Like Linux, it knows only of the files that have asked.
         for file in self.all().iter().filter(|file| file.store().take_write_back_request()) {
-            if let Err(error) = self.cache.flush(file) {
+            if let Err(error) = flush(file) {
                 file.store().request_write_back();
                 result = Err(error);
             }
@@ -153,7 +172,11 @@ impl<A: Afs<File = Ino> + Send + Sync + 'static, const PAGE: usize> Owner<PAGE> 
 
     fn make_space(&self) {
         self.forced_flushes.fetch_add(1, Ordering::Relaxed);
-        _ = self.write_back_all();
+        _ = self.each_dirty_file(|file| self.cache.write_back_all(file));
+    }
+
+    fn flush_large_truncations(&self) {
+        self.all().iter().for_each(|file| _ = self.cache.flush_large_truncation(file));
     }
 
     fn memory(&self) -> &Memory {

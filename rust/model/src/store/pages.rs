@@ -216,6 +216,15 @@ impl<const PAGE: usize> PageStore for MemoryStore<PAGE> {
         self.state().borrowed.retain(|number, _| !range.contains(&(number.0 * PAGE as u64)));
     }
 
+    fn unmap_all(&self) {
+        self.unmap(0..u64::MAX);
+        let numbers: Vec<_> = self.state().frames.keys().copied().collect();
+        numbers
+            .into_iter()
+            .filter_map(|it| self.find(it))
+            .for_each(|mut page| page.write_protect());
+    }
+
     fn report_lost(&self, range: Range<u64>) {
         self.state().lost.push(range);
     }
@@ -230,6 +239,10 @@ impl<const PAGE: usize> PageStore for MemoryStore<PAGE> {
 
     fn write_back_volume(&self) {
         self.volume.upgrade().inspect(|volume| volume.make_space());
+    }
+
+    fn flush_large_truncations(&self) {
+        self.volume.upgrade().inspect(|volume| volume.flush_large_truncations());
     }
 }
 
@@ -252,7 +265,9 @@ impl<const PAGE: usize> MemoryPage<'_, PAGE> {
     /// Ends that, and makes it dirty with no span.
     pub fn unpin(&mut self) {
         self.frame.pinned = false;
-        self.store.state().dirty.insert(self.number);
+        let mut state = self.store.state();
+        state.dirty.insert(self.number);
+        state.wants_write_back = true;
     }
 
     fn update_mirror(&self, range: Range<usize>) {

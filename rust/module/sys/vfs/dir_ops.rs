@@ -70,8 +70,12 @@ pub trait DirOperations: Types {
     fn create(place: &Place<'_, Self>, draft: Draft<Self>, target: &[u8])
         -> Result<InodeRef<Self>>;
 
-    /// Makes an inode with no link.
-    fn create_unnamed(dir: &Inode<Self>, draft: Draft<Self>) -> Result<InodeRef<Self>>;
+    /// Makes an inode with no link. Overlayfs makes one of its own for each copy-up.
+    fn create_unnamed(
+        dir: &Inode<Self>,
+        draft: Draft<Self>,
+        is_kernels_own: bool,
+    ) -> Result<InodeRef<Self>>;
 
     /// Gives an inode another name.
     fn link(place: &Place<'_, Self>, inode: &Inode<Self>) -> Result;
@@ -200,7 +204,9 @@ callbacks! {
         // SAFETY: The file's dentry is new, negative and unhashed.
         as_status(|| unsafe {
             let (dir, dentry) = (Inode::<T>::from_raw(dir), (*file).f_path.dentry);
-            let inode = T::create_unnamed(dir, Draft::new(idmap, dir, dentry, mode, 0)?)?;
+            // A backing file stands for a program's own `O_TMPFILE` on an overlay.
+            let is_kernels_own = (*file).f_mode & (c::FMODE_NOACCOUNT | c::FMODE_BACKING) == c::FMODE_NOACCOUNT;
+            let inode = T::create_unnamed(dir, Draft::new(idmap, dir, dentry, mode, 0)?, is_kernels_own)?;
             c::d_mark_tmpfile(file, inode.as_raw());
             inode.instantiate(dentry);
             to_result(c::finish_open_simple(file))

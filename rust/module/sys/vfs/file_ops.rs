@@ -33,6 +33,15 @@ pub trait FileOperations: Types {
     /// Refuses if the volume takes no change, before the times are touched.
     fn may_change(inode: &Inode<Self>) -> Result;
 
+    /// The file has been opened for writing. Exactly one call of each of the next two follows.
+    fn open_for_writing(inode: &Inode<Self>);
+
+    /// That open file is about to be written for the first time, or closed unwritten.
+    fn first_use(inode: &Inode<Self>);
+
+    /// Its last descriptor and its last mapping are gone.
+    fn close(inode: &Inode<Self>);
+
     /// Reads until `to` is full or the file ends.
     fn read(inode: &Inode<Self>, to: &mut Destination) -> Result;
 
@@ -61,7 +70,8 @@ pub trait FileOperations: Types {
 pub(super) fn table<T: FileSystem>() -> &'static c::file_operations {
     const {
         &ioctl::table::<T>(c::file_operations {
-            open: Some(open),
+            open: Some(open::<T>),
+            release: Some(release::<T>),
             llseek: Some(llseek::<T>),
             read_iter: Some(read_iter::<T>),
             write_iter: Some(write_iter::<T>),
@@ -110,13 +120,42 @@ unsafe fn sync_if_asked<T: FileSystem>(file: *mut c::file) -> Result {
     }
 }
 
-callbacks! {
-    fn open(inode: *mut c::inode, file: *mut c::file) -> c_int {
-        // SAFETY: The file is being opened, so nothing else uses it.
-        unsafe {
-            (*file).f_mode |= c::FMODE_CAN_ODIRECT;
-            c::generic_file_open(inode, file)
+/// Reports the first use of an open file, whose `private_data` is set from then on.
+///
+/// # Safety
+///
+/// `file` is open for writing on a volume of `T`, and its inode is locked or it has no other user.
+unsafe fn mark_used<T: FileSystem>(file: *mut c::file) {
+    // SAFETY: The caller's promise.
+    unsafe {
+        if addr_of_mut!((*file).private_data).replace(file.cast()).is_null() {
+            T::first_use(Inode::of_file(file));
         }
+    }
+}
+
+callbacks! {
+    fn open<T>(inode: *mut c::inode, file: *mut c::file) -> c_int {
+        // SAFETY: The file is being opened, so nothing else uses it.
+        as_status(|| unsafe {
+            (*file).f_mode |= c::FMODE_CAN_ODIRECT;
+            to_result(c::generic_file_open(inode, file))?;
+            if (*file).f_mode & c::FMODE_WRITE != 0 {
+                T::open_for_writing(Inode::from_raw(inode));
+            }
+            Ok(())
+        })
+    }
+
+    fn release<T>(inode: *mut c::inode, file: *mut c::file) -> c_int {
+        // SAFETY: The file was opened, and has no user left.
+        unsafe {
+            if (*file).f_mode & c::FMODE_WRITE != 0 {
+                mark_used::<T>(file);
+                T::close(Inode::from_raw(inode));
+            }
+        }
+        0
     }
 
     fn read_iter<T>(request: *mut c::kiocb, to: *mut c::iov_iter) -> isize {
@@ -152,6 +191,7 @@ callbacks! {
                 if wanted == 0 {
                     return Ok(0);
                 }
+                mark_used::<T>(file);
                 begin_change::<T>(file, c::file_modified)?;
                 let result = T::write(inode, (*request).ki_pos.unsigned_abs(), &mut IovIter::from_raw(from));
                 let taken = wanted - c::iov_iter_count(from);

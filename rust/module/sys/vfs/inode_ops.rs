@@ -34,6 +34,8 @@ pub struct AttributeChange<'a> {
     pub gid: Option<u32>,
     /// The size.
     pub size: Option<u64>,
+    /// The size may be set for `O_TRUNC`. Through overlayfs, an `ftruncate` to 0 looks the same.
+    pub may_be_at_open: bool,
     /// All three times, as they will be.
     pub times: Times,
 }
@@ -184,6 +186,8 @@ callbacks! {
             if size.is_some() && inode.is_immutable() {
                 return Err(crate::errno::EPERM);
             }
+            let is_ftruncate = attr.ia_valid & (c::ATTR_FILE | c::ATTR_OPEN) == c::ATTR_FILE;
+            let may_be_at_open = size == Some(0) && attr.ia_valid & c::ATTR_MTIME != 0 && !is_ftruncate;
             // truncate(2) leaves the times to the file system. `notify_change` has read the clock.
             if size.is_some_and(|size| size != inode.size()) {
                 attr.ia_valid |= c::ATTR_MTIME | c::ATTR_CTIME;
@@ -200,6 +204,7 @@ callbacks! {
                 uid: has(c::ATTR_UID).then(|| c::iattr_uid(idmap, attr)),
                 gid: has(c::ATTR_GID).then(|| c::iattr_gid(idmap, attr)),
                 size,
+                may_be_at_open,
                 times: Times {
                     access: time(c::ATTR_ATIME, attr.ia_atime, old.access),
                     modify: time(c::ATTR_MTIME, attr.ia_mtime, old.modify),

@@ -137,6 +137,25 @@ impl RawInode {
         locked.unwrap_or_default()
     }
 
+    /// Takes every page out of the file's mappings, private copies too.
+    pub fn unmap_all_pages(&self) {
+        // SAFETY: The mapping is valid. A length of 0 reaches to the end.
+        unsafe { c::unmap_mapping_range(self.mapping(), 0, 0, 1) };
+    }
+
+    /// Writes back the pages and the inode, in the calling task. An error reaches its `fsync`.
+    /// Only for a sync is it sure to write everything.
+    pub fn write_back(&self, is_for_sync: bool) {
+        // SAFETY: The inode is valid, and whoever borrows it holds a reference.
+        unsafe {
+            c::write_inode_now(self.as_raw(), is_for_sync.into());
+            // That passes over an inode which the flusher thread is writing.
+            if !is_for_sync && c::mapping_is_dirty(self.mapping()) {
+                c::filemap_flush(self.mapping());
+            }
+        }
+    }
+
     /// Waits for write-back if too much memory is dirty. No page may be locked.
     pub fn throttle_writer(&self) {
         // SAFETY: The mapping is valid.

@@ -77,7 +77,7 @@ pub use iov::IovIter;
 #[cfg(GLINTFS_KUNIT)]
 pub(crate) use mount::registered_type;
 pub use mount::{MountOperations, Registration};
-pub use page_ops::PageOperations;
+pub use page_ops::{PageOperations, WriteBack};
 pub use super_block::SuperBlock;
 pub use super_ops::{Statistics, SuperOperations};
 pub use sysfs::{Sysfs, SysfsFile};

@@ -12,6 +12,17 @@ use core::ops::Range;
 use core::ptr::NonNull;
 use kernel::ffi::c_int;
 
+/// How much of a file to write back.
+#[derive(Clone, Copy)]
+pub enum WriteBack {
+    /// All, for a sync.
+    Sync,
+    /// All, for a caller that promises nothing.
+    All,
+    /// About this many pages, for the flusher thread.
+    Pages(usize),
+}
+
 /// A file's pages.
 pub trait PageOperations: Types {
     /// Fills the pages of `range`, which `folios` gives in order, and marks each as filled. One
@@ -22,8 +33,12 @@ pub trait PageOperations: Types {
         folios: &mut dyn Iterator<Item = LockedFolio<'a>>,
     ) -> Result;
 
-    /// Writes back about `limit` dirty pages, or with no limit all, and says how many it wrote.
-    fn write_pages(inode: &Inode<Self>, limit: Option<usize>) -> Result<usize>;
+    /// Writes back dirty pages, and says how many.
+    fn write_pages(inode: &Inode<Self>, amount: WriteBack) -> Result<usize>;
+
+    /// The flusher thread has come to a file. If that is for its age, this says how long it has
+    /// been dirty.
+    fn flusher_arrives(inode: &Inode<Self>, dirty_ms: Option<u64>) -> Result;
 
     /// The part of a range of pages that is worth reading ahead, from its start.
     fn limit_read_ahead(inode: &Inode<Self>, range: Range<u64>) -> Range<u64>;
@@ -77,16 +92,24 @@ callbacks! {
         // SAFETY: The caller holds the inode, and `control` is its own.
         as_status(|| unsafe {
             let inode = Inode::<T>::from_raw((*mapping).host);
-            // Someone waits for a call with no limit, whatever its mode. It goes on even with no
-            // page dirty, or a write just after could keep an earlier truncation out of a sync.
-            let all = (*control).sync_mode == c::WB_SYNC_ALL || (*control).nr_to_write == isize::MAX;
-            if !all && !c::mapping_is_dirty(mapping) {
-                return Ok(());
-            }
-            let limit = (!all).then(|| (*control).nr_to_write.unsigned_abs());
             // For lack of memory, the caller tries again.
             let report = |error: &_| if *error != ENOMEM { inode.report_write_error(*error) };
-            (*control).nr_to_write -= T::write_pages(inode, limit).inspect_err(report)? as isize;
+            // Someone waits for a call with no limit, whatever its mode. It goes on even with no
+            // page dirty, or a write just after could keep an earlier truncation out of a sync.
+            let amount = match (*control).nr_to_write {
+                _ if (*control).sync_mode == c::WB_SYNC_ALL => WriteBack::Sync,
+                isize::MAX => WriteBack::All,
+                pages => {
+                    let dirty_ms = || c::inode_dirty_ms(inode.as_raw()).into();
+                    let dirty_ms = c::write_back_is_periodic(control).then(dirty_ms);
+                    T::flusher_arrives(inode, dirty_ms).inspect_err(report)?;
+                    if !c::mapping_is_dirty(mapping) {
+                        return Ok(());
+                    }
+                    WriteBack::Pages(pages.unsigned_abs())
+                }
+            };
+            (*control).nr_to_write -= T::write_pages(inode, amount).inspect_err(report)? as isize;
             Ok(())
         })
     }

@@ -165,13 +165,14 @@ impl<T: Types> SuperBlock<T> {
         result
     }
 
-    /// Writes back every dirty inode, in the calling task. An error reaches the inode's `fsync`.
+    /// Shows `visit` every dirty inode.
     ///
     /// Unlike `sync_inodes_sb` it needs no `s_umount`, so it may be called in a write or a fault.
-    pub fn write_back_inodes(&self) {
+    pub fn each_dirty_inode(&self, mut visit: impl FnMut(&Inode<T>)) {
         let sb = self.as_raw();
         // SAFETY: The list is walked under its lock. While that is dropped, the reference in `held`
-        // keeps the current inode on the list. `iput` may sleep, and accepts null.
+        // keeps the current inode on the list. `iput` may sleep, and accepts null. Only an inode
+        // with its data becomes dirty.
         unsafe {
             let (lock, head) =
                 (addr_of_mut!((*sb).s_inode_list_lock), addr_of_mut!((*sb).s_inodes));
@@ -185,7 +186,7 @@ impl<T: Types> SuperBlock<T> {
                 if wanted && !c::igrab(inode).is_null() {
                     c::spin_unlock(lock);
                     c::iput(core::mem::replace(&mut held, inode));
-                    c::write_inode_now(inode, 1);
+                    visit(Inode::from_raw(inode));
                     c::spin_lock(lock);
                 }
                 link = (*link).next;

@@ -87,7 +87,7 @@ impl Writer {
                 Some(reply) => {
                     spec.complete(&call, &reply).map_err(|it| anyhow!(it))?;
                     if self.loses_nothing {
-                        spec.acknowledge(&Call::Sync, spec.clock());
+                        spec.rescue();
                     }
                 }
                 None => _ = spec.start(&call),

@@ -1,0 +1,124 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Small rewrites under overlayfs.
+//!
+//! To open a lower layer's file with `O_TRUNC`, overlayfs links an empty file here, which hides the
+//! old version. That link is held back with the rewrite, and goes down after its content. Until
+//! then the file is an orphan on flash, so a power cut brings the lower file back.
+//!
+//! A look-up finds a name that is held back. A listing does not, since the name has no position
+//! yet; overlayfs lists it from the lower layer.
+
+use super::{Cache, CachedFile, PageStore, Pending};
+use crate::afs::{Afs, Name, Time};
+use crate::error::{Error, Result};
+use crate::lock_order;
+use crate::platform::{Mutex, Shared, Vec};
+use crate::units::Ino;
+use core::sync::atomic::{AtomicBool, Ordering::Acquire, Ordering::Release};
+
+/// The budget of a link, in bytes of content. It covers the longest name in the index.
+const LINK_BUDGET: u32 = 1024;
+
+/// A link that is held back.
+pub(super) struct HeldName {
+    file: Ino,
+    dir: Ino,
+    name: Vec<u8>,
+}
+
+/// All of a volume's. A name leaves only once the lower layer has it, so look here first.
+pub(super) struct HeldNames {
+    names: Mutex<Vec<Shared<HeldName>>>,
+    /// Spares look-ups that lock.
+    has_any: AtomicBool,
+}
+
+impl HeldNames {
+    pub(super) fn new() -> Result<Self> {
+        Ok(Self { names: Mutex::new(lock_order::HELD_NAMES, Vec::new())?, has_any: false.into() })
+    }
+
+    fn find_by(&self, matches: impl Fn(&HeldName) -> bool) -> Option<Ino> {
+        let find = || self.names.lock().iter().find(|it| matches(it)).map(|it| it.file);
+        self.has_any.load(Acquire).then(find).flatten()
+    }
+
+    pub(super) fn lookup(&self, name: Name<'_>) -> Option<Ino> {
+        self.find_by(|it| it.dir == name.dir && *it.name == *name.name)
+    }
+
+    pub(super) fn check_unused(&self, name: Name<'_>) -> Result<()> {
+        self.lookup(name).map_or(Ok(()), |_| Err(Error::Exists))
+    }
+
+    /// Refuses a directory that is about to be removed, if one of the names is in it.
+    pub(super) fn check_empty(&self, dir: impl FnOnce() -> Result<Ino>) -> Result<()> {
+        if !self.has_any.load(Acquire) {
+            return Ok(());
+        }
+        let dir = dir()?;
+        self.find_by(|it| it.dir == dir).map_or(Ok(()), |_| Err(Error::NotEmpty))
+    }
+
+    fn add(&self, file: Ino, name: Name<'_>) -> Result<Shared<HeldName>> {
+        let held =
+            Shared::new(HeldName { file, dir: name.dir, name: Vec::from_slice(name.name)? })?;
+        let mut names = self.names.lock();
+        names.push(held.clone())?;
+        self.has_any.store(true, Release);
+        Ok(held)
+    }
+
+    fn remove(&self, file: Ino) {
+        let mut names = self.names.lock();
+        if let Some(index) = names.iter().position(|it| it.file == file) {
+            names.remove(index);
+        }
+        self.has_any.store(!names.is_empty(), Release);
+    }
+}
+
+impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
+    /// Gives an open file with no name its first, which must be free. If the file is empty, that
+    /// begins a rewrite, and the link counts as made when the rewrite ends. The owners of the
+    /// stores see to the times.
+    pub fn link_copy_up(&self, file: &CachedFile<S>, name: Name<'_>, now: Time) -> Result<()> {
+        let mut pending = file.gate.lock();
+        let is_blank = file.store.size() == 0 && pending.name.is_none();
+        if !is_blank || self.lower.take_budget(LINK_BUDGET, None).is_err() {
+            drop(pending);
+            return self.link(file, name, now);
+        }
+        let held = self.held_names.add(file.ino, name);
+        pending.name = Some(held.inspect_err(|_| self.lower.return_budget(LINK_BUDGET))?);
+        let keeps_old_version = pending.keeps_old_version();
+        file.begin_rewrite(&mut pending, keeps_old_version);
+        file.store.request_write_back();
+        Ok(())
+    }
+
+    /// Flushes a file if its name is held back.
+    pub(super) fn flush_name(&self, file: &CachedFile<S>) -> Result<()> {
+        if self.held_names.find_by(|it| it.file == file.ino).is_some() {
+            self.flush(file)?;
+        }
+        Ok(())
+    }
+
+    /// Sends down the link of a file that has just been flushed.
+    pub(super) fn send_name(&self, file: &CachedFile<S>, pending: &mut Pending) -> Result<()> {
+        if let Some(held) = &pending.name {
+            self.lower.link_budgeted(&file.ino, Name { dir: held.dir, name: &held.name })?;
+            self.forget_name(file, pending);
+        }
+        Ok(())
+    }
+
+    pub(super) fn forget_name(&self, file: &CachedFile<S>, pending: &mut Pending) {
+        if pending.name.take().is_some() {
+            self.held_names.remove(file.ino);
+            self.lower.return_budget(LINK_BUDGET);
+        }
+    }
+}

@@ -1,0 +1,182 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Small rewrites: `O_TRUNC`, a few writes and a close reach flash as one change.
+//!
+//! A flush in between would store an empty or a partial file. So write-back that nobody asked for
+//! passes an open rewrite by, and the close makes up for it. A rewrite ends at the last writer's
+//! close, when it is flushed on purpose, when the file outgrows [`SMALL_FLUSH`], or when it expires.
+
+use super::{Cache, CachedFile, PageStore, Pending, SMALL_FLUSH};
+use crate::afs::Afs;
+use crate::error::Result;
+use crate::platform::monotonic_ms;
+use crate::units::Ino;
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+
+/// What can be known of a file's writers without its gate.
+#[derive(Default)]
+pub(super) struct Writers {
+    count: AtomicU32,
+    /// Mirrors [`Pending::rewrite`].
+    are_rewriting: AtomicBool,
+    /// Write-back has passed the rewrite by, or safe sync had no record for a part of it.
+    owe_a_flush: AtomicBool,
+}
+
+/// An open rewrite.
+#[derive(Clone, Copy)]
+pub(super) struct Rewrite {
+    began_ms: u64,
+    /// The dirty pages and the records are still those of the version before, for a panic to save.
+    /// All of them lie past the end of the file.
+    keeps_old_version: bool,
+}
+
+impl Pending {
+    pub(super) fn keeps_old_version(&self) -> bool {
+        self.rewrite.is_some_and(|rewrite| rewrite.keeps_old_version)
+    }
+}
+
+impl<S: PageStore> CachedFile<S> {
+    /// Counts an open for writing, which [`Cache::close`] must end.
+    pub fn open_for_writing(&self) {
+        self.writers.count.fetch_add(1, SeqCst);
+    }
+
+    /// Whether it is in the middle of a small rewrite.
+    pub fn is_in_rewrite(&self) -> bool {
+        self.writers.are_rewriting.load(SeqCst)
+    }
+
+    pub(super) fn owe_flush(&self) {
+        self.writers.owe_a_flush.store(true, SeqCst);
+    }
+
+    /// Whether write-back has to pass the file by. The caller holds the gate.
+    pub(super) fn puts_off_write_back(&self) -> bool {
+        if self.is_in_rewrite() {
+            self.owe_flush();
+            self.store.request_write_back();
+        }
+        self.is_in_rewrite()
+    }
+
+    pub(super) fn set_rewrite(&self, pending: &mut Pending, rewrite: Option<Rewrite>) {
+        pending.rewrite = rewrite;
+        self.writers.are_rewriting.store(rewrite.is_some(), SeqCst);
+        if rewrite.is_none() {
+            self.writers.owe_a_flush.store(false, SeqCst);
+        }
+    }
+
+    /// Begins a rewrite, unless one is open.
+    pub(super) fn begin_rewrite(&self, pending: &mut Pending, keeps_old_version: bool) {
+        let began_ms = pending.rewrite.map_or_else(monotonic_ms, |open| open.began_ms);
+        self.set_rewrite(pending, Some(Rewrite { began_ms, keeps_old_version }));
+    }
+}
+
+impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
+    /// `O_TRUNC`, for a writer that has just opened the file. Safe sync learns of it only with the
+    /// first write or a close, so a panic before those leaves the old version.
+    pub fn truncate_at_open(&self, file: &CachedFile<S>) -> Result<()> {
+        let mut pending = file.gate.lock();
+        // No write-back can free the records of a rewrite, so it may inherit only a few.
+        let may_inherit = file.holds_back_little() && self.registry.has_room_for_rewrite();
+        if pending.slot.is_some() && !may_inherit && !file.is_in_rewrite() {
+            self.flush_all(file, &mut pending)?;
+        }
+        let is_on_record = pending.slot.is_some();
+        file.begin_rewrite(&mut pending, is_on_record);
+        Self::cut(file, 0);
+        match is_on_record {
+            true => file.store.unmap_all(),
+            false => self.drop_pages(file, &mut pending, 0),
+        }
+        file.store.request_write_back();
+        Ok(())
+    }
+
+    /// Ends an open for writing. If it fails, write-back tries again.
+    pub fn close(&self, file: &CachedFile<S>) -> Result<()> {
+        file.writers.count.fetch_sub(1, SeqCst);
+        if !file.is_in_rewrite() {
+            return Ok(());
+        }
+        let is_unwritten = file.store.size() == 0;
+        let mut ticket =
+            if is_unwritten { self.ticket(file) } else { self.registry.empty_ticket() };
+        let mut pending = file.gate.lock();
+        if is_unwritten {
+            self.drop_old_version(file, &mut pending);
+            self.register(file, &mut pending, &mut ticket);
+        }
+        match file.writers.count.load(SeqCst) {
+            0 => self.end_rewrite(file, &mut pending),
+            _ => Ok(()),
+        }
+    }
+
+    /// Ends a rewrite that has been open for this long, with a flush.
+    pub fn expire_rewrite(&self, file: &CachedFile<S>, after_ms: u64) -> Result<()> {
+        if !file.is_in_rewrite() {
+            return Ok(());
+        }
+        let mut pending = file.gate.lock();
+        if pending.rewrite.is_some_and(|it| monotonic_ms().saturating_sub(it.began_ms) >= after_ms)
+        {
+            self.flush_all(file, &mut pending)?;
+        }
+        Ok(())
+    }
+
+    /// The last resort of a full volume: ends a rewrite whose truncation frees more than a small
+    /// file's bytes. Programs count on that space from the moment of the truncation.
+    pub fn flush_large_truncation(&self, file: &CachedFile<S>) -> Result<()> {
+        if !file.is_in_rewrite() {
+            return Ok(());
+        }
+        let mut pending = file.gate.lock();
+        if pending.rewrite.is_some() && pending.lower_size > SMALL_FLUSH as u64 {
+            self.flush_all(file, &mut pending)?;
+        }
+        Ok(())
+    }
+
+    /// Ends the rewrite of a file that is about to reach `size`, if that is no longer small.
+    pub(super) fn end_rewrite_past(
+        &self,
+        file: &CachedFile<S>,
+        pending: &mut Pending,
+        size: u64,
+    ) -> Result<()> {
+        match pending.rewrite {
+            Some(_) if size > SMALL_FLUSH as u64 => self.end_rewrite(file, pending),
+            _ => Ok(()),
+        }
+    }
+
+    fn end_rewrite(&self, file: &CachedFile<S>, pending: &mut Pending) -> Result<()> {
+        self.drop_old_version(file, pending);
+        if file.writers.owe_a_flush.load(SeqCst) || pending.name.is_some() {
+            self.flush_all(file, pending).inspect_err(|_| {
+                // With no writer left, nothing else would end it.
+                if file.writers.count.load(SeqCst) == 0 {
+                    file.set_rewrite(pending, None);
+                }
+            })?;
+        }
+        file.set_rewrite(pending, None);
+        Ok(())
+    }
+
+    /// Completes the truncation that began a rewrite. It comes before any use of the file's pages.
+    pub(super) fn drop_old_version(&self, file: &CachedFile<S>, pending: &mut Pending) {
+        if pending.keeps_old_version() {
+            file.begin_rewrite(pending, false);
+            self.update_record(file, pending, None);
+            self.drop_pages(file, pending, 0);
+        }
+    }
+}
