@@ -141,23 +141,44 @@ impl<'a, T: Tower> History<'a, T> {
         self.machine.tower.reclaim();
         during(|| "after reclaim".into(), || self.spec.shows(&observe(&self.machine.tower)?))?;
         fsck(self.machine.tower.volume())?;
+        self.delete_files()?;
         Ok(!faults_missed)
+    }
+
+    /// Lost space shows best on a volume that holds little.
+    fn delete_files(&mut self) -> Result<(), Violation> {
+        (self.cutting, self.allocations_left) = (false, None);
+        let files = self.spec.names().filter(|name| self.spec.size(name).is_some());
+        let calls = Vec::from_iter(files.cloned().map(Call::Unlink).chain([Call::Sync]));
+        calls.iter().try_for_each(|call| self.call(call))?;
+        self.available().map(drop)
+    }
+
+    /// What `df` shows, unless that is too little to believe.
+    fn available(&self) -> Result<u64, Violation> {
+        let shown = self.machine.tower.volume().usage().available;
+        match self.account.surely_left(self.case.start, &self.spec) {
+            left if shown < left => {
+                Err(format!("df shows {shown} bytes, and {left} are left").into())
+            }
+            _ => Ok(shown),
+        }
     }
 
     fn call(&mut self, call: &Call) -> Result<(), Violation> {
         let (clock, flushes) = (self.spec.clock() + 1, self.machine.tower.forced_flushes());
-        let mut available = self.machine.tower.volume().usage().available;
+        let available = self.available()?;
         let (reply, starved, before) = self.watch(|machine| machine.call(call, clock));
         let (mut reply, flushed) = (reply?, self.machine.tower.forced_flushes() != flushes);
+        if starved {
+            self.account.note_starved(call);
+        }
         let lacked_space = match reply {
             Reply::Failed(Errno::NoMemory) if !starved => return Err("ENOMEM for no reason".into()),
             Reply::Failed(Errno::NoSpace) => true,
             Reply::Short(_) => !starved,
             _ => false,
         };
-        if lacked_space || flushed {
-            available = available.max(self.account.surely_left(self.case.start, &self.spec));
-        }
         // The registry's throttle flushes too.
         if (lacked_space || (flushed && self.armed.is_none())) && available >= ample_for(call) {
             return Err(format!("it lacked space with {available} bytes available").into());

@@ -3,7 +3,8 @@
 //! Whether a call had cause to run short of space.
 //!
 //! `df` alone cannot say, since space that the core has lost is missing there too. So the explorer
-//! also keeps an account of its own, from the chip's shape and the specification's files.
+//! also keeps an account of its own, from the chip's shape and the specification's files, and `df`
+//! may never show less than that.
 
 use super::{Event, Start};
 use crate::chip::{Operation, Step};
@@ -29,7 +30,7 @@ pub struct Account {
     reserved_pages: u64,
     /// Blocks that have failed, or were called bad.
     lost_blocks: u64,
-    /// An allocation has failed, which can leave an orphan until the next mount.
+    /// A deletion may have found no memory, which leaves an orphan until the next mount.
     may_have_orphans: bool,
 }
 
@@ -42,9 +43,14 @@ impl Account {
             Event::WearOut(_, count, _) | Event::CallBad(_, count) => {
                 self.lost_blocks += u64::from(count)
             }
-            Event::FailAllocation(_) => self.may_have_orphans = true,
             _ => {}
         }
+    }
+
+    /// Takes in a call in which an allocation has failed.
+    pub fn note_starved(&mut self, call: &Call) {
+        use Call::{Close, Rename, Rmdir, Unlink};
+        self.may_have_orphans |= matches!(call, Close(_) | Rename(..) | Rmdir(_) | Unlink(_));
     }
 
     /// Takes in what an event did to the chip.
@@ -70,7 +76,7 @@ impl Account {
         let pages = pages + self.reserved_pages;
         let items = inodes * INODE_BYTES + names * NAME_BYTES + pages * EXTENT_BYTES + bytes;
         let used = pages * (PAGE + PAGE / 8) as u64 + INDEX_FACTOR * items + MARGIN;
-        // New content takes a little more than its bytes too.
+        // `df` allows for what new content takes besides its bytes.
         (blocks * block).saturating_sub(used) * 15 / 16
     }
 }
