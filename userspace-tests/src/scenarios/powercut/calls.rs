@@ -46,6 +46,39 @@ impl Process {
         })
     }
 
+    /// Makes a call that the specification finds unfit, for which any error will do. Those that
+    /// would not reach the volume are left out: they name no open file, or lead to a driver.
+    pub fn call_unfit(&mut self, call: &Call) -> Result<Reply> {
+        let inode = |path| fs::symlink_metadata(self.path(path)).ok().map(|it| it.ino());
+        let is_refused = match call {
+            // Linux finds nothing to do, and calls that a success.
+            Call::Rename(from, to, _) if inode(from) == inode(to) => true,
+            Call::Make(path, _) if path.starts_with('#') => true,
+            // `copy_file_range` would copy what it cannot clone. A length of 0 means all the rest.
+            Call::Clone(source, start, len @ 1.., target, offset) => {
+                let command = format!("reflink {} {start} {offset} {len}", self.path(source));
+                let mut xfs_io = Command::new("xfs_io");
+                let are_files = self.is_file(source) && self.is_file(target);
+                !are_files
+                    || !xfs_io
+                        .args(["-c", &command, &self.path(target)])
+                        .output()?
+                        .stderr
+                        .is_empty()
+            }
+            Call::Allocate(path, ..) => !self.is_file(path) || self.make(call).is_err(),
+            Call::Make(..) | Call::Link(..) | Call::Rename(..) => self.make(call).is_err(),
+            Call::Unlink(_) | Call::Rmdir(_) => self.make(call).is_err(),
+            _ => true,
+        };
+        Ok(if is_refused { Reply::Failed(Errno::Unfit) } else { Reply::Done })
+    }
+
+    fn is_file(&self, path: &str) -> bool {
+        self.handles.contains_key(path)
+            || fs::symlink_metadata(self.path(path)).is_ok_and(|it| it.is_file())
+    }
+
     fn make(&mut self, call: &Call) -> Result<Reply> {
         match call {
             Call::Make(path, kind) => make(&self.path(path), kind)?,

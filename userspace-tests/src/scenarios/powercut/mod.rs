@@ -8,11 +8,13 @@
 //!
 //! - `round`: the guest's side.
 //! - `writer`: one writer and its diary.
+//! - `calendar`: which call a directory has its time from.
 //! - `calls`, `observe`: the specification's calls as system calls, and reading the tree back.
 //! - `sqlite`, `weather`: what goes on beside the writers.
 //! - `turn`: the same writers, for crashes of the kernel.
 //! - `slate`: where their diaries are safe from such a kernel.
 
+mod calendar;
 mod calls;
 mod observe;
 mod round;

@@ -8,16 +8,17 @@ use anyhow::{Context, Result, bail};
 use glintfs_spec::{Attributes, Id, Kind, Node, ROOT, Snapshot};
 use rustix::fs::{AtFlags, CWD, FileType, StatxAttributes, StatxFlags};
 
+use super::calendar::{Calendar, nanos};
 use crate::support::*;
 
-pub fn observe(root: &Path) -> Result<Snapshot> {
+pub fn observe(root: &Path, calendar: &Calendar) -> Result<Snapshot> {
     let mut snapshot = Snapshot::default();
-    add(&mut snapshot, root, Some(ROOT))?;
+    add(&mut snapshot, calendar, root, Some(ROOT))?;
     Ok(snapshot)
 }
 
 /// Adds what `path` names, under `id` or else its inode number, and returns that.
-fn add(snapshot: &mut Snapshot, path: &Path, id: Option<Id>) -> Result<Id> {
+fn add(snapshot: &mut Snapshot, calendar: &Calendar, path: &Path, id: Option<Id>) -> Result<Id> {
     let stat = rustix::fs::statx(CWD, path, AtFlags::SYMLINK_NOFOLLOW, StatxFlags::BASIC_STATS)?;
     let (mut content, mut entries) = (Vec::new(), BTreeMap::new());
     let kind = match FileType::from_raw_mode(stat.stx_mode.into()) {
@@ -27,7 +28,8 @@ fn add(snapshot: &mut Snapshot, path: &Path, id: Option<Id>) -> Result<Id> {
         }
         FileType::Directory => {
             for name in names(path)? {
-                let id = add(snapshot, &path.join(&name), None).with_context(|| name.clone())?;
+                let id = add(snapshot, calendar, &path.join(&name), None)
+                    .with_context(|| name.clone())?;
                 entries.insert(name, id);
             }
             Kind::Directory
@@ -45,6 +47,11 @@ fn add(snapshot: &mut Snapshot, path: &Path, id: Option<Id>) -> Result<Id> {
         xattrs: xattrs(path)?,
     });
     node.entries = entries;
+    if node.attributes.kind == Kind::Directory {
+        let time = nanos(stat.stx_mtime.tv_sec, stat.stx_mtime.tv_nsec.into());
+        let call = calendar.call_at(time);
+        node.modified = Some(call.with_context(|| format!("no call explains the time {time}"))?);
+    }
     let id = id.unwrap_or(stat.stx_ino);
     snapshot.add(id, node, stat.stx_nlink, content);
     Ok(id)

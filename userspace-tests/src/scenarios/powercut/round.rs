@@ -8,12 +8,11 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use anyhow::{Context, Result, bail, ensure};
 use glintfs_runner::Leaves;
 use glintfs_spec::random::Random;
-use glintfs_spec::{Contract, Spec};
 use rustix::fs::Mode;
 use rustix::mount::{MountFlags, UnmountFlags};
 
 use super::weather::{self, Weather};
-use super::writer::Writer;
+use super::writer::{State, Writer};
 use super::{ROUNDS_IN_A_GUEST, sqlite};
 use crate::scenarios::announce_ready;
 use crate::support::*;
@@ -90,7 +89,7 @@ impl Round {
         })
     }
 
-    fn work(self, specs: &[Spec], ending: Ending) -> Result<()> {
+    fn work(self, states: &[State], ending: Ending) -> Result<()> {
         let (mut random, weather) = (Random::new(self.0), self.weather());
         let diaries = self.writers().map(Writer::new_diary).collect::<Result<Vec<_>>>()?;
         let restore = weather.set()?;
@@ -110,10 +109,10 @@ impl Round {
         };
         std::thread::scope(|scope| {
             let working =
-                self.writers().zip(diaries).zip(specs).filter(|((writer, _), _)| writer.works);
-            let threads = working.map(|((writer, diary), spec)| {
+                self.writers().zip(diaries).zip(states).filter(|((writer, _), _)| writer.works);
+            let threads = working.map(|((writer, diary), state)| {
                 let seed = random.number();
-                scope.spawn(move || guarded(writer.work(diary, spec.clone(), seed, power)))
+                scope.spawn(move || guarded(writer.work(diary, state.spec.clone(), seed, power)))
             });
             let threads = Vec::from_iter(threads);
             guarded(match weather {
@@ -127,14 +126,14 @@ impl Round {
     }
 
     /// Mounts what the cut has left, and returns each writer's state.
-    fn judge(self, volume: &Volume, specs: &[Spec]) -> Result<Vec<Spec>> {
+    fn judge(self, volume: &Volume, states: &[State]) -> Result<Vec<State>> {
         let fsck = Command::new("/usr/sbin/fsck.glintfs").args(["-n", "/dev/mtd0"]).output()?;
         ensure!(fsck.status.success(), "fsck of a volume that awaits replay: {fsck:?}");
         volume.mount_as("mtd0", MountFlags::empty(), "")?;
         if self.weather() == Weather::Database {
             sqlite::judge()?;
         }
-        self.writers().zip(specs).map(|(writer, spec)| writer.judge(spec.clone())).collect()
+        self.writers().zip(states).map(|(writer, state)| writer.judge(state.clone())).collect()
     }
 }
 
@@ -142,7 +141,7 @@ impl Round {
 pub fn run_rounds(args: &[&str]) -> Result<()> {
     let &[start, first, end] = args else { bail!("three arguments are needed") };
     let (first, end): (u64, u64) = (first.parse()?, end.parse()?);
-    let (volume, empty) = (Volume::on(0)?, vec![Spec::new(Contract::Cached); WRITERS as usize]);
+    let (volume, empty) = (Volume::on(0)?, vec![State::empty(); WRITERS as usize]);
     rustix::process::umask(Mode::empty());
     put_off_write_back()?;
     if start == "format" {
@@ -161,15 +160,15 @@ pub fn run_rounds(args: &[&str]) -> Result<()> {
     };
 
     start_afresh(last)?;
-    let mut specs = empty.clone();
+    let mut states = empty.clone();
     for round in (first..last.0).map(Round) {
         fs::write("/dev/kmsg", format!("round {}: {:?}\n", round.0, round.weather()))?;
         fs::write(REHEARSE, "1")?;
-        round.work(&specs, Ending::Rehearsed)?;
+        round.work(&states, Ending::Rehearsed)?;
         std::env::set_current_dir("/")?;
         rustix::mount::unmount(&volume.root, UnmountFlags::empty())?;
         fs::write(REHEARSE, "0")?;
-        specs = round.judge(&volume, &specs).with_context(|| format!("round {}", round.0))?;
+        states = round.judge(&volume, &states).with_context(|| format!("round {}", round.0))?;
     }
     ensure!(weather::pages_reclaimed()? > 0, "the memory pressure reclaimed no page");
     // The next guest has only the diaries to go by.

@@ -7,13 +7,12 @@ use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
 use glintfs_runner::{EXCHANGE, Guest, Running};
-use glintfs_spec::{Contract, Spec};
 use rustix::fs::Mode;
 use rustix::mount::MountFlags;
 
 use super::round::Power;
 use super::slate::{Pen, Slate};
-use super::writer::Writer;
+use super::writer::{State, Writer};
 use crate::scenarios::{Bench, announce_ready};
 use crate::support::*;
 use crate::volume::Volume;
@@ -83,7 +82,7 @@ fn writers() -> impl Iterator<Item = Writer> {
 
 fn check_content(volume: &Volume) -> Result<()> {
     holds("ballast", &noise(0, BALLAST)).context("ballast")?;
-    writers().try_for_each(|writer| writer.judge(Spec::new(Contract::Cached)).map(drop))?;
+    writers().try_for_each(|writer| writer.judge(State::empty()).map(drop))?;
     std::env::set_current_dir("/")?;
     rustix::mount::unmount(&volume.root, rustix::mount::UnmountFlags::empty())?;
     let fsck = Command::new("/usr/sbin/fsck.glintfs").args(["-n", "/dev/mtd0"]).output()?;
@@ -130,7 +129,7 @@ pub fn take_turn(args: &[&str]) -> Result<()> {
     for writer in writers() {
         let (report, seed) = (report.clone(), seed * WRITERS + writer.number);
         let pen = Pen::new(writer.number)?;
-        let work = move || writer.work(pen, Spec::new(Contract::Cached), seed, &Power::default());
+        let work = move || writer.work(pen, State::empty().spec, seed, &Power::default());
         std::thread::spawn(move || report.send(work()));
     }
     announce_ready()?;

@@ -1,19 +1,36 @@
 //! One writer: random calls in a directory of its own, and a diary of them on the host.
 //!
 //! A call goes into the diary before it is made. Its reply follows only if the power was still on.
+//! Both come with the time of day.
 
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use anyhow::{Context, Result, anyhow};
 use glintfs_runner::EXCHANGE;
 use glintfs_spec::workload::Dice;
 use glintfs_spec::{Call, Contract, Errno, Reply, Spec};
 
+use super::calendar::{self, Calendar, Nanos};
 use super::calls::Process;
 use super::observe::observe;
 use super::round::Power;
+
+/// What is known of a writer's directory.
+#[derive(Clone)]
+pub struct State {
+    pub spec: Spec,
+    calendar: Calendar,
+}
+
+impl State {
+    /// That after [`Writer::clear_directory`].
+    pub fn empty() -> Self {
+        Self { spec: Spec::new(Contract::Cached), calendar: Calendar::default() }
+    }
+}
 
 #[derive(Clone, Copy)]
 pub struct Writer {
@@ -40,7 +57,8 @@ impl Writer {
         if fs::exists(self.directory())? {
             fs::remove_dir_all(self.directory())?;
         }
-        Ok(rustix::fs::mkdir(self.directory(), 0o755.into())?)
+        rustix::fs::mkdir(self.directory(), 0o755.into())?;
+        Ok(File::open(self.directory())?.set_modified(SystemTime::UNIX_EPOCH)?)
     }
 
     pub fn new_diary(self) -> Result<File> {
@@ -57,34 +75,47 @@ impl Writer {
         // One writer's files are long enough to take several batches to flush.
         let mut dice = Dice::new(seed, if self.number == 0 { 160 << 10 } else { 12 << 10 });
         let (mut process, mut lines) = (Process::new(self.directory()), String::new());
+        let mut last_dated = calendar::now();
         loop {
             for call in dice.roll(&spec) {
-                let is_left_out = self.loses_nothing && matches!(call, Call::Store(..));
-                if is_left_out || spec.predict(&call) == Reply::Failed(Errno::Unfit) {
+                if self.loses_nothing && matches!(call, Call::Store(..)) {
                     continue;
                 }
-                lines += &(ron::to_string(&call)? + "\n");
+                let is_dated = calendar::dates_directories(&call);
+                let start =
+                    if is_dated { calendar::tick_after(last_dated) } else { calendar::now() };
+                lines += &(ron::to_string(&(start, &call))? + "\n");
                 diary.write_all(lines.as_bytes())?;
-                let reply = process.call(&call).with_context(|| format!("{call:?}"))?;
+                let is_unfit = spec.predict(&call) == Reply::Failed(Errno::Unfit);
+                let reply = match is_unfit {
+                    true => process.call_unfit(&call),
+                    false => process.call(&call),
+                };
+                let (reply, end) = (reply.with_context(|| format!("{call:?}"))?, calendar::now());
+                last_dated = if is_dated { end } else { last_dated };
                 power.count_call();
                 if !power.is_on()? {
                     return Ok(());
                 }
                 spec.complete(&call, &reply).map_err(|violation| anyhow!(violation))?;
-                lines = ron::to_string(&reply)? + "\n";
+                lines = ron::to_string(&(end, reply))? + "\n";
             }
         }
     }
 
-    /// Checks the directory against `spec` and the diary, and returns the state that it is in.
-    pub fn judge(self, mut spec: Spec) -> Result<Spec> {
+    /// Checks the directory against its earlier state and the diary, and returns the state that it is in.
+    pub fn judge(self, State { mut spec, mut calendar }: State) -> Result<State> {
         let diary = fs::read_to_string(self.diary())?;
         // A kill can tear the last line.
         let mut lines = diary.split_inclusive('\n').filter(|line| line.ends_with('\n'));
         while let Some(call) = lines.next() {
-            let call: Call = ron::from_str(call)?;
-            match lines.next().map(ron::from_str).transpose()? {
-                Some(reply) => {
+            let (start, call): (Nanos, Call) = ron::from_str(call)?;
+            let reply: Option<(Nanos, Reply)> = lines.next().map(ron::from_str).transpose()?;
+            if calendar::dates_directories(&call) {
+                calendar.add(start, reply.as_ref().map(|it| it.0), spec.clock() + 1);
+            }
+            match reply {
+                Some((_, reply)) => {
                     spec.complete(&call, &reply).map_err(|it| anyhow!(it))?;
                     if self.loses_nothing {
                         spec.rescue();
@@ -97,9 +128,13 @@ impl Writer {
                 spec.expose_all();
             }
         }
-        let seen = observe(Path::new(&self.directory()))?;
-        let verdict = spec.allows(&seen).map_err(|violation| anyhow!(violation));
-        verdict.with_context(|| format!("{}, whose diary is beside the log", self.directory()))?;
-        Ok(Spec::resume(Contract::Cached, &seen))
+        let seen = observe(Path::new(&self.directory()), &calendar);
+        let verdict =
+            seen.and_then(|seen| spec.allows(&seen).map(|()| seen).map_err(|it| anyhow!(it)));
+        let seen = verdict
+            .with_context(|| format!("{}, whose diary is beside the log", self.directory()))?;
+        let spec = Spec::resume(Contract::Cached, &seen);
+        calendar.forget_after(spec.clock());
+        Ok(State { spec, calendar })
     }
 }
