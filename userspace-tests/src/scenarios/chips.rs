@@ -1,11 +1,13 @@
 //! Geometries at the extremes, and bad blocks.
 
+use std::collections::BTreeSet;
 use std::fs;
-use std::io::Write;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use glintfs_runner::Chip;
+use rustix::fs::FallocateFlags;
 
 use super::{Bench, Scenario, Step};
 use crate::support::*;
@@ -113,19 +115,46 @@ fn write_through_failures(_: &[&str]) -> Result<()> {
     volume.unmount()
 }
 
-/// Offsets beyond 32 bits, in the file and on the chip.
+/// Numbers beyond 32 bits: offsets in the file and on the chip, and counts of bytes. An emulated
+/// guest cannot write 5 GiB in an hour, so data goes only where such a number changes its width.
 fn five_gib_in_one_file(bench: &Bench) -> Result<()> {
+    let run = |chip: &Chip, rest| {
+        let guest = bench.guest().chip(chip).timeout(Duration::from_secs(1800));
+        guest.run(&bench.step(write_five_gib, &[rest]))?.expect_success().map(drop)
+    };
+    run(&Chip::temporary(EIGHT_GIB.parse()?)?, "reserved")?;
+    // The good blocks below 4 GiB can hold less than half of the data.
     let chip = Chip::temporary(EIGHT_GIB.parse()?)?;
-    let guest = bench.guest().chip(&chip).timeout(Duration::from_secs(3600));
-    guest.run(&bench.step(write_five_gib, &[]))?.expect_success().map(drop)
+    (12..2048).try_for_each(|block| chip.mark_bad(block))?;
+    run(&chip, "holes")
 }
 
-fn write_five_gib(_: &[&str]) -> Result<()> {
-    let (volume, mut file, mut pieces) = (Volume::fresh(0)?, open("file")?, 0..5 << 10);
-    pieces.clone().try_for_each(|n| file.write_all(&noise(n, MIB)))?;
+/// The argument says whether the rest of the file is `reserved` or `holes`.
+fn write_five_gib(args: &[&str]) -> Result<()> {
+    const SIZE: u64 = 5 << 30;
+    let written = [0..8, 2040..2056, 4080..4112, 5112..5120];
+    let (volume, file) = (Volume::fresh(0)?, open("file")?);
+    if args[0] == "reserved" {
+        rustix::fs::fallocate(&file, FallocateFlags::empty(), 0, SIZE)?;
+    }
+    for n in written.iter().cloned().flatten() {
+        file.write_all_at(&noise(n, MIB), n << 20)?;
+    }
     drop(file);
     volume.unmount_and_check()?;
     volume.mount()?;
+
     let file = open("file")?;
-    pieces.try_for_each(|n| same_bytes(&read_at(&file, n << 20, MIB)?, &noise(n, MIB)))
+    let (size, allocated) = (file.metadata()?.len(), file.metadata()?.blocks() * 512);
+    assert_eq!((size, allocated), (SIZE, if args[0] == "reserved" { SIZE } else { 64 << 20 }));
+    // An offset that has lost its high bits would land on one of these MiB.
+    let aliases = written.iter().cloned().flatten().map(|n| n % 2048);
+    let edges = written.iter().flat_map(|range| range.start.max(1) - 1..(range.end + 1).min(5120));
+    for n in BTreeSet::from_iter(aliases.chain(edges)) {
+        let is_written = written.iter().any(|range| range.contains(&n));
+        let expected = if is_written { noise(n, MIB) } else { vec![0; MIB] };
+        same_bytes(&read_at(&file, n << 20, MIB)?, &expected)
+            .with_context(|| format!("in MiB {n}"))?;
+    }
+    Ok(())
 }
