@@ -22,6 +22,7 @@ pub fn cases() -> Vec<super::Case> {
         other_flags,
         label,
         uuid,
+        generation,
         file_handles,
         syncfs_ends_beside_a_writer,
         freeze,
@@ -101,6 +102,24 @@ fn uuid(volume: &Volume) -> Result<()> {
     let other = Volume::fresh(1)?;
     assert_ne!(sh(ASK)?, first);
     other.unmount()
+}
+
+/// A program of 32 bits asks with `FS_IOC32_GETVERSION`, whose number has the size of its `long`.
+fn generation(volume: &Volume) -> Result<()> {
+    let ask = |request: &str, path: &str| {
+        sh(&format!(
+            r#"perl -e 'open my $file, "<", "{path}"; my $answer = "\0" x 8;
+            ioctl $file, {request}, $answer or die $!; print unpack "L", $answer'"#
+        ))
+    };
+    sh("touch file; mkdir dir")?;
+    for path in ["file", "dir"] {
+        let generation = ask("0x80087601", path)?;
+        assert_ne!(generation, "0");
+        volume.cycle()?;
+        assert_eq!(ask("0x80047601", path)?, generation);
+    }
+    Ok(())
 }
 
 fn file_handles(volume: &Volume) -> Result<()> {

@@ -8,6 +8,7 @@ mod clones;
 mod controls;
 mod directories;
 mod files;
+mod full_overlay;
 mod health;
 pub mod mapping;
 mod mounting;
@@ -46,6 +47,7 @@ pub fn all() -> Vec<Case> {
         directories::cases(),
         attributes::cases(),
         space::cases(),
+        full_overlay::cases(),
         mounting::cases(),
         refusals::cases(),
         tools::cases(),

@@ -14,6 +14,7 @@ mod kills;
 mod labels;
 mod leaks;
 mod lifecycle;
+mod locks;
 mod memory;
 mod nfs;
 mod overlay;
@@ -55,6 +56,7 @@ pub fn quick() -> Vec<Scenario> {
         memory::scenarios(),
         labels::scenarios(),
         leaks::scenarios(),
+        locks::scenarios(),
         root::scenarios(),
         rig::scenarios(),
     ];
@@ -86,6 +88,7 @@ pub fn run_step(name: &str, args: &[&str]) -> Result<()> {
         powercut::steps(),
         labels::steps(),
         leaks::steps(),
+        locks::steps(),
         errors::steps(),
         upkeep::steps(),
         lifecycle::steps(),
