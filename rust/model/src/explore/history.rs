@@ -141,7 +141,10 @@ impl<'a, T: Tower> History<'a, T> {
         self.machine.tower.reclaim();
         during(|| "after reclaim".into(), || self.spec.shows(&observe(&self.machine.tower)?))?;
         fsck(self.machine.tower.volume())?;
-        self.delete_files()?;
+        // The overlay of these histories has no whiteouts.
+        if !self.case.events.contains(&Event::MountOverlay) {
+            self.delete_files()?;
+        }
         Ok(!faults_missed)
     }
 
