@@ -132,7 +132,11 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     }
 
     /// One step of a flush. After the last, the file's link follows if that was held back.
-    fn flush_batch(&self, file: &CachedFile<S>, pending: &mut Pending) -> Result<Flushed> {
+    pub(super) fn flush_batch(
+        &self,
+        file: &CachedFile<S>,
+        pending: &mut Pending,
+    ) -> Result<Flushed> {
         self.drop_old_version(file, pending);
         let flushed = self.send_batch(file, pending)?;
         if flushed.finished {

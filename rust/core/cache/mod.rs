@@ -13,6 +13,7 @@
 //! - `flush`: the way down.
 //! - `rewrite`, `copy_up`: keeping a small rewrite from going down half done.
 //! - `order`: what has to go down before a change of rights, names or times.
+//! - `truncations`: what has to go down before `df` is right.
 //! - `fsync`: one sync for all who ask together.
 //! - `regions`: where a file has data.
 //! - `loans`: one cached copy of what clones share.
@@ -33,6 +34,7 @@ mod register;
 mod registry;
 mod rewrite;
 mod store;
+mod truncations;
 mod write;
 
 pub use flush::Flushed;

@@ -51,6 +51,7 @@ impl InodeOperations for Glintfs {
                 true => cache.truncate_at_open(data.file_to_change()),
                 false => cache.resize(data.file_to_change(), size),
             })?;
+            sb.volume().truncations.count();
             sb.volume().cache.announce_times(&data.file, to_stored_times(times));
         }
         Ok(())

@@ -27,6 +27,7 @@ mod rewrites;
 mod safe_sync;
 pub(crate) mod store;
 mod sysfs;
+mod truncations;
 mod volume;
 
 use glintfs_sys::vfs::{FileSystem, Types};

@@ -54,6 +54,7 @@ impl Mounted {
             cache,
             mtd,
             unwritable,
+            truncations: Default::default(),
             is_shut_down: AtomicBool::new(false),
             last_pressure_ms: 0.into(),
             is_leaving: AtomicBool::new(false),

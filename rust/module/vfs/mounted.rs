@@ -5,6 +5,7 @@
 use super::flash::{log_for, Flash};
 use super::safe_sync::SafeSync;
 use super::store::InodeStore;
+use super::truncations::Truncations;
 use super::SuperBlock;
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicU8, Ordering::Relaxed};
 use glintfs_core::mtd::Geometry;
@@ -31,6 +32,7 @@ pub(crate) struct Mounted {
     /// On the heap, since the stack should not carry it further than it must.
     pub(super) cache: Shared<Cache>,
     pub(super) safe_sync: SafeSync,
+    pub(super) truncations: Truncations,
     pub(super) mtd: u32,
     pub(super) geometry: Geometry,
     /// Why the device rules out all writing, if it does.

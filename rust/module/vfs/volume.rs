@@ -30,6 +30,7 @@ impl SuperOperations for Glintfs {
     }
 
     fn statistics(sb: &SuperBlock) -> Statistics {
+        sb.volume().truncations.free(sb);
         let usage = sb.volume().cache.usage();
         Statistics {
             block_size: BLOCK as u32,

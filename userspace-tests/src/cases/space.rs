@@ -1,7 +1,7 @@
 //! `statfs`, and a full volume.
 
 use std::fs::{self, File};
-use std::io::ErrorKind;
+use std::io::{ErrorKind, Write};
 use std::os::unix::fs::PermissionsExt;
 
 use anyhow::{Context, Result, ensure};
@@ -16,6 +16,7 @@ pub fn cases() -> Vec<super::Case> {
         statfs_follows_use,
         what_df_shows_can_be_written,
         df_holds_between_compressed_files,
+        df_follows_truncations,
         deleting_works_when_full,
         root_has_a_reserve,
         a_full_upper_layer_comes_up
@@ -68,6 +69,37 @@ fn df_holds_between_compressed_files(volume: &Volume) -> Result<()> {
     ensure!((fit * 95 / 100..=fit).contains(&promised), "{fit} bytes fit for {promised}");
     volume.cycle()?;
     (1..count).step_by(2).try_for_each(|n| holds(n.to_string(), &content))
+}
+
+fn df_follows_truncations(volume: &Volume) -> Result<()> {
+    fs::set_permissions(".", fs::Permissions::from_mode(0o777))?;
+    let content = noise(1, 2 * MIB);
+    let log = write_synced("log", &content)?;
+    ["emptied", "config"]
+        .into_iter()
+        .try_for_each(|name| write_synced(name, &content).map(drop))?;
+    let frees_a_file = |truncate: &dyn Fn() -> std::io::Result<()>| {
+        let before = available()?;
+        truncate()?;
+        let freed = available()?.saturating_sub(before);
+        ensure!(freed > content.len() * 9 / 10, "df shows {freed} bytes more");
+        Ok(())
+    };
+    frees_a_file(&|| log.set_len(0)).context("ftruncate")?;
+    frees_a_file(&|| fs::write("emptied", "")).context("O_TRUNC")?;
+    let promised = available()?;
+    ensure!(as_user(1000, || fill("filler", 2))?.len() >= promised, "df showed too much");
+    fs::remove_file("filler")?;
+
+    // Asking must not send half of a rewrite to flash.
+    let mut config = File::create("config")?;
+    config.write_all(b"half")?;
+    available()?;
+    File::open(".")?.sync_all()?;
+    sh("xfs_io -x -c shutdown .")?;
+    drop((config, log));
+    volume.cycle()?;
+    holds("config", &content)
 }
 
 fn deleting_works_when_full(volume: &Volume) -> Result<()> {
