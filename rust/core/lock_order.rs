@@ -20,7 +20,7 @@ classes! {
     GATE = 2, c"glintfs_gate";
     /// The buffer in which a flush gathers pages.
     BATCH = 3, c"glintfs_batch";
-    /// What one file has borrowed from frozen objects. The pages of those are locked after it.
+    /// What one file has borrowed from frozen objects.
     LOANS = 4, c"glintfs_loans";
     /// One file's pending truncation, for readers, who do not take the gate.
     LIMIT = 5, c"glintfs_limit";

@@ -248,7 +248,6 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
             file.store.set_size(size);
             // Last, since a page that is filled under the old size lacks what lies past that.
             if !changed.is_empty() {
-                Self::recall(file, changed.clone());
                 file.store.discard(changed);
             }
             Ok(())

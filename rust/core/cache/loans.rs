@@ -2,18 +2,17 @@
 
 //! One cached copy of what clones share.
 //!
-//! A frozen object has pages of its own, and a file *borrows* those for what it shares. A page in
-//! the file's own store always comes first, so borrowing is never needed for the right bytes:
-//! whenever a loan is in doubt, the file reads its own page.
-//!
-//! The store cannot tell that a borrowed page is in a file's mappings. So the file *recalls* a
-//! range before it changes it, and keeps each lender in use until it has recalled everything.
+//! A frozen object has pages of its own, and a read of a file *borrows* those for what it shares.
+//! A page in the file's own store always comes first, so borrowing is never needed for the right
+//! bytes: whenever a loan is in doubt, the file reads its own page. No mapping of the file's store
+//! ever shows a borrowed page.
 
-use super::{Cache, CachedFile, Page, PageStore};
+use super::text::Text;
+use super::{Cache, CachedFile, PageStore};
 use crate::afs::{Afs, Inode};
 use crate::error::Result;
 use crate::lock_order;
-use crate::platform::{Mutex, Vec};
+use crate::platform::Mutex;
 use crate::units::{Ino, PageNo};
 use core::ops::Range;
 use core::sync::atomic::{fence, AtomicBool, AtomicUsize, Ordering::*};
@@ -33,8 +32,9 @@ pub struct Loan<S: PageStore> {
     /// The file's pages.
     pub pages: Range<PageNo>,
     /// The lender's page for the first of them.
-    first: PageNo,
-    version: usize,
+    pub(super) first: PageNo,
+    /// The [`CachedFile::loan_version`] for which it holds.
+    pub version: usize,
 }
 
 impl<S: PageStore> Clone for Loan<S> {
@@ -55,7 +55,7 @@ impl<S: PageStore> Loan<S> {
         let is_own = file.store.has(number);
         // A flush expires loans before it lets go of its pages.
         fence(Acquire);
-        !is_own && file.loans.version.load(Acquire) == self.version
+        !is_own && file.loan_version() == self.version
     }
 }
 
@@ -67,22 +67,18 @@ pub(super) struct Loans<S: PageStore> {
     pub(super) is_plain: AtomicBool,
     /// Rises when loans expire, and is odd while the lower layer changes the file behind its pages.
     version: AtomicUsize,
-    books: Mutex<Books<S>>,
+    pub(super) books: Mutex<Books<S>>,
 }
 
-struct Books<S: PageStore> {
+pub(super) struct Books<S: PageStore> {
     /// The last loan, which saves most reads a look into the index.
     latest: Option<Loan<S>>,
-    /// Whose pages may be in the file's mappings, in order, and how many were put there.
-    lenders: Vec<S::Lender>,
-    lent: usize,
-    /// The last page that was lent, which is in the mapping once it has been unlocked.
-    on_its_way: Option<(S::Lender, PageNo)>,
+    pub(super) text: Option<Text<S>>,
 }
 
 impl<S: PageStore> Loans<S> {
     pub(super) fn new(inode: &Inode) -> Result<Self> {
-        let books = Books { latest: None, lenders: Vec::new(), lent: 0, on_its_way: None };
+        let books = Books { latest: None, text: None };
         Ok(Self {
             possible: AtomicBool::new(inode.shares_end > 0),
             is_plain: AtomicBool::new(inode.is_plain()),
@@ -110,25 +106,22 @@ impl<S: PageStore> Loans<S> {
     }
 }
 
-impl<S: PageStore> Books<S> {
-    fn wait_for_last_page(&mut self) {
-        if let Some((lender, number)) = self.on_its_way.take() {
-            drop(lender.store.find(number));
-        }
-    }
-}
-
 impl<S: PageStore> CachedFile<S> {
     /// Whether any of its pages can have another [`Home`] than its own store.
     pub fn may_borrow(&self) -> bool {
         self.loans.possible.load(Acquire)
+    }
+
+    /// Changes when its loans expire.
+    pub fn loan_version(&self) -> usize {
+        self.loans.version.load(Acquire)
     }
 }
 
 impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     /// The first run of pages from `from` on that lie whole in one share, its frozen object, and
     /// the first page there.
-    fn shared_pages(
+    pub(super) fn shared_pages(
         &self,
         file: &CachedFile<S>,
         from: PageNo,
@@ -158,7 +151,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
 
     /// Where a page is cached, with those after it.
     pub fn home(&self, file: &CachedFile<S>, number: PageNo) -> Result<Home<S>> {
-        let version = file.loans.version.load(Acquire);
+        let version = file.loan_version();
         if !file.may_borrow() {
             return Ok(Home::Own(PageNo(u64::MAX)));
         }
@@ -178,85 +171,5 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
             }
             later => Ok(Home::Own(later.map_or(PageNo(u64::MAX), |(pages, ..)| pages.start))),
         }
-    }
-
-    /// Locks a borrowed page that is filled, to be put into one of the file's mappings before it
-    /// is unlocked. `None` means that it has gone, or that the loan no longer holds.
-    pub fn lend<'a>(
-        &self,
-        file: &CachedFile<S>,
-        loan: &'a Loan<S>,
-        number: PageNo,
-    ) -> Result<Option<S::Page<'a>>> {
-        let (books, theirs) = (&mut *file.loans.books.lock(), loan.page_for(number));
-        books.wait_for_last_page();
-        let page = loan.lender.store.find(theirs);
-        let Some(page) = page.filter(|page| page.is_filled() && loan.holds(file, number)) else {
-            return Ok(None);
-        };
-        if let Err(index) = books.lenders.binary_search_by_key(&loan.lender.ino, |it| it.ino) {
-            books.lenders.insert(index, loan.lender.clone())?;
-        }
-        books.on_its_way = Some((loan.lender.clone(), theirs));
-        // Nothing tells when a mapping ends, and the next faults on the same pages.
-        if (books.lent as u64) < file.store.size().div_ceil(Self::PAGE).max(1) {
-            books.lent += 1;
-            self.lent.fetch_add(1, Relaxed);
-        }
-        Ok(Some(page))
-    }
-
-    /// Takes the borrowed pages that a range touches out of the file's mappings. The caller has
-    /// made sure that no loan holds for them.
-    pub(super) fn recall(file: &CachedFile<S>, range: Range<u64>) {
-        if !file.may_borrow() {
-            return;
-        }
-        let mut books = file.loans.books.lock();
-        if books.lent > 0 {
-            books.wait_for_last_page();
-            let end = range.end.checked_next_multiple_of(Self::PAGE).unwrap_or(u64::MAX);
-            file.store.unmap(Self::start_of(Self::locate(range.start).0)..end);
-        }
-    }
-
-    /// Takes the borrowed pages but for some out of the file's mappings, so that reclaim can free
-    /// them. Says about how many that was.
-    pub fn recall_all_but(&self, file: &CachedFile<S>, kept: Range<PageNo>) -> usize {
-        if !file.may_borrow() {
-            return 0;
-        }
-        let mut books = file.loans.books.lock();
-        let [start, end] = [kept.start, kept.end].map(|page| page.0.saturating_mul(Self::PAGE));
-        if books.lent > 0 {
-            books.wait_for_last_page();
-            [0..start, end..u64::MAX]
-                .into_iter()
-                .filter(|it| !it.is_empty())
-                .for_each(|it| file.store.unmap(it));
-        }
-        let left = (kept.end.0 - kept.start.0).min(books.lent as u64) as usize;
-        let recalled = core::mem::replace(&mut books.lent, left) - left;
-        self.lent.fetch_sub(recalled, Relaxed);
-        let lenders = (left == 0).then(|| core::mem::take(&mut books.lenders));
-        drop(books);
-        drop(lenders);
-        recalled
-    }
-
-    /// How many pages [`Cache::recall_all_but`] would find in all files.
-    pub fn lent_pages(&self) -> usize {
-        self.lent.load(Relaxed)
-    }
-
-    /// Reclaim asks for `count` lent pages. Nothing tells which are in use, so all are recalled
-    /// once it has asked for as many as there are, and those in use come back. Says if that is now.
-    pub fn is_recall_due(&self, count: usize) -> bool {
-        let lent = self.lent_pages();
-        let is_due = self.wanted_back.fetch_add(count, Relaxed).saturating_add(count) >= lent;
-        if is_due {
-            self.wanted_back.store(0, Relaxed);
-        }
-        is_due && lent > 0
     }
 }

@@ -17,11 +17,12 @@
 //! - `fsync`: one sync for all who ask together.
 //! - `regions`: where a file has data.
 //! - `loans`: one cached copy of what clones share.
+//! - `text`: the same for the mappings of programs and libraries.
 //! - `registry`, `register`: what safe sync needs to know, and keeping that true.
 //! - `decorator`: the [`Afs`] built from those.
 //!
 //! Lock order: those of `fsync`, a file's gate, the batch buffer, pages in rising order, a file's
-//! loans, a frozen object's pages, a file's limit, a shadow.
+//! loans, a file's limit, a shadow.
 
 mod copy_up;
 mod decorator;
@@ -34,6 +35,7 @@ mod register;
 mod registry;
 mod rewrite;
 mod store;
+mod text;
 mod truncations;
 mod write;
 
@@ -65,9 +67,6 @@ pub struct Cache<A, S> {
     lower: A,
     /// Allocated once, since write-back is how the kernel frees memory.
     batch: Mutex<Vec<u8>>,
-    /// How many pages were lent to mappings and not recalled, and how many reclaim has asked for.
-    lent: AtomicUsize,
-    wanted_back: AtomicUsize,
     registry: Registry,
     syncs: Syncs,
     held_names: HeldNames,
@@ -138,8 +137,6 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         Ok(Self {
             lower,
             batch,
-            lent: 0.into(),
-            wanted_back: 0.into(),
             registry,
             syncs: Syncs::new()?,
             held_names: HeldNames::new()?,
@@ -170,7 +167,6 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
 
     /// Stops using a file: drops what was not flushed, and gives back its budgets.
     pub fn forget(&self, file: &CachedFile<S>) {
-        self.recall_all_but(file, Default::default());
         let mut pending = file.gate.lock();
         self.unregister(&mut pending);
         file.set_rewrite(&mut pending, None);

@@ -117,9 +117,6 @@ pub trait PageStore: Sized {
     /// Drops the pages of a range of bytes that are clean and not in use.
     fn drop_clean(&self, range: Range<u64>);
 
-    /// Takes all that a range of whole pages shows out of the file's mappings, but for private copies.
-    fn unmap(&self, range: Range<u64>);
-
     /// Takes every page out of the file's mappings, private copies too, but keeps them in the store.
     fn unmap_all(&self);
 

@@ -97,7 +97,6 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
 
     /// The second half.
     pub(super) fn drop_pages(&self, file: &CachedFile<S>, pending: &mut Pending, size: u64) {
-        Self::recall(file, size..u64::MAX);
         self.drop_dirty_pages(file, pending, size);
         file.store.discard(size..u64::MAX);
     }
@@ -121,8 +120,6 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
                 self.flush_all(file, &mut pending)?;
             }
             let Some(mut page) = file.store.find(number).filter(Page::is_filled) else {
-                // The mapping may show a borrowed page, which the next fault must not find.
-                Self::recall(file, base..end);
                 return Ok(None);
             };
             self.mend_span(file, &mut page);
@@ -207,7 +204,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         Ok(copied)
     }
 
-    /// Takes a budget for a page that is about to get its first span, and makes mappings show it.
+    /// Takes a budget for a page that is about to get its first span.
     fn take_page_budget(
         &self,
         file: &CachedFile<S>,
@@ -219,7 +216,6 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         }
         let base = Self::start_of(page.number());
         let range = base + span.start as u64..base + span.end as u64;
-        Self::recall(file, range.clone());
         let uncut = file.limit.lock().is_none_or(|limit| range.end <= limit);
         self.lower.take_budget(S::PAGE_SIZE as u32, uncut.then_some((file.ino, range)))
     }

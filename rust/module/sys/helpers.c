@@ -6,6 +6,7 @@
 
 #include <kunit/test.h>
 #include <linux/backing-dev.h>
+#include <linux/backing-file.h>
 #include <linux/crc32c.h>
 #include <linux/delay.h>
 #include <linux/dma-mapping.h>
@@ -20,6 +21,7 @@
 #include <linux/kthread.h>
 #include <linux/lz4.h>
 #include <linux/migrate.h>
+#include <linux/module.h>
 #include <linux/mount.h>
 #include <linux/mtd/mtd.h>
 #include <linux/mtd/partitions.h>
@@ -31,6 +33,7 @@
 #include <linux/random.h>
 #include <linux/reboot.h>
 #include <linux/rmap.h>
+#include <linux/sched/coredump.h>
 #include <linux/sched/mm.h>
 #include <linux/sched/signal.h>
 #include <linux/sched/task_stack.h>
@@ -124,6 +127,7 @@ void glintfs_i_uid_write(struct inode *inode, uid_t uid) { i_uid_write(inode, ui
 void glintfs_i_gid_write(struct inode *inode, gid_t gid) { i_gid_write(inode, gid); }
 uid_t glintfs_iattr_uid(struct mnt_idmap *idmap, const struct iattr *attr) { return from_kuid(&init_user_ns, from_vfsuid(idmap, &init_user_ns, attr->ia_vfsuid)); }
 gid_t glintfs_iattr_gid(struct mnt_idmap *idmap, const struct iattr *attr) { return from_kgid(&init_user_ns, from_vfsgid(idmap, &init_user_ns, attr->ia_vfsgid)); }
+bool glintfs_inode_is_open_for_write(const struct inode *inode) { return inode_is_open_for_write(inode); }
 bool glintfs_inode_is_sync(const struct inode *inode) { return IS_SYNC(inode); }
 bool glintfs_inode_is_dirsync(const struct inode *inode) { return IS_DIRSYNC(inode); }
 bool glintfs_fileattr_has_fsx(const struct fileattr *attr) { return fileattr_has_fsx(attr); }
@@ -136,6 +140,7 @@ u32 glintfs_dentry_name_len(const struct dentry *dentry) { return dentry->d_name
 bool glintfs_dir_emit_dots(struct file *file, struct dir_context *context) { return dir_emit_dots(file, context); }
 bool glintfs_dir_emit(struct dir_context *context, const char *name, int len, u64 ino, unsigned int type) { return dir_emit(context, name, len, ino, type); }
 int glintfs_finish_open_simple(struct file *file) { return finish_open_simple(file, 0); }
+void glintfs_get_file(struct file *file) { get_file(file); }
 void glintfs_file_accessed(struct file *file) { file_accessed(file); }
 ssize_t glintfs_generic_write_sync(struct kiocb *iocb, ssize_t count) { return generic_write_sync(iocb, count); }
 size_t glintfs_iov_iter_count(const struct iov_iter *iter) { return iov_iter_count(iter); }
@@ -147,12 +152,57 @@ const struct pipe_buf_operations *glintfs_nosteal_pipe_buf_ops(void) { return &n
 /* Mappings. */
 struct file *glintfs_vm_fault_file(const struct vm_fault *vmf) { return vmf->vma->vm_file; }
 pgoff_t glintfs_vm_fault_number(const struct vm_fault *vmf) { return vmf->pgoff; }
-unsigned long glintfs_vm_fault_area_flags(const struct vm_fault *vmf) { return vmf->vma->vm_flags; }
-unsigned long glintfs_area_flags_at(struct rb_node *node) { return rb_entry(node, struct vm_area_struct, shared.rb)->vm_flags; }
-pgoff_t glintfs_area_start_at(struct rb_node *node) { return rb_entry(node, struct vm_area_struct, shared.rb)->vm_pgoff; }
-pgoff_t glintfs_area_end_at(struct rb_node *node) { return glintfs_area_start_at(node) + vma_pages(rb_entry(node, struct vm_area_struct, shared.rb)); }
+vm_fault_t glintfs_vm_fault_again(const struct vm_fault *vmf, unsigned int flags) { return handle_mm_fault(vmf->vma, vmf->real_address, flags, NULL); }
+struct vm_area_struct *glintfs_area_at(struct rb_node *node) { return rb_entry(node, struct vm_area_struct, shared.rb); }
+unsigned long glintfs_area_flags(const struct vm_area_struct *vma) { return vma->vm_flags; }
+unsigned long glintfs_area_address(const struct vm_area_struct *vma) { return vma->vm_start; }
+unsigned long glintfs_vma_pages(struct vm_area_struct *vma) { return vma_pages(vma); }
+int glintfs_mapping_mapped(struct address_space *mapping) { return mapping_mapped(mapping); }
 void glintfs_i_mmap_lock_read(struct address_space *mapping) { i_mmap_lock_read(mapping); }
 void glintfs_i_mmap_unlock_read(struct address_space *mapping) { i_mmap_unlock_read(mapping); }
+
+/* Not every 6.12 exports it. */
+typeof(&zap_page_range_single) glintfs_find_zap_page_range_single(void) { return symbol_get(zap_page_range_single); }
+
+/*
+ * Whether the fault may be for a uprobe that is being set in a new area. Its removal searches only
+ * the inode's own address_space, and a breakpoint that is left behind kills the process.
+ */
+bool glintfs_vm_fault_sets_uprobe(const struct vm_fault *vmf)
+{
+	struct mm_struct *mm = vmf->vma->vm_mm;
+
+	return (vmf->flags & (FAULT_FLAG_REMOTE | FAULT_FLAG_WRITE)) == FAULT_FLAG_REMOTE &&
+	       mm == current->mm && test_bit(MMF_HAS_UPROBES, &mm->flags);
+}
+
+/*
+ * A second file with the same path, inode and credentials, for reading another address_space.
+ * It is opened with O_PATH, since under mmap_lock an open must not wait for a lease or for fanotify.
+ */
+struct file *glintfs_file_reopen_unseen(struct file *file, struct address_space *mapping)
+{
+	typedef struct file *by_path(const struct path *, int, const struct path *, const struct cred *);
+	fmode_t mode = FMODE_READ;
+	struct file *copy;
+
+	if (IS_ENABLED(CONFIG_FS_STACK) && (file->f_mode & FMODE_BACKING)) {
+		/* It has to keep the path in the overlay, which an early 6.12 takes in place of the file. */
+		copy = backing_file_open(_Generic(&backing_file_open, by_path *: file_user_path(file), default: file),
+					 O_PATH, &file->f_path, file->f_cred);
+		/* O_PATH clears these, and fput() needs them. */
+		mode |= FMODE_BACKING | FMODE_NOACCOUNT;
+	} else {
+		copy = dentry_open(&file->f_path, O_PATH, file->f_cred);
+	}
+	if (!IS_ERR(copy)) {
+		copy->f_mode |= mode;
+		i_readcount_inc(file_inode(copy));
+		copy->f_mapping = mapping;
+		file_ra_state_init(&copy->f_ra, mapping);
+	}
+	return copy;
+}
 
 /* The page cache. */
 void glintfs_mapping_set_gfp_mask(struct address_space *mapping, gfp_t mask) { mapping_set_gfp_mask(mapping, mask); }
@@ -188,6 +238,7 @@ void glintfs_folio_zero_range(struct folio *folio, size_t start, size_t len) { f
 void glintfs_memcpy_from_folio(char *to, struct folio *folio, size_t at, size_t len) { memcpy_from_folio(to, folio, at, len); }
 void glintfs_memcpy_to_folio(struct folio *folio, size_t at, const char *from, size_t len) { memcpy_to_folio(folio, at, from, len); }
 void glintfs_flush_dcache_folio(struct folio *folio) { flush_dcache_folio(folio); }
+bool glintfs_mapping_find_entry(struct address_space *mapping, pgoff_t *from) { return xa_find(&mapping->i_pages, from, ULONG_MAX, XA_PRESENT); }
 bool glintfs_mapping_find_dirty(struct address_space *mapping, pgoff_t *from) { return xa_find(&mapping->i_pages, from, ULONG_MAX, PAGECACHE_TAG_DIRTY); }
 
 #ifdef GLINTFS_KUNIT

@@ -52,6 +52,7 @@ impl InodeOperations for Glintfs {
                 false => cache.resize(data.file_to_change(), size),
             })?;
             sb.volume().truncations.count();
+            super::text::truncate(inode, size);
             sb.volume().cache.announce_times(&data.file, to_stored_times(times));
         }
         Ok(())

@@ -5,7 +5,7 @@
 use super::inode::to_stored_time;
 use super::mounted::persist;
 use super::store::UserBytes;
-use super::{loans, rewrites, Glintfs, Inode};
+use super::{loans, rewrites, text, Glintfs, Inode};
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 use glintfs_core::afs::{self, Afs, Allocate, Region, Remap};
@@ -14,7 +14,7 @@ use glintfs_sys::errno::{Result, EINTR, EIO, ENOMEM};
 use glintfs_sys::platform::yield_now;
 use glintfs_sys::task;
 use glintfs_sys::vfs::{Allocation, Destination, ExtentKind, Extents, FileOperations, IovIter};
-use glintfs_sys::vfs::{LockedFolio, PageOperations, WriteBack, PAGE_SIZE};
+use glintfs_sys::vfs::{FaultOperations, LockedFolio, PageOperations, WriteBack, PAGE_SIZE};
 
 pub(super) const PAGE: u64 = PAGE_SIZE as u64;
 
@@ -105,12 +105,14 @@ impl FileOperations for Glintfs {
             Allocation::Insert => afs::Allocation::Insert,
             Allocation::Unshare => afs::Allocation::Unshare,
         };
-        let request =
-            Allocate { what, range, keep_size, now: to_stored_time(inode.times().modify) };
-        inode
-            .super_block()
-            .volume()
-            .call(|cache| cache.allocate(inode.data().file_to_change(), &request))
+        let (start, now) = (range.start, to_stored_time(inode.times().modify));
+        let request = Allocate { what, range, keep_size, now };
+        let mounted = inode.super_block().volume();
+        mounted.call(|cache| cache.allocate(inode.data().file_to_change(), &request))?;
+        if matches!(what, afs::Allocation::Collapse | afs::Allocation::Insert) {
+            text::truncate(inode, start);
+        }
+        Ok(())
     }
 
     /// The times go down with the flush that comes first.
@@ -222,8 +224,20 @@ impl PageOperations for Glintfs {
     }
 
     fn limit_read_ahead(inode: &Inode, range: Range<u64>) -> Range<u64> {
-        let cache = &inode.super_block().volume().cache;
-        let end = cache.end_of_own_pages(&inode.data().file, PageNo(range.start));
-        range.start..end.map_or(range.start, |end| end.0.min(range.end))
+        let (cache, data) = (&inode.super_block().volume().cache, inode.data());
+        // A read borrows what the file shares, but a mapping needs the file's own pages.
+        let end = match data.file.may_borrow() && !inode.is_mapped() {
+            true => cache.end_of_own_pages(&data.file, PageNo(range.start)).map_or(0, |end| end.0),
+            false => data.read_ahead_end(),
+        };
+        range.start..end.min(range.end)
+    }
+}
+
+impl FaultOperations for Glintfs {
+    fn map_for_write(inode: &Inode, number: u64) -> Result<Option<LockedFolio<'_>>> {
+        let (mounted, file) = (inode.super_block().volume(), inode.data().file_to_change());
+        let page = mounted.call(|cache| cache.map_for_write(file, PageNo(number)))?;
+        Ok(page.map(|page| page.0))
     }
 }

@@ -31,6 +31,8 @@ pub(crate) struct InodeData {
     pub(super) is_copy_up: AtomicBool,
     /// Saves `stat` a look into the index for as long as the content has not changed.
     allocated: AtomicU64,
+    /// A frozen object has no size, so read-ahead stops where the shares seen so far end.
+    read_ahead_end: AtomicU64,
 }
 
 impl InodeData {
@@ -38,6 +40,15 @@ impl InodeData {
     pub(super) fn file_to_change(&self) -> &CachedFile<InodeStore> {
         self.allocated.store(UNKNOWN, Relaxed);
         &self.file
+    }
+
+    pub(super) fn read_ahead_end(&self) -> u64 {
+        self.read_ahead_end.load(Relaxed)
+    }
+
+    /// Notes that a file shows this frozen object's pages up to `end`.
+    pub(super) fn allow_read_ahead(&self, end: u64) {
+        self.read_ahead_end.fetch_max(end, Relaxed);
     }
 
     pub(super) fn known_allocation(&self) -> Option<u64> {
@@ -81,6 +92,7 @@ fn finish(blank: Blank<Glintfs>, stored: &afs::Inode) -> Result<InodeRef> {
             new_writers: 0.into(),
             is_copy_up: false.into(),
             allocated: stored.allocated.into(),
+            read_ahead_end: stored.ino.as_frozen().map_or(u64::MAX, |_| 0).into(),
         })
     })
 }

@@ -1,17 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reading and mapping the pages that a clone borrows.
+//! Reading the pages that a clone borrows.
 
 use super::content::PAGE;
 use super::store::InodeStore;
-use super::{Glintfs, Inode, SuperBlock};
-use core::ops::Range;
+use super::Inode;
 use glintfs_core::cache::{Home, Loan};
 use glintfs_core::units::PageNo;
 use glintfs_sys::errno::{Result, EINTR};
 use glintfs_sys::platform::yield_now;
 use glintfs_sys::task;
-use glintfs_sys::vfs::{Destination, FaultOperations, FilledFolio, LockedFolio, PAGE_SIZE};
+use glintfs_sys::vfs::{Destination, FilledFolio, PAGE_SIZE};
 
 /// Pages to read at once: Linux's default window.
 const READ_AHEAD: u64 = (128 << 10) / PAGE;
@@ -22,7 +21,10 @@ fn fetch(
     number: u64,
     window: impl FnOnce() -> u64,
 ) -> Result<FilledFolio> {
-    let window = || window().min(READ_AHEAD).min(loan.pages.end.0 - number);
+    let window = || {
+        loan.lender.0.data().allow_read_ahead(loan.page_for(loan.pages.end).0);
+        window().min(READ_AHEAD).min(loan.pages.end.0 - number)
+    };
     loan.lender.0.read_folio(loan.page_for(PageNo(number)).0, window)
 }
 
@@ -75,49 +77,4 @@ pub(super) fn read(inode: &Inode, to: &mut Destination) -> Result {
         }
     }
     Ok(())
-}
-
-/// Reclaim asks for `count` of the pages that are lent to mappings. Says how many were set free.
-pub(super) fn recall(sb: &SuperBlock, count: usize) -> usize {
-    let (cache, mut recalled) = (&sb.volume().cache, 0);
-    if cache.is_recall_due(count) {
-        sb.try_each_borrower(|inode| {
-            let Range { start, end } = inode.locked_pages();
-            recalled += cache.recall_all_but(&inode.data().file, PageNo(start)..PageNo(end));
-        });
-    }
-    recalled
-}
-
-impl FaultOperations for Glintfs {
-    fn may_borrow(inode: &Inode) -> bool {
-        inode.data().file.may_borrow()
-    }
-
-    fn borrow_page(
-        inode: &Inode,
-        number: u64,
-        reads_ahead: bool,
-        map: impl FnOnce(LockedFolio<'_>),
-    ) -> Result {
-        let (mounted, file) = (inode.super_block().volume(), &inode.data().file);
-        if inode.has_folio(number) {
-            return Ok(());
-        }
-        if let Home::Borrowed(loan) = mounted.call(|cache| cache.home(file, PageNo(number)))? {
-            let _kept_from_reclaim =
-                fetch(&loan, number, || if reads_ahead { READ_AHEAD } else { 1 })?;
-            if let Some(page) = mounted.call(|cache| cache.lend(file, &loan, PageNo(number)))? {
-                map(page.0);
-            }
-        }
-        Ok(())
-    }
-
-    fn map_for_write(inode: &Inode, number: u64) -> Result<Option<LockedFolio<'_>>> {
-        let file = inode.data().file_to_change();
-        let page =
-            inode.super_block().volume().call(|cache| cache.map_for_write(file, PageNo(number)))?;
-        Ok(page.map(|page| page.0))
-    }
 }

@@ -10,7 +10,7 @@
 //! Above it:
 //!
 //! - `mounted`, `inode`: what hangs on a super block and on an inode.
-//! - `mount`, `volume`, `names`, `attributes`, `content`, `loans`, `sysfs`: the operations.
+//! - `mount`, `volume`, `names`, `attributes`, `content`, `loans`, `text`, `sysfs`: the operations.
 //! - `safe_sync`: what happens at a panic.
 //!
 //! The VFS inode holds the current size and times. Every other attribute is written through.
@@ -27,6 +27,7 @@ mod rewrites;
 mod safe_sync;
 pub(crate) mod store;
 mod sysfs;
+mod text;
 mod truncations;
 mod volume;
 

@@ -160,10 +160,6 @@ impl PageStore for InodeStore {
         self.0.drop_clean_pages(pages_of(range));
     }
 
-    fn unmap(&self, range: Range<u64>) {
-        self.0.unmap_pages(pages_of(range));
-    }
-
     fn unmap_all(&self) {
         self.0.unmap_all_pages();
     }

@@ -4,7 +4,7 @@
 
 use super::flash::log_for;
 use super::mounted::{change, flush_all, persist};
-use super::{loans, Glintfs, Inode, SuperBlock};
+use super::{Glintfs, Inode, SuperBlock};
 use core::fmt;
 use core::sync::atomic::Ordering::Relaxed;
 use glintfs_core::afs::{Afs, BLOCK, MAX_NAME};
@@ -61,13 +61,11 @@ impl SuperOperations for Glintfs {
     }
 
     fn cached_objects(sb: &SuperBlock) -> usize {
-        sb.volume().core().cached_nodes() + sb.volume().cache.lent_pages()
+        sb.volume().core().cached_nodes()
     }
 
     fn free_cached_objects(sb: &SuperBlock, count: usize) -> usize {
-        let (nodes, all) = (sb.volume().core().cached_nodes(), Self::cached_objects(sb).max(1));
-        let nodes = sb.volume().core().shrink(count.saturating_mul(nodes).div_ceil(all).min(count));
-        nodes + loans::recall(sb, count - nodes)
+        sb.volume().core().shrink(count)
     }
 
     fn write_inode(inode: &Inode, urgent: bool) -> Result {

@@ -1,15 +1,14 @@
 //! Clones: what they show, and that they share flash and memory.
 
-use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
 use anyhow::{Result, ensure};
 use rustix::fs::{FallocateFlags, fallocate};
 use rustix::io::Errno;
-use vm_memory::{Bytes, MmapRegion, VolatileMemory};
+use vm_memory::{Bytes, VolatileMemory};
 
-use super::mapping::{loaded, map_private, map_shared};
+use super::mapping::{Kind, loaded, map, map_private, map_shared};
 use crate::support::*;
 use crate::volume::Volume;
 
@@ -21,7 +20,6 @@ pub fn cases() -> Vec<super::Case> {
         fiemap_shows_the_seam_of_a_collapse,
         every_way_to_read_uses_one_copy,
         a_change_shows_in_mappings,
-        reclaim_frees_mapped_pages,
     ]
 }
 
@@ -32,14 +30,6 @@ fn shared_stretches(path: &str) -> Result<Vec<bool>> {
     let map = sh(&format!("xfs_io -c 'fiemap -v' {path}"))?;
     let flags = map.lines().filter_map(|line| line.rsplit_once(" 0x"));
     flags.map(|(_, flags)| Ok(u32::from_str_radix(flags, 16)? & 0x2000 != 0)).collect()
-}
-
-/// The physical pages behind a mapping.
-fn frames(map: &MmapRegion) -> Result<Vec<u64>> {
-    let first = (map.as_ptr().addr() / PAGE * 8) as u64;
-    let entries = read_at(&File::open("/proc/self/pagemap")?, first, map.len() / PAGE * 8)?;
-    let frame = |entry: &[u8; 8]| u64::from_le_bytes(*entry) & ((1 << 55) - 1);
-    Ok(entries.as_chunks().0.iter().map(frame).filter(|frame| *frame != 0).collect())
 }
 
 fn each_changes_alone(volume: &Volume) -> Result<()> {
@@ -123,24 +113,17 @@ fn fiemap_shows_the_seam_of_a_collapse(_: &Volume) -> Result<()> {
 fn every_way_to_read_uses_one_copy(volume: &Volume) -> Result<()> {
     let content = noise(1, MIB);
     fs::write("original", &content)?;
-    ["read", "sent", "shared", "private"].iter().try_for_each(|it| reflink("original", it))?;
+    ["read", "sent", "run"].iter().try_for_each(|it| reflink("original", it))?;
     fs::remove_file("original")?;
     volume.cycle()?;
-    let files = [open("sent")?, open("shared")?, open("private")?];
+    let (sent, run) = (open("sent")?, File::open("run")?);
     holds("read", &content)?;
 
     let (reads, copy) = (volume.count("reads")?, tempfile::tempfile()?);
-    while rustix::fs::sendfile(&copy, &files[0], None, 100_000)? > 0 {}
+    while rustix::fs::sendfile(&copy, &sent, None, 100_000)? > 0 {}
     same_bytes(&read_at(&copy, 0, MIB)?, &content)?;
-    let maps = [map_shared(&files[1], MIB)?, map_private(&files[2], MIB)?];
-    maps.iter().try_for_each(|map| same_bytes(&loaded(map)?, &content))?;
+    same_bytes(&loaded(&map(&run, MIB, Kind::Text)?)?, &content)?;
     assert_eq!(volume.count("reads")?, reads);
-
-    files[1].write_all_at(b"own", 3 * PAGE as u64)?;
-    maps[0].as_volatile_slice().write_slice(b"own", 5 * PAGE)?;
-    loaded(&maps[0])?;
-    let pages = BTreeSet::from_iter([frames(&maps[0])?, frames(&maps[1])?].concat());
-    assert_eq!(pages.len(), MIB / PAGE + 2);
     Ok(())
 }
 
@@ -169,20 +152,4 @@ fn a_change_shows_in_mappings(_: &Volume) -> Result<()> {
     file.set_len(50_000)?;
     file.set_len(16 * PAGE as u64)?;
     check(50_000, &[0; 16 * PAGE - 50_000])
-}
-
-fn reclaim_frees_mapped_pages(volume: &Volume) -> Result<()> {
-    let content = noise(1, 2 * MIB);
-    fs::write("original", &content)?;
-    reflink("original", "clone")?;
-    let map = map_private(&File::open("clone")?, content.len())?;
-    same_bytes(&loaded(&map)?, &content)?;
-    for what in ["2", "1"] {
-        fs::write("/proc/sys/vm/drop_caches", what)?;
-    }
-    assert_eq!(frames(&map)?, [0u64; 0]);
-    let reads = volume.count("reads")?;
-    same_bytes(&loaded(&map)?, &content)?;
-    ensure!(volume.count("reads")? >= reads + 1024, "the pages stayed in memory");
-    Ok(())
 }

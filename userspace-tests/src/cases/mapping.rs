@@ -1,6 +1,7 @@
 //! `mmap`.
 
 use std::fs::{self, File};
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::os::unix::process::ExitStatusExt;
 use std::process::Command;
@@ -30,15 +31,46 @@ pub fn steps() -> Vec<Step> {
     named![store_into_hole]
 }
 
+/// What a mapping allows, and whether it is shared.
+#[derive(Clone, Copy, Debug)]
+pub enum Kind {
+    ReadShared,
+    ReadPrivate,
+    WritePrivate,
+    /// As the dynamic linker maps a library's code.
+    Text,
+}
+
+pub fn map(file: &File, len: usize, kind: Kind) -> Result<MmapRegion> {
+    let ([read, write, execute], [shared, private]) = ([1, 2, 4], [1, 2]);
+    let (protection, flags) = match kind {
+        Kind::ReadShared => (read, shared),
+        Kind::ReadPrivate => (read, private),
+        Kind::WritePrivate => (read | write, private),
+        Kind::Text => (read | execute, private),
+    };
+    Ok(MmapRegion::build(Some(FileOffset::new(file.try_clone()?, 0)), len, protection, flags)?)
+}
+
 pub fn map_shared(file: &File, len: usize) -> Result<MmapRegion> {
     Ok(MmapRegion::from_file(FileOffset::new(file.try_clone()?, 0), len)?)
 }
 
 pub fn map_private(file: &File, len: usize) -> Result<MmapRegion> {
-    const READ_WRITE: i32 = 3;
-    const MAP_PRIVATE: i32 = 2;
-    let file = FileOffset::new(file.try_clone()?, 0);
-    Ok(MmapRegion::build(Some(file), len, READ_WRITE, MAP_PRIVATE)?)
+    map(file, len, Kind::WritePrivate)
+}
+
+/// The physical pages that a process has mapped in a range of addresses.
+pub fn frames_of(process: &str, addresses: Range<usize>) -> Result<Vec<u64>> {
+    let table = File::open(format!("/proc/{process}/pagemap"))?;
+    let entries = read_at(&table, (addresses.start / PAGE * 8) as u64, addresses.len() / PAGE * 8)?;
+    let frame = |entry: &[u8; 8]| u64::from_le_bytes(*entry) & ((1 << 55) - 1);
+    Ok(entries.as_chunks().0.iter().map(frame).filter(|frame| *frame != 0).collect())
+}
+
+/// The physical pages behind a mapping.
+pub fn frames(map: &MmapRegion) -> Result<Vec<u64>> {
+    frames_of("self", map.as_ptr().addr()..map.as_ptr().addr() + map.len())
 }
 
 /// Loads all that a mapping shows.

@@ -10,10 +10,12 @@ mod directories;
 mod files;
 mod full_overlay;
 mod health;
+pub mod mapped_clones;
 pub mod mapping;
 mod mounting;
 mod names;
 mod order;
+mod programs;
 mod refusals;
 mod rewrites;
 pub mod sharing;
@@ -54,6 +56,8 @@ pub fn all() -> Vec<Case> {
         xattrs::cases(),
         sparse::cases(),
         clones::cases(),
+        mapped_clones::cases(),
+        programs::cases(),
         controls::cases(),
         sharing::cases(),
         health::cases(),

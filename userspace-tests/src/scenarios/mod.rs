@@ -77,6 +77,7 @@ pub fn long() -> Vec<Scenario> {
 
 pub fn run_step(name: &str, args: &[&str]) -> Result<()> {
     let modules = [
+        crate::cases::mapped_clones::steps(),
         crate::cases::mapping::steps(),
         crate::cases::sharing::steps(),
         chips::steps(),

@@ -169,7 +169,10 @@ impl Tower for Cached {
 
     fn load_mapped(&self, file: &File<Self>, content: &mut [u8]) -> Result<()> {
         let mut pages = (0..).map(PageNo).zip(content.chunks_mut(PAGE)).step_by(2);
-        pages.try_for_each(|(number, bytes)| Files::load_mapped(self, file, number, bytes))
+        pages.try_for_each(|(number, bytes)| match number.0 % 4 {
+            0 => self.load_text(file, number, bytes),
+            _ => Files::load_mapped(self, file, number, bytes),
+        })
     }
 
     fn store_pinned(&self, file: &File<Self>, offset: u64, bytes: &[u8]) -> Result<()> {

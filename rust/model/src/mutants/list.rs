@@ -194,8 +194,8 @@ mutants! {
     a_clone_not_counted by Explorer {
         "ffs/clones.rs", clone_range: "counts::raise(group, share.object, share.shown())?" => "";
     }
-    a_borrowed_page_left_in_a_mapping by Explorer {
-        "cache/write.rs", take_page_budget: "Self::recall(file, range.clone())" => "";
+    text_mapped_past_a_dirty_page by Explorer {
+        "cache/text.rs", begin_text_mapping: "file.store.find_dirty(PageNo(0)).is_some()" => "false";
     }
     a_loan_kept_after_a_flush by Explorer {
         "cache/flush.rs", send_batch: "file.loans.expire()" => "";
@@ -225,9 +225,6 @@ mutants! {
     a_truncation_dropped_before_it_is_made by Interleavings {
         "cache/flush.rs", send_batch: "self.buffer_for(file)" =>
             "*file.limit.lock() = None; self.buffer_for(file)";
-    }
-    a_page_on_its_way_not_awaited by Interleavings {
-        "cache/loans.rs", recall: "books.wait_for_last_page()" => "";
     }
     a_block_freed_under_a_reader by Interleavings {
         "journal/media.rs", free: "drop(self.snapshots.write())" => "";

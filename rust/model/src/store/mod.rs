@@ -13,7 +13,7 @@ pub use memory::Memory;
 pub use pages::{MemoryPage, MemoryStore};
 
 use glintfs_core::afs::Afs;
-use glintfs_core::cache::{Cache, CachedFile, Flushed, Home, Page, PageStore};
+use glintfs_core::cache::{Cache, CachedFile, Flushed, Page, PageStore};
 use glintfs_core::units::{Ino, PageNo};
 use glintfs_core::{Error, Result};
 use std::collections::BTreeMap;
@@ -122,20 +122,29 @@ impl<A: Afs<File = Ino> + Send + Sync + 'static, const PAGE: usize> Files<A, PAG
 
     /// Loads the start of a page through a mapping, taking the fault that Linux would.
     pub fn load_mapped(&self, file: &File<PAGE>, number: PageNo, bytes: &mut [u8]) -> Result<()> {
-        if let Some(page) = file.store().borrowed(number) {
-            bytes.copy_from_slice(&page[..bytes.len()]);
-            return Ok(());
-        }
-        if let Home::Borrowed(loan) = self.cache.home(file, number)? {
-            drop(self.cache.filled_page(&loan.lender, loan.page_for(number))?);
-            if let Some(page) = self.cache.lend(file, &loan, number)? {
-                file.store().map_borrowed(number, &page);
-                page.read(0, bytes);
-                return Ok(());
-            }
-        }
         self.cache.filled_page(file, number)?.read(0, bytes);
         Ok(())
+    }
+
+    /// The same through a new text mapping of the whole file.
+    pub fn load_text(&self, file: &File<PAGE>, number: PageNo, bytes: &mut [u8]) -> Result<()> {
+        let Some(loan) = self.cache.begin_text_mapping(file, PageNo(0)..PageNo(u64::MAX))? else {
+            return self.load_mapped(file, number, bytes);
+        };
+        let mut load = || loop {
+            let version = file.loan_version();
+            let is_known = version == loan.version && loan.pages.contains(&number);
+            if !is_known && self.cache.text_run(file, loan.lender.ino(), number)?.is_none() {
+                return self.load_mapped(file, number, bytes);
+            }
+            self.load_mapped(&loan.lender, number, bytes)?;
+            if file.loan_version() == version {
+                return Ok(());
+            }
+        };
+        let loaded = load();
+        file.end_text_mapping();
+        loaded
     }
 
     /// Flushes every file in use.

@@ -35,8 +35,6 @@ struct State {
     /// A page is locked by taking its frame out.
     frames: BTreeMap<PageNo, Option<Frame>>,
     dirty: BTreeSet<PageNo>,
-    /// What the mappings show in place of the file's own pages. A frozen object's never change.
-    borrowed: BTreeMap<PageNo, Vec<u8>>,
     waiters: usize,
     size: u64,
     times: Times,
@@ -66,7 +64,6 @@ impl<const PAGE: usize> MemoryStore<PAGE> {
         let state = State {
             frames: BTreeMap::new(),
             dirty: BTreeSet::new(),
-            borrowed: BTreeMap::new(),
             waiters: 0,
             size: inode.size,
             times: inode.times,
@@ -84,16 +81,6 @@ impl<const PAGE: usize> MemoryStore<PAGE> {
     /// Drops every page that is clean and not locked, as reclaim may.
     pub fn drop_clean_pages(&self) {
         self.drop_clean(0..u64::MAX);
-    }
-
-    /// Puts another store's page into the file's mappings.
-    pub fn map_borrowed(&self, number: PageNo, page: &MemoryPage<'_, PAGE>) {
-        self.state().borrowed.insert(number, page.frame.bytes.to_vec());
-    }
-
-    /// The bytes of such a page.
-    pub fn borrowed(&self, number: PageNo) -> Option<Vec<u8>> {
-        self.state().borrowed.get(&number).cloned()
     }
 
     /// How many pages it has.
@@ -212,12 +199,7 @@ impl<const PAGE: usize> PageStore for MemoryStore<PAGE> {
         });
     }
 
-    fn unmap(&self, range: Range<u64>) {
-        self.state().borrowed.retain(|number, _| !range.contains(&(number.0 * PAGE as u64)));
-    }
-
     fn unmap_all(&self) {
-        self.unmap(0..u64::MAX);
         let numbers: Vec<_> = self.state().frames.keys().copied().collect();
         numbers
             .into_iter()

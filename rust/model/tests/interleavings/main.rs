@@ -157,8 +157,7 @@ fn everyone_on_one_file() {
 /// A file that alone still shows three frozen pages, so that a change frees what it replaces.
 fn last_clone(changes: Vec<Act>) -> Scene {
     let rest = vec![Call::Unlink("b".into()), Call::Sync];
-    let mut prologue = calls([clone("b", "a", Data::Noise(1, 12_288)), rest].concat());
-    prologue.push(Act::Unmap);
+    let prologue = calls([clone("b", "a", Data::Noise(1, 12_288)), rest].concat());
     let threads = vec![reader(&["a"]), changes];
     Scene { start: Start(Age::Empty, 0), prologue, threads, recovered: Default::default() }
 }

@@ -24,8 +24,6 @@ pub enum Act {
     /// What Linux's `write_inode` does, likewise.
     WriteInodes,
     Reclaim,
-    /// Takes the borrowed pages out of all mappings.
-    Unmap,
     Collect,
     Commit,
 }
@@ -121,10 +119,6 @@ impl Stage {
                 tower.reclaim();
                 tower.volume().shrink(usize::MAX);
             }
-            Act::Unmap => tower
-                .all()
-                .iter()
-                .for_each(|file| _ = tower.cache().recall_all_but(file, Default::default())),
             Act::Collect => assert!(tower.volume().collect().unwrap(), "there was no garbage"),
             Act::Commit => tower.volume().commit().unwrap(),
         }

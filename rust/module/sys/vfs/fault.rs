@@ -1,39 +1,32 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! `struct vm_operations_struct`.
-//!
-//! A file may map a page that it has *borrowed* from another. Reverse mapping cannot find that, so
-//! the volume lists the files that do, and the file system takes such pages out again.
 
-use super::{file_ops, Inode, LockedFolio, Types};
+use super::{file_ops, text, Inode, LockedFolio, Types};
 use crate::c::{self, Blank};
-use crate::errno::{Result, ENOMEM};
+use crate::errno::{Error, Result, ENOMEM};
 use core::mem::ManuallyDrop;
 use kernel::ffi::c_int;
 
-/// A file's mappings.
+/// A file's mappings of its own pages.
 pub trait FaultOperations: Types {
-    /// Whether [`Self::borrow_page`] may have anything.
-    fn may_borrow(inode: &Inode<Self>) -> bool;
-
-    /// Hands `map` another file's page that shows this one, if there is one. It is in the mapping
-    /// once it is unlocked, and must be taken out of that before its own file is evicted.
-    fn borrow_page(
-        inode: &Inode<Self>,
-        number: u64,
-        reads_ahead: bool,
-        map: impl FnOnce(LockedFolio<'_>),
-    ) -> Result;
-
     /// Makes a page dirty before it is mapped for writing. `None` has the fault taken again.
     fn map_for_write(inode: &Inode<Self>, number: u64) -> Result<Option<LockedFolio<'_>>>;
+}
+
+/// What a fault gives for an error.
+pub(super) fn failure(error: Error) -> c::vm_fault_t {
+    match error {
+        ENOMEM => c::VM_FAULT_OOM,
+        _ => c::VM_FAULT_SIGBUS,
+    }
 }
 
 callbacks! {
     pub(super) fn mmap<T>(file: *mut c::file, area: *mut c::vm_area_struct) -> c_int {
         let table = const {
             &c::vm_operations_struct {
-                fault: Some(fault::<T>),
+                fault: Some(c::filemap_fault),
                 map_pages: Some(c::filemap_map_pages),
                 page_mkwrite: Some(page_mkwrite::<T>),
                 ..Blank::BLANK
@@ -43,27 +36,10 @@ callbacks! {
         unsafe {
             c::file_accessed(file);
             (*area).vm_ops = table;
+            // After a failure the area keeps the file's own pages, which are always right.
+            _ = text::share::<T>(file, area);
         }
         0
-    }
-
-    fn fault<T>(fault: *mut c::vm_fault) -> c::vm_fault_t {
-        // SAFETY: The area keeps its file. With `VM_FAULT_LOCKED` the caller takes over the page's
-        // reference and its lock, and never maps it for writing without `page_mkwrite`.
-        unsafe {
-            let (inode, area) = (Inode::<T>::of_file(c::vm_fault_file(fault)), c::vm_fault_area_flags(fault));
-            let stores = (*fault).flags & c::FAULT_FLAG_WRITE != 0 && area & c::VM_SHARED != 0;
-            let mut page = None;
-            if !stores && area & c::VM_LOCKED == 0 && T::may_borrow(inode) {
-                let (number, reads_ahead) = (c::vm_fault_number(fault) as u64, area & c::VM_RAND_READ == 0);
-                let map = |folio: LockedFolio<'_>| page = Some(c::folio_first_page(ManuallyDrop::new(folio).as_raw()));
-                // After a failure the file's own page is tried, which reports it.
-                _ = inode.super_block().add_borrower(inode).and_then(|()| T::borrow_page(inode, number, reads_ahead, map));
-            }
-            let Some(page) = page else { return c::filemap_fault(fault) };
-            (*fault).page = page;
-            c::VM_FAULT_LOCKED
-        }
     }
 
     fn page_mkwrite<T>(fault: *mut c::vm_fault) -> c::vm_fault_t {
@@ -84,8 +60,7 @@ callbacks! {
                     c::VM_FAULT_LOCKED
                 }
                 Ok(_) => c::VM_FAULT_NOPAGE,
-                Err(ENOMEM) => c::VM_FAULT_OOM,
-                Err(_) => c::VM_FAULT_SIGBUS,
+                Err(error) => failure(error),
             }
         }
     }

@@ -5,7 +5,9 @@
 use super::destination::Sink;
 use super::{fault, ioctl, Destination, FileSystem, Inode, IovIter, Types};
 use crate::c;
-use crate::errno::{self, as_count, as_status, to_count, Result, EFBIG, EINVAL, ENXIO, EPERM};
+use crate::errno::{
+    self, as_count, as_status, to_count, Result, EFBIG, EINVAL, ENXIO, EPERM, ETXTBSY,
+};
 use core::ops::Range;
 use core::ptr::addr_of_mut;
 use kernel::error::to_result;
@@ -270,6 +272,10 @@ callbacks! {
                 return Err(EINVAL);
             }
             T::may_change(target)?;
+            // A program that runs from shared pages would be left with private copies of them.
+            if flags & c::REMAP_FILE_DEDUP != 0 && T::is_running(target) {
+                return Err(ETXTBSY);
+            }
             c::lock_two_nondirectories(source.as_raw(), target.as_raw());
             c::filemap_invalidate_lock_two(source.mapping(), target.mapping());
             let result = to_result(c::generic_remap_file_range_prep(from, start, to, offset, &mut len, flags))

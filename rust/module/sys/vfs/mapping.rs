@@ -6,7 +6,7 @@ use super::{FilledFolio, LockedFolio, RawInode};
 use crate::c::{self, Blank};
 use crate::errno::{Error, Result, EINVAL};
 use core::ops::Range;
-use core::ptr::{self, addr_of, addr_of_mut};
+use core::ptr::{self, addr_of_mut};
 use kernel::error::from_err_ptr;
 
 impl RawInode {
@@ -108,33 +108,21 @@ impl RawInode {
         }
     }
 
-    /// Takes a range of pages out of the file's mappings, whoever's they are, but for private copies.
-    pub fn unmap_pages(&self, pages: Range<u64>) {
-        if !pages.is_empty() {
-            let (first, count) = (pages.start as usize, (pages.end - pages.start) as usize);
-            // SAFETY: The mapping is valid.
-            unsafe { c::unmap_mapping_pages(self.mapping(), first, count, false) };
-        }
+    /// Whether any area maps its pages.
+    pub fn is_mapped(&self) -> bool {
+        // SAFETY: The mapping is valid.
+        unsafe { c::mapping_mapped(self.mapping()) != 0 }
     }
 
-    /// The pages from the first to the last that a mapping has locked in memory.
-    pub fn locked_pages(&self) -> Range<u64> {
-        let (mapping, mut locked) = (self.mapping(), None::<Range<u64>>);
-        // SAFETY: The mapping is valid, and its tree of areas is walked under its lock.
-        unsafe {
-            c::i_mmap_lock_read(mapping);
-            let mut node = c::rb_first(addr_of!((*mapping).i_mmap.rb_root));
-            while !node.is_null() {
-                if c::area_flags_at(node) & c::VM_LOCKED != 0 {
-                    // The tree is in the order of the first pages.
-                    let (start, end) = (c::area_start_at(node) as u64, c::area_end_at(node) as u64);
-                    locked = Some(locked.map_or(start..end, |it| it.start..it.end.max(end)));
-                }
-                node = c::rb_next(node);
-            }
-            c::i_mmap_unlock_read(mapping);
+    /// Waits until each page from `from` on has been unlocked.
+    pub(super) fn wait_for_folios(&self, from: u64) {
+        let mut number = from as usize;
+        // SAFETY: The mapping is valid.
+        while unsafe { c::mapping_find_entry(self.mapping(), &mut number) } {
+            drop(self.find_folio(number as u64));
+            number += 1;
+            crate::platform::yield_now();
         }
-        locked.unwrap_or_default()
     }
 
     /// Takes every page out of the file's mappings, private copies too.

@@ -17,13 +17,14 @@
 //! | `file_ops` | [`FileOperations`] |
 //! | `page_ops` | [`PageOperations`] |
 //! | `fault` | [`FaultOperations`] |
+//! | `text` | [`TextOperations`] |
 //! | `ioctl` | [`Controls`] |
 //! | `export` | [`Export`] |
 //! | `sysfs` | [`Sysfs`] |
 //!
 //! `worker` is a volume's background thread. Lock order: `s_umount`, `sb_writers`, `i_rwsem`,
-//! `mmap_lock`, `sb_pagefaults`, `invalidate_lock`, `sb_internal`, the worker's step, the list of
-//! borrowers, the file system's own, and last those of an MTD's calls.
+//! `mmap_lock`, `sb_pagefaults`, `invalidate_lock`, `sb_internal`, the worker's step, the file
+//! system's own, and last those of an MTD's calls.
 
 /// Defines a callback. Its safety contract is the VFS's for the slot that it is put in: the
 /// pointers are valid, the objects belong to a volume of `T`, and the documented locks are held.
@@ -59,6 +60,7 @@ mod page_ops;
 mod super_block;
 mod super_ops;
 mod sysfs;
+mod text;
 mod worker;
 mod xattr_ops;
 
@@ -81,6 +83,7 @@ pub use page_ops::{PageOperations, WriteBack};
 pub use super_block::SuperBlock;
 pub use super_ops::{Statistics, SuperOperations};
 pub use sysfs::{Sysfs, SysfsFile};
+pub use text::{SharedText, TextOperations};
 pub use xattr_ops::{Presence, XattrOperations};
 
 /// What a file system attaches to the VFS's objects.
@@ -101,6 +104,7 @@ pub trait FileSystem:
     + FileOperations
     + PageOperations
     + FaultOperations
+    + TextOperations
     + Controls
     + Export
     + Sysfs

@@ -2,7 +2,7 @@
 
 //! The file system's type: registering, mounting, remounting and unmounting.
 
-use super::super_block::{Mounted, BORROWERS};
+use super::super_block::Mounted;
 use super::sysfs::{Directory, Root};
 use super::worker::Worker;
 use super::{bytes_of, export, super_ops, xattr_ops, FileSystem, InodeRef, SuperBlock, Types};
@@ -10,7 +10,6 @@ use crate::c::{self, Blank};
 use crate::errno::{as_status, Result, EBUSY, ENOMEM};
 use crate::log;
 use crate::mtd::{Device, Ending, User};
-use crate::platform::{Mutex, Vec};
 use core::ffi::CStr;
 use core::ptr::{self, addr_of_mut};
 use core::sync::atomic::{AtomicBool, Ordering};
@@ -277,10 +276,9 @@ callbacks! {
             prepare::<T>(sb, mtd).inspect_err(complain)?;
             let device = Device::open(mtd).inspect_err(complain)?;
             let mounted = KBox::new_uninit(GFP_KERNEL).map_err(|_| ENOMEM).inspect_err(complain)?;
-            let borrowers = Mutex::new(BORROWERS, Vec::new()).map_err(|_| ENOMEM).inspect_err(complain)?;
             let writable = (*sb).s_flags & c::SB_RDONLY == 0;
             let volume = T::mount(device.clone(), options::<T>(context), writable)?;
-            let mounted = KBox::write(mounted, Mounted::<T> { volume, device, services: None, borrowers });
+            let mounted = KBox::write(mounted, Mounted::<T> { volume, device, services: None });
             (*sb).s_fs_info = KBox::into_raw(mounted).cast();
             let sb = SuperBlock::from_raw(sb);
             start(sb, T::root(sb)?).inspect_err(complain)

@@ -6,15 +6,11 @@ use super::sysfs::Directory;
 use super::worker::Worker;
 use super::{Inode, Types};
 use crate::c;
-use crate::errno::Result;
 use crate::mtd::Device;
-use crate::platform::{LockClass, Mutex, Vec};
 use core::marker::PhantomData;
 use core::mem::offset_of;
 use core::ptr::{self, addr_of, addr_of_mut};
 use kernel::types::Opaque;
-
-pub(super) const BORROWERS: LockClass = LockClass { rank: 29, name: c"glintfs_borrowers" };
 
 /// What `s_fs_info` points to.
 pub(super) struct Mounted<T: Types> {
@@ -22,8 +18,6 @@ pub(super) struct Mounted<T: Types> {
     pub(super) device: Device,
     /// Changed only with `s_umount` held alone.
     pub(super) services: Option<(Worker, Directory)>,
-    /// The inodes whose mappings may have borrowed pages, by address. Eviction takes one out first.
-    pub(super) borrowers: Mutex<Vec<*mut c::inode>>,
 }
 
 /// A `struct super_block`.
@@ -71,39 +65,6 @@ impl<T: Types> SuperBlock<T> {
         // SAFETY: The invariant and the lock.
         if let Some((worker, _)) = unsafe { &(*self.mounted()).services } {
             worker.set_paused(paused);
-        }
-    }
-
-    fn borrowers(&self) -> &Mutex<Vec<*mut c::inode>> {
-        // SAFETY: The invariant, and this field is never borrowed exclusively.
-        unsafe { &(*self.mounted()).borrowers }
-    }
-
-    /// # Safety
-    ///
-    /// The inode is one of this volume's, and is not being evicted.
-    pub(super) unsafe fn add_borrower(&self, inode: &Inode<T>) -> Result {
-        let mut borrowers = self.borrowers().lock();
-        if let Err(index) = borrowers.binary_search(&inode.as_raw()) {
-            borrowers.insert(index, inode.as_raw())?;
-        }
-        Ok(())
-    }
-
-    pub(super) fn remove_borrower(&self, inode: &Inode<T>) {
-        let mut borrowers = self.borrowers().lock();
-        if let Ok(index) = borrowers.binary_search(&inode.as_raw()) {
-            borrowers.remove(index);
-        }
-    }
-
-    /// Shows `visit` the files whose mappings may have borrowed pages, unless the list is in use.
-    /// It takes no reference, so reclaim is never left with the last one.
-    pub fn try_each_borrower(&self, mut visit: impl FnMut(&Inode<T>)) {
-        let Some(borrowers) = self.borrowers().try_lock() else { return };
-        for &inode in borrowers.iter() {
-            // SAFETY: An inode keeps its data until it is off the list.
-            visit(unsafe { Inode::from_raw(inode) });
         }
     }
 

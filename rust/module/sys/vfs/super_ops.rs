@@ -114,7 +114,6 @@ callbacks! {
         unsafe {
             let inode = (!(*raw).i_private.is_null()).then(|| Inode::<T>::from_raw(raw));
             if let Some(inode) = inode {
-                inode.super_block().remove_borrower(inode);
                 T::evict(inode);
             }
             c::truncate_inode_pages_final(addr_of_mut!((*raw).i_data));
