@@ -121,24 +121,31 @@ fn write(group: &mut dyn Group, inode: &mut Inode, run: &Run<'_>) -> Result<()> 
     Ok(())
 }
 
+/// Runs `change` on a regular file, and says whether that may have released shares.
+fn modify_file(
+    group: &mut dyn Group,
+    ino: Ino,
+    change: impl FnOnce(&mut dyn Group, &mut Inode) -> Result<()>,
+) -> Result<bool> {
+    let old = inodes::load_regular(group.items(), ino)?;
+    let mut new = old;
+    change(group, &mut new)?;
+    if new != old {
+        inodes::save(group, &new)?;
+    }
+    Ok(old.shares_end > 0 || new.content != old.content || new.shares_end > 0)
+}
+
 impl<S: Store> Ffs<S> {
-    /// Runs `change` on a regular file as one group, and then frees what no file shows any more.
+    /// Runs `change` on a regular file as one group of any size, and then frees what no file shows
+    /// any more.
     pub(super) fn change_file(
         &self,
         ino: Ino,
         claim: Claim,
         change: impl FnOnce(&mut dyn Group, &mut Inode) -> Result<()>,
     ) -> Result<()> {
-        let had_shares = self.store.update(claim, |group| {
-            let old = inodes::load_regular(group.items(), ino)?;
-            let mut new = old;
-            change(group, &mut new)?;
-            if new != old {
-                inodes::save(group, &new)?;
-            }
-            Ok(old.shares_end > 0 || new.content != old.content || new.shares_end > 0)
-        })?;
-        if had_shares {
+        if self.store.update_many(claim, |group| modify_file(group, ino, change))? {
             self.release_if_possible();
         }
         Ok(())
@@ -169,7 +176,7 @@ impl<S: Store> Ffs<S> {
             claim.content += len;
             claim.items += EXTENT_BYTES * if may_share { 2 + len / BLOCK } else { 1 };
         }
-        self.change_file(ino, claim, |group, inode| {
+        let apply = |group: &mut dyn Group, inode: &mut Inode| {
             if let Some(cut) = change.cut {
                 let removed = group.punch(inode.content, cut..u64::MAX)?;
                 account(inode, 0, removed);
@@ -183,7 +190,11 @@ impl<S: Store> Ffs<S> {
             inode.size = inode.size.max(end);
             inode.times = change.times.unwrap_or(inode.times);
             Ok(())
-        })
+        };
+        if self.store.update(claim, |group| modify_file(group, ino, apply))? {
+            self.release_if_possible();
+        }
+        Ok(())
     }
 
     /// How far a write may go when space is short. A reservation pays for the first write to each

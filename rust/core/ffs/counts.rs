@@ -2,12 +2,18 @@
 
 //! How many shares show each range of a frozen object. What none shows is freed.
 
+use super::{give_way, shares};
+use crate::afs::Inode;
 use crate::error::{Error, Place, Result};
-use crate::format::{Count, Key, Kind, Payload};
+use crate::format::{Count, Key, Kind, Payload, Share};
 use crate::journal::{Group, Items};
-use crate::platform::yield_now;
+use crate::platform::{yield_now, Vec};
+use crate::sort::sort_by_key;
 use crate::units::Ino;
 use core::ops::Range;
+
+/// [`raise_all`] sorts up to this many shares at a time.
+const MOST_SORTED: usize = 4096;
 
 /// The first count that ends after `from`.
 pub(crate) fn first(items: &dyn Items, object: Ino, from: u64) -> Result<Option<Count>> {
@@ -65,10 +71,36 @@ pub(super) fn change_first(
 }
 
 /// Counts one more share of a range.
-pub(super) fn raise(group: &mut dyn Group, object: Ino, mut range: Range<u64>) -> Result<()> {
+fn raise(group: &mut dyn Group, object: Ino, mut range: Range<u64>) -> Result<()> {
     while !range.is_empty() {
         range.start = change_first(group, object, range.clone(), 1)?;
         yield_now();
+    }
+    Ok(())
+}
+
+/// Counts a copy of each of a file's shares in a range. It goes in the order of the counts, since a
+/// large group would otherwise write their nodes again and again, and so takes several passes.
+pub(super) fn raise_all(group: &mut dyn Group, inode: &Inode, range: &Range<u64>) -> Result<()> {
+    let order = |share: &Share| (share.object, share.offset, share.range.start);
+    let (mut from, mut batch) = (Some(Default::default()), Vec::new());
+    while let Some(lowest) = from.take() {
+        batch.clear();
+        shares::each(group.items(), inode, range.clone(), &mut |share| {
+            if batch.len() == MOST_SORTED {
+                sort_by_key(&mut batch, order);
+                from = batch.get(MOST_SORTED / 2).map(order);
+                batch.truncate(MOST_SORTED / 2);
+            }
+            if order(&share) >= lowest && from.is_none_or(|next| order(&share) < next) {
+                batch.push(share)?;
+            }
+            give_way().map(|()| true)
+        })?;
+        sort_by_key(&mut batch, order);
+        for share in batch.iter() {
+            raise(group, share.object, share.shown())?;
+        }
     }
     Ok(())
 }

@@ -11,7 +11,7 @@
 //! - `pieces`: link targets and extended attributes.
 //! - `names`, `rename`: the namespace operations.
 //! - `content`, `allocation`, `regions`: file content, reservations and holes.
-//! - `clones`, `shares`, `counts`, `releases`: content that several files show.
+//! - `clones`, `freeze`, `shares`, `counts`, `releases`: content that several files show.
 //! - `orphans`: deleting inodes that have no name.
 //! - `overlay`: space for overlayfs on a full volume.
 //! - `rescued`: what safe sync has saved of files.
@@ -21,6 +21,7 @@ mod clones;
 mod content;
 mod counts;
 mod directories;
+mod freeze;
 mod inodes;
 mod names;
 mod orphans;
@@ -46,11 +47,17 @@ use crate::afs::{
 use crate::error::{Error, Result};
 use crate::journal::Store;
 use crate::lock_order;
-use crate::platform::{Mutex, Shared, Vec};
+use crate::platform::{is_dying, yield_now, Mutex, Shared, Vec};
 use crate::space::Priority;
 use crate::units::Ino;
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, Ordering::Acquire};
+
+/// One group may go through any number of shares. If its task is killed, none of it happens.
+fn give_way() -> Result<()> {
+    yield_now();
+    (!is_dying()).then_some(()).ok_or(Error::Interrupted)
+}
 
 /// A file system in the store `S`.
 pub struct Ffs<S> {

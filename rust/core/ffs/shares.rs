@@ -9,7 +9,7 @@ use crate::afs::{Inode, BLOCK};
 use crate::error::{Error, Place, Result};
 use crate::format::{Key, Kind, Share};
 use crate::journal::{Group, Items};
-use crate::platform::{yield_now, Vec};
+use crate::platform::yield_now;
 use crate::units::Ino;
 use core::ops::Range;
 
@@ -54,13 +54,6 @@ pub(super) fn first(items: &dyn Items, inode: &Inode, range: Range<u64>) -> Resu
     let mut first = None;
     each(items, inode, range, &mut |share| Ok(first.replace(share).is_some()))?;
     Ok(first)
-}
-
-/// All of those.
-pub(super) fn all(items: &dyn Items, inode: &Inode, range: Range<u64>) -> Result<Vec<Share>> {
-    let mut all = Vec::new();
-    each(items, inode, range, &mut |share| Ok(all.push(share).map(|()| true)?))?;
-    Ok(all)
 }
 
 /// Puts a share where the file has nothing, joined to a neighbour that goes on in the same object.

@@ -23,9 +23,15 @@ struct Slot {
 pub struct NodeCache {
     slots: Vec<Slot>,
     hand: usize,
+    capacity: Option<usize>,
 }
 
 impl NodeCache {
+    /// Sets the most nodes to keep.
+    pub fn set_capacity(&mut self, count: usize) {
+        self.capacity = Some(count);
+    }
+
     /// How many nodes it has.
     pub fn count(&self) -> usize {
         self.slots.len()
@@ -40,7 +46,7 @@ impl NodeCache {
 
     /// Keeps a node, if there is memory for it.
     pub fn insert(&mut self, at: NodeAddress, node: &Shared<Node>) {
-        self.shrink((self.count() + 1).saturating_sub(CAPACITY));
+        self.shrink((self.count() + 1).saturating_sub(self.capacity.unwrap_or(CAPACITY)));
         if let Err(index) = self.find(at) {
             let slot =
                 Slot { at: number(at.lebs[0], at.offset), node: node.clone(), used: false.into() };

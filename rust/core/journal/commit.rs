@@ -5,7 +5,7 @@
 //! It is also how index blocks are reclaimed: the nodes that are left in a mostly dead block are
 //! made dirty first, so the commit moves them.
 
-use super::draft::Draft;
+use super::draft::{Deltas, Draft};
 use super::log::Log;
 use super::logs::Logs;
 use super::media::Media;
@@ -18,13 +18,34 @@ use crate::platform::{yield_now, Shared};
 use crate::space::{Delta, Head, Holds};
 use crate::units::Leb;
 
-const INDEX_HEADS: [Head; 2] = [Head::Index, Head::Twin];
+pub(super) const INDEX_HEADS: [Head; 2] = [Head::Index, Head::Twin];
 
 /// Writes each node to both index logs, which therefore always stand at the same offset.
-struct Twins<'a, B> {
+pub(super) struct Twins<'a, B> {
     media: &'a Media<B>,
     logs: &'a mut Logs<B>,
     stamp: u8,
+    /// Where the nodes of a group that may yet fail are booked, in place of the ledger.
+    deltas: Option<&'a mut Deltas>,
+}
+
+impl<'a, B: Blocks> Twins<'a, B> {
+    fn new(media: &'a Media<B>, logs: &'a mut Logs<B>) -> Self {
+        Self { media, logs, stamp: media.blocks().now().0 as u8, deltas: None }
+    }
+
+    pub(super) fn for_draft(
+        media: &'a Media<B>,
+        logs: &'a mut Logs<B>,
+        deltas: &'a mut Deltas,
+    ) -> Self {
+        Self { deltas: Some(deltas), ..Self::new(media, logs) }
+    }
+
+    /// Writes a tree's dirty nodes, and returns the root's address.
+    pub(super) fn write(mut self, committer: Committer) -> Result<NodeAddress> {
+        committer.write(self.media.seed.stamped(self.stamp), &mut self)
+    }
 }
 
 impl<B: Blocks> NodeSink for Twins<'_, B> {
@@ -38,12 +59,17 @@ impl<B: Blocks> NodeSink for Twins<'_, B> {
                 log.add_data(to, bytes)
             })?;
             (*leb, at.offset) = (copy.leb, copy.offset);
-            self.logs.ledger.apply(Delta { leb: copy.leb, live: at.size.into() });
+        }
+        for leb in at.lebs {
+            match &mut self.deltas {
+                Some(deltas) => deltas.add(leb, size.into())?,
+                None => self.logs.ledger.apply(Delta { leb, live: size.into() }),
+            }
         }
         self.media.with_cache(|cache| {
             // A block that was lost is never freed, so what its twin gave may still be there.
             cache.remove(at);
-            leaf.inspect(|leaf| cache.insert(at, leaf));
+            leaf.filter(|_| self.deltas.is_none()).inspect(|leaf| cache.insert(at, leaf));
         });
         Ok(at)
     }
@@ -63,7 +89,11 @@ impl<B: Blocks> Writer<B> {
             return Err(Error::NoSpace);
         }
         self.compact_index()?;
-        let committer = Committer::new(&self.tree)?;
+        self.commit_with(Committer::new(&self.tree)?)
+    }
+
+    /// Commits the tree that `committer` was made for. Any failure stops the volume.
+    pub(super) fn commit_with(&mut self, committer: Committer) -> Result<()> {
         self.write_commit(committer).map_err(|error| self.logs.fail(error))?;
         self.free_emptied()?;
         self.logs.free_empty(Holds::Nodes);
@@ -72,9 +102,7 @@ impl<B: Blocks> Writer<B> {
 
     fn write_commit(&mut self, committer: Committer) -> Result<()> {
         self.sync()?;
-        let stamp = self.media.blocks().now().0 as u8;
-        let twins = &mut Twins { media: &self.media, logs: &mut self.logs, stamp };
-        let root = committer.write(self.media.seed.stamped(stamp), twins)?;
+        let root = Twins::new(&self.media, &mut self.logs).write(committer)?;
         let record = CommitRecord { number: self.commits + 1, root, totals: self.totals };
         if self.tree.dirty_bytes() > 0 {
             for head in INDEX_HEADS {

@@ -32,24 +32,43 @@ pub(super) fn weight(extent: &Extent) -> u32 {
     }
 }
 
+/// A draft lists up to this many nodes that it has replaced, and then books them by block.
+const MOST_RETIRED: usize = 64;
+
+/// Changes in what is live: one for each block, in order.
+#[derive(Default)]
+pub(super) struct Deltas(Vec<Delta>);
+
+impl Deltas {
+    pub(super) fn add(&mut self, leb: Leb, live: i32) -> Result<()> {
+        match self.0.binary_search_by_key(&leb, |delta| delta.leb) {
+            Ok(index) => {
+                let delta = &mut self.0[index];
+                delta.live = delta.live.saturating_add(live);
+                Ok(())
+            }
+            Err(index) => Ok(self.0.insert(index, Delta { leb, live })?),
+        }
+    }
+}
+
 /// Changes that have no effect until they are finished. After an error it must be dropped.
 pub(super) struct Draft<'a, B> {
-    media: &'a Media<B>,
+    pub(super) media: &'a Media<B>,
     pub(super) edit: Edit<'a>,
     pub(super) totals: Totals,
-    /// One for each block, in order.
-    deltas: Vec<Delta>,
+    pub(super) deltas: Deltas,
 }
 
 impl<'a, B: Blocks> Draft<'a, B> {
     pub(super) fn new(media: &'a Media<B>, tree: Tree, totals: Totals, node_size: u32) -> Self {
         let edit = Edit::new(tree, media, node_size);
-        Self { media, edit, totals, deltas: Vec::new() }
+        Self { media, edit, totals, deltas: Deltas::default() }
     }
 
     /// Books the changes, and returns the new index and its totals.
     pub(super) fn finish(self, ledger: &mut Ledger) -> (Tree, Totals) {
-        self.deltas.iter().for_each(|delta| ledger.apply(*delta));
+        self.deltas.0.iter().for_each(|delta| ledger.apply(*delta));
         for at in self.edit.retired.iter() {
             self.media.with_cache(|cache| cache.remove(*at));
             for leb in at.lebs {
@@ -59,8 +78,27 @@ impl<'a, B: Blocks> Draft<'a, B> {
         (self.edit.tree, self.totals)
     }
 
+    /// The bytes that one copy of the stored nodes gains.
+    pub(super) fn node_growth(&self, ledger: &Ledger) -> i64 {
+        let booked = self.deltas.0.iter().filter(|delta| ledger.used(delta.leb).nodes);
+        let retired = self.edit.retired.iter().map(|at| i64::from(at.size));
+        booked.map(|delta| i64::from(delta.live)).sum::<i64>() / 2 - retired.sum::<i64>()
+    }
+
+    /// Keeps the list of replaced nodes from growing with a file.
+    fn book_retired(&mut self) -> Result<()> {
+        if self.edit.retired.len() > MOST_RETIRED {
+            while let Some(at) = self.edit.retired.pop() {
+                self.media.with_cache(|cache| cache.remove(at));
+                at.lebs.into_iter().try_for_each(|leb| self.book(leb, -i32::from(at.size)))?;
+            }
+        }
+        Ok(())
+    }
+
     /// Does what an entry says, and returns how many bytes of extents that removes.
     pub(super) fn apply(&mut self, entry: &Entry<'_>) -> Result<u64> {
+        self.book_retired()?;
         let totals = &mut self.totals;
         match *entry {
             Entry::Put(key, value) if key.kind == Kind::Data => {
@@ -106,6 +144,7 @@ impl<'a, B: Blocks> Draft<'a, B> {
                 self.insert(part)?;
             }
             self.count_unit_if_unshown(&old, -1)?;
+            self.book_retired()?;
             left.start = old.range.end;
             yield_now();
         }
@@ -151,14 +190,7 @@ impl<'a, B: Blocks> Draft<'a, B> {
     }
 
     fn book(&mut self, leb: Leb, live: i32) -> Result<()> {
-        match self.deltas.binary_search_by_key(&leb, |delta| delta.leb) {
-            Ok(index) => {
-                let delta = &mut self.deltas[index];
-                delta.live = delta.live.saturating_add(live);
-                Ok(())
-            }
-            Err(index) => Ok(self.deltas.insert(index, Delta { leb, live })?),
-        }
+        self.deltas.add(leb, live)
     }
 
     fn snapshot(&self) -> Snapshot<'_, B> {

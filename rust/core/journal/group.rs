@@ -4,10 +4,12 @@
 //! they count.
 
 use super::draft::Draft;
+use super::large::Overflow;
 use super::logs::Logs;
+use super::media::Snapshot;
 use super::pack::Packer;
 use super::writer::Writer;
-use super::{Compress, Group, Items};
+use super::{Compress, Group, Items, Rewrite};
 use crate::ebm::Blocks;
 use crate::error::{Error, Result};
 use crate::format::{Entry, Extent, Key, Payload};
@@ -21,11 +23,13 @@ const MOST_UNSETTLED_BLOCKS: u32 = 8;
 /// The lifetime counts join a change this often, for devices that are never unmounted.
 const TALLY_MS: u64 = 10_000;
 
-pub(super) struct OpenGroup<'a, B> {
-    draft: Draft<'a, B>,
-    logs: &'a mut Logs<B>,
-    packer: &'a mut Packer,
-    user_bytes: u64,
+pub(super) struct OpenGroup<'a, 'w, B> {
+    pub(super) draft: Draft<'a, B>,
+    logs: &'w mut Logs<B>,
+    packer: &'w mut Packer,
+    pub(super) user_bytes: u64,
+    /// Only a large group has one, and logs no changes.
+    overflow: Option<Overflow>,
 }
 
 impl<B: Blocks> Writer<B> {
@@ -49,7 +53,7 @@ impl<B: Blocks> Writer<B> {
     /// Runs a group for which there is room.
     pub(super) fn group<T>(
         &mut self,
-        change: impl FnOnce(&mut OpenGroup<'_, B>) -> Result<T>,
+        change: impl FnOnce(&mut OpenGroup<'_, '_, B>) -> Result<T>,
     ) -> Result<T> {
         let Self { media, tree, totals, node_size, logs, packer, .. } = self;
         if logs.hot().is_settled() {
@@ -58,7 +62,7 @@ impl<B: Blocks> Writer<B> {
         let logged_before = logs.hot().entry_bytes;
         logs.hot().set_in_group(true);
         let draft = Draft::new(media, tree.clone(), *totals, *node_size);
-        let mut group = OpenGroup { draft, logs, packer, user_bytes: 0 };
+        let mut group = OpenGroup::new(draft, logs, packer, None);
         let result = change(&mut group);
 
         let OpenGroup { draft, logs, user_bytes, .. } = group;
@@ -77,7 +81,16 @@ impl<B: Blocks> Writer<B> {
     }
 }
 
-impl<B: Blocks> OpenGroup<'_, B> {
+impl<'a, 'w, B: Blocks> OpenGroup<'a, 'w, B> {
+    pub(super) fn new(
+        draft: Draft<'a, B>,
+        logs: &'w mut Logs<B>,
+        packer: &'w mut Packer,
+        overflow: Option<Overflow>,
+    ) -> Self {
+        Self { draft, logs, packer, user_bytes: 0, overflow }
+    }
+
     /// Logs an entry that changes nothing in the index.
     pub(super) fn note(&mut self, entry: &Entry<'_>) -> Result<()> {
         self.logs.add(Head::Hot, entry)
@@ -89,14 +102,30 @@ impl<B: Blocks> OpenGroup<'_, B> {
     }
 
     fn apply(&mut self, entry: &Entry<'_>) -> Result<u64> {
+        // Only before a change to the tree, so that the commit finds a dirty root.
+        if let (Some(overflow), Entry::Put(..) | Entry::Remove(_)) = (&self.overflow, entry) {
+            overflow.check(&mut self.draft, self.logs)?;
+        }
         let removed = self.draft.apply(entry)?;
-        self.note(entry).map(|()| removed)
+        self.log(entry).map(|()| removed)
+    }
+
+    fn log(&mut self, change: &Entry<'_>) -> Result<()> {
+        match self.overflow {
+            Some(_) => Ok(()),
+            None => self.note(change),
+        }
     }
 }
 
-impl<B: Blocks> Group for OpenGroup<'_, B> {
+impl<B: Blocks> Group for OpenGroup<'_, '_, B> {
     fn items(&self) -> &dyn Items {
         &self.draft
+    }
+
+    fn with_snapshot(&mut self, rewrite: &mut Rewrite<'_>) -> Result<()> {
+        let (media, tree) = (self.draft.media, &self.draft.edit.tree.clone());
+        rewrite(&Snapshot { media, tree }, self)
     }
 
     fn unused_ino(&self) -> Result<Ino> {
@@ -141,7 +170,7 @@ impl<B: Blocks> Group for OpenGroup<'_, B> {
         let entry = Entry::Punch(ino, range);
         let removed = self.draft.apply(&entry)?;
         if removed > 0 {
-            self.note(&entry)?;
+            self.log(&entry)?;
         }
         Ok(removed)
     }

@@ -13,6 +13,7 @@
 //! - `log`, `logs`, `pack`: writing entries and data.
 //! - `tail`: what safe sync needs of the hot log.
 //! - `draft`, `group`: a group's effect on the index, and the group itself.
+//! - `large`: groups that are too large for memory and for the log.
 //! - `writer`: the writer's state, and starting and stopping it.
 //! - `frames`, `recover`, `replay`: reading the journal back.
 //! - `commit`, `collect`, `mover`, `room`, `background`: getting space back, and when.
@@ -28,6 +29,7 @@ mod commit;
 mod draft;
 mod frames;
 mod group;
+mod large;
 mod log;
 mod logs;
 mod media;
@@ -45,7 +47,7 @@ mod writer;
 pub use audit::Report;
 pub use rebuild::{live_bytes_of, Inheritance};
 pub use room::least_capacity;
-pub use store::{decode_extent, Claim, Compress, Group, Items, Store};
+pub use store::{decode_extent, Claim, Compress, Group, Items, Rewrite, Store};
 
 use crate::afs::Usage;
 use crate::ebm::{Blocks, Wear};
@@ -69,6 +71,10 @@ pub struct Limits {
     pub node_size: Option<u32>,
     /// Commit when the journal has this many blocks.
     pub journal_blocks: Option<u32>,
+    /// Take a group that claims more bytes of items than this for a large one.
+    pub group_bytes: Option<u32>,
+    /// Keep at most this many clean nodes in memory.
+    pub cached_nodes: Option<u32>,
 }
 
 /// How a volume is doing.
@@ -99,6 +105,7 @@ pub struct Journal<B> {
     media: Shared<Media<B>>,
     writer: Mutex<Writer<B>>,
     status: RwLock<Status>,
+    limits: Limits,
 }
 
 impl<B: Blocks> Journal<B> {
@@ -123,7 +130,11 @@ impl<B: Blocks> Journal<B> {
     pub(crate) fn new(blocks: B, limits: Limits) -> Result<Self> {
         let media = Shared::new(Media::new(blocks)?)?;
         let writer = Mutex::new(lock_order::WRITER, Writer::new(&media, limits)?)?;
-        Ok(Self { media, writer, status: RwLock::new(lock_order::BUDGET, Status::default())? })
+        if let Some(count) = limits.cached_nodes {
+            media.with_cache(|cache| cache.set_capacity(count as usize));
+        }
+        let status = RwLock::new(lock_order::BUDGET, Status::default())?;
+        Ok(Self { media, writer, status, limits })
     }
 
     /// The layer below.
@@ -258,6 +269,35 @@ impl<B: Blocks> Journal<B> {
         result
     }
 
+    /// Runs `work` once a claim has its space and its free blocks.
+    fn with_room<T>(
+        &self,
+        claim: Claim,
+        work: impl FnOnce(&mut Writer<B>) -> Result<T>,
+    ) -> Result<T> {
+        let cost = room::claim_cost(&claim, self.media.layout());
+        self.promise(cost, claim.priority).or_else(|error| match error {
+            Error::NoSpace => {
+                self.when_writable(Writer::sharpen_room)?;
+                self.promise(cost, claim.priority)
+            }
+            error => Err(error),
+        })?;
+        let (mut work, mut pauses) = (Some(work), 0..MOST_PAUSES);
+        let result = loop {
+            let done = self.when_writable(|writer| {
+                let runs = writer.make_room(&claim)? || pauses.next().is_none();
+                work.take_if(|_| runs).map(|work| work(writer)).transpose()
+            });
+            match done.transpose() {
+                Some(result) => break result,
+                None => yield_now(),
+            }
+        };
+        self.status.read().budget.give_back(cost);
+        result
+    }
+
     fn promise(&self, bytes: u64, priority: Priority) -> Result<()> {
         let status = self.status.read();
         writer::check_writable(status.writable, status.failure)?;
@@ -275,27 +315,15 @@ impl<B: Blocks> Store for Journal<B> {
         claim: Claim,
         change: impl FnOnce(&mut dyn Group) -> Result<T>,
     ) -> Result<T> {
-        let cost = room::claim_cost(&claim, self.media.layout());
-        self.promise(cost, claim.priority).or_else(|error| match error {
-            Error::NoSpace => {
-                self.when_writable(Writer::sharpen_room)?;
-                self.promise(cost, claim.priority)
-            }
-            error => Err(error),
-        })?;
-        let (mut change, mut pauses) = (Some(change), 0..MOST_PAUSES);
-        let result = loop {
-            let done = self.when_writable(|writer| {
-                let runs = writer.make_room(&claim)? || pauses.next().is_none();
-                change.take_if(|_| runs).map(|change| writer.update(change)).transpose()
-            });
-            match done.transpose() {
-                Some(result) => break result,
-                None => yield_now(),
-            }
-        };
-        self.status.read().budget.give_back(cost);
-        result
+        self.with_room(claim, |writer| writer.update(change))
+    }
+
+    fn update_many<T>(
+        &self,
+        claim: Claim,
+        change: impl FnOnce(&mut dyn Group) -> Result<T>,
+    ) -> Result<T> {
+        self.update_any(claim, change)
     }
 
     fn sync(&self) -> Result<()> {

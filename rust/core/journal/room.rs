@@ -166,7 +166,7 @@ impl<B: Blocks> Writer<B> {
     }
 
     /// The bytes of nodes that surely fit in an index block.
-    fn nodes_per_block(&self) -> u64 {
+    pub(super) fn nodes_per_block(&self) -> u64 {
         self.block_bytes() - u64::from(self.node_size) - (MAX_VALUE + 4 * Entry::MAX_COMMIT) as u64
     }
 
@@ -216,6 +216,11 @@ impl<B: Blocks> Writer<B> {
         let unused = self.index_allowance().saturating_sub(self.index_blocks());
         let commit = self.commit_blocks(self.tree.dirty_bytes() + step);
         COLLECT + COMPACT + commit.max(unused + self.commit_blocks(step))
+    }
+
+    /// What a large group leaves free. It may use the index's allowance, since it writes nodes.
+    pub(super) fn kept_for_upkeep(&self) -> u32 {
+        COLLECT + COMPACT + self.commit_blocks(self.tree.dirty_bytes() + self.step_bytes())
     }
 
     pub(super) fn is_short_of_blocks(&self) -> bool {

@@ -81,10 +81,16 @@ pub fn decode_extent(key: Key, value: &[u8]) -> Result<Extent> {
     Extent::decode(key, value).ok_or(Error::Corrupt("a malformed extent", Place::Inode(key.object)))
 }
 
+/// Changes a group by what it finds in a snapshot.
+pub type Rewrite<'a> = dyn FnMut(&dyn Items, &mut dyn Group) -> Result<()> + 'a;
+
 /// Changes that will be durable together or not at all. After an error it must be given up.
 pub trait Group {
     /// The items with the changes so far.
     fn items(&self) -> &dyn Items;
+
+    /// Gives `rewrite` the items as they are now, which its changes do not reach.
+    fn with_snapshot(&mut self, rewrite: &mut Rewrite<'_>) -> Result<()>;
 
     /// An inode number that was never used. It counts as used once its inode is put.
     fn unused_ino(&self) -> Result<Ino>;
@@ -155,6 +161,16 @@ pub trait Store {
         claim: Claim,
         change: impl FnOnce(&mut dyn Group) -> Result<T>,
     ) -> Result<T>;
+
+    /// The same for a change whose items grow with a file. Memory does not grow with it, and if
+    /// there are many, the claim's `items` and `places` are only a forecast.
+    fn update_many<T>(
+        &self,
+        claim: Claim,
+        change: impl FnOnce(&mut dyn Group) -> Result<T>,
+    ) -> Result<T> {
+        self.update(claim, change)
+    }
 
     /// Makes every group so far durable.
     fn sync(&self) -> Result<()>;

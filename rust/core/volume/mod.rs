@@ -42,6 +42,10 @@ pub struct Tuning {
     pub node_size: Option<u32>,
     /// Commit when the journal has this many blocks.
     pub journal_blocks: Option<u32>,
+    /// Take a group that claims more bytes of items than this for a large one.
+    pub group_bytes: Option<u32>,
+    /// Keep at most this many clean index nodes in memory.
+    pub cached_nodes: Option<u32>,
     /// Level when erase counts differ by more than this.
     pub wear_spread: Option<u32>,
     /// Write a checkpoint when this many blocks were taken since the last.
@@ -61,9 +65,11 @@ pub fn attach<M: Mtd>(mtd: M, limits: ebm::Limits) -> Result<Ebm<M>> {
 
 /// Mounts a volume. If it refuses, it has written nothing.
 pub fn mount<M: Mtd>(mtd: M, options: &MountOptions) -> Result<Volume<M>> {
-    let Tuning { node_size, journal_blocks, wear_spread, pool_blocks } = options.tuning;
+    let Tuning { wear_spread, pool_blocks, .. } = options.tuning;
+    let Tuning { node_size, journal_blocks, group_bytes, cached_nodes, .. } = options.tuning;
+    let limits = journal::Limits { node_size, journal_blocks, group_bytes, cached_nodes };
     let blocks = attach(mtd, ebm::Limits { wear_spread, pool_blocks, scan: options.scan })?;
-    let volume = Ffs::new(Journal::new(blocks, journal::Limits { node_size, journal_blocks })?)?;
+    let volume = Ffs::new(Journal::new(blocks, limits)?)?;
     rescue::mount_with_rescue(&volume)?;
     match volume
         .store()

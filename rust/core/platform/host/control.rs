@@ -13,6 +13,8 @@ std::thread_local! {
     static CHECKS_TO_LIVE: Cell<Option<u64>> = const { Cell::new(None) };
     static ALLOCATIONS_LEFT: Cell<Option<u64>> = const { Cell::new(None) };
     static LARGEST_ALLOCATION: Cell<usize> = const { Cell::new(0) };
+    static HELD: Cell<isize> = const { Cell::new(0) };
+    static MOST_HELD: Cell<isize> = const { Cell::new(0) };
     static RANDOM: Cell<Option<u64>> = const { Cell::new(None) };
     static OBSERVER: Cell<Option<Box<dyn FnMut()>>> = const { Cell::new(None) };
 }
@@ -73,6 +75,19 @@ pub fn cancel_allocation_failure() -> bool {
 /// The bytes of the largest array that was asked for since the last call.
 pub fn take_largest_allocation() -> usize {
     LARGEST_ALLOCATION.take()
+}
+
+/// Runs `work`, and says how many more bytes than at its start all arrays held at their peak.
+pub fn peak_memory(work: impl FnOnce()) -> usize {
+    let at_start = HELD.get();
+    MOST_HELD.set(at_start);
+    work();
+    MOST_HELD.get().abs_diff(at_start)
+}
+
+pub(super) fn note_held(bytes: isize) {
+    HELD.set(HELD.get().wrapping_add(bytes));
+    MOST_HELD.set(MOST_HELD.get().max(HELD.get()));
 }
 
 pub(super) fn note_array(bytes: usize) {

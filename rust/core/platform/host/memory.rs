@@ -35,7 +35,14 @@ impl<T> Vec<T> {
         }
         control::allocation()?;
         control::note_array(self.len().saturating_add(additional).saturating_mul(size_of::<T>()));
-        self.0.try_reserve(additional).map_err(|_| AllocError)
+        let before = self.bytes();
+        self.0.try_reserve(additional).map_err(|_| AllocError)?;
+        control::note_held(self.bytes() - before);
+        Ok(())
+    }
+
+    fn bytes(&self) -> isize {
+        (self.0.capacity() * size_of::<T>()) as isize
     }
 
     /// Adds an item at the end.
@@ -98,6 +105,12 @@ impl<T: Clone> Vec<T> {
         self.reserve(len.saturating_sub(self.len()))?;
         self.0.resize(len, item);
         Ok(())
+    }
+}
+
+impl<T> Drop for Vec<T> {
+    fn drop(&mut self) {
+        control::note_held(-self.bytes());
     }
 }
 

@@ -73,6 +73,8 @@ impl Start {
             journal_blocks: Some(random.pick(&[2, 3, 4])),
             wear_spread: Some(random.pick(&[2, 4])),
             pool_blocks: Some(random.pick(&[3, 5, 8])),
+            group_bytes: random.pick(&[None, Some(0), Some(128)]),
+            cached_nodes: None,
         };
         volume::mount(chip, &MountOptions { writable, scan: false, tuning })
     }

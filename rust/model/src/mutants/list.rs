@@ -192,7 +192,14 @@ mutants! {
         "cache/decorator.rs", remap: "self.flush(source)?" => "Default::default()";
     }
     a_clone_not_counted by Explorer {
-        "ffs/clones.rs", clone_range: "counts::raise(group, share.object, share.shown())?" => "";
+        "ffs/clones.rs", clone_range: "counts::raise_all(group, &source, &blocks)?" => "";
+    }
+    early_nodes_left_in_the_write_buffer by Explorer {
+        "journal/large.rs", check: "logs.write(head, Log::sync)" => "Ok::<_, Error>(())";
+    }
+    a_large_group_with_no_commit by Explorer {
+        "journal/large.rs", update_large: "self.commit_with(committer)" =>
+            "self.media.publish(Some(self.tree.clone())); Ok::<_, Error>(())";
     }
     text_mapped_past_a_dirty_page by Explorer {
         "cache/text.rs", begin_text_mapping: "file.store.find_dirty(PageNo(0)).is_some()" => "false";

@@ -3,7 +3,8 @@
 //! The journal's entries, from every block that still has some.
 //!
 //! Collection frees old blocks, so the history has gaps, and a gap may have held a deletion. Only
-//! the last *run* of frames, which reaches the present, is known to be whole.
+//! the last *run* of frames, which reaches the present, is known to be whole. A large group logs
+//! none of its changes, so it counts as a gap too.
 
 use anyhow::{Context, Result};
 use glintfs_core::ebm::Ebm;
@@ -18,6 +19,8 @@ use std::collections::BTreeSet;
 struct Group {
     bytes: Vec<u8>,
     is_recent: bool,
+    /// It is a commit that follows an abort, as that of a large group does.
+    hides_changes: bool,
 }
 
 pub struct Records {
@@ -49,7 +52,7 @@ fn entries(bytes: &[u8]) -> impl Iterator<Item = Entry<'_>> {
 }
 
 /// The groups in a run that took effect. After a gap it may start in the middle of an entry.
-fn groups_in(run: &[u8]) -> Vec<Vec<u8>> {
+fn groups_in(run: &[u8], is_recent: bool) -> Vec<Group> {
     let ends_well = |start: &usize| {
         let mut reader = Reader(&run[*start..]);
         while !reader.is_empty() && Entry::decode(&mut reader).is_some() {}
@@ -57,13 +60,16 @@ fn groups_in(run: &[u8]) -> Vec<Vec<u8>> {
     };
     let start = (0..run.len().min(Entry::MAX_SIZE)).find(ends_well).unwrap_or(0);
     let (mut reader, mut from, mut groups) = (Reader(&run[start..]), start, Vec::new());
+    let mut follows_abort = false;
     while let Some(entry) = Entry::decode(&mut reader) {
         let at = run.len() - reader.0.len();
         if entry == Entry::End && (from > start || start == 0) {
-            groups.push(run[from..at].to_vec());
+            let bytes = run[from..at].to_vec();
+            let hides_changes = follows_abort && commit_in(&bytes).is_some();
+            groups.push(Group { bytes, is_recent, hides_changes });
         }
         if matches!(entry, Entry::End | Entry::Abort) {
-            from = at;
+            (from, follows_abort) = (at, entry == Entry::Abort);
         }
     }
     groups
@@ -118,9 +124,10 @@ impl Records {
         let mut groups = Vec::new();
         for (index, run) in runs.iter().enumerate() {
             let bytes: Vec<u8> = run.iter().flat_map(|frame| frame.body.clone()).collect();
-            let is_recent = index + 1 == runs.len();
-            groups.extend(groups_in(&bytes).into_iter().map(|bytes| Group { bytes, is_recent }));
+            groups.extend(groups_in(&bytes, index + 1 == runs.len()));
         }
+        let last_large = groups.iter().rposition(|group| group.hides_changes).unwrap_or(0);
+        groups[..last_large].iter_mut().for_each(|group| group.is_recent = false);
         let logged = groups
             .iter()
             .enumerate()
