@@ -2,9 +2,10 @@
 
 //! Checks that each extent belongs to one file or is counted, and that counts agree with shares.
 
+use super::maps::Maps;
 use crate::afs::{FileType, Inode, BLOCK, MAX_SIZE};
-use crate::error::Result;
-use crate::ffs::first_count;
+use crate::error::{Error, Result};
+use crate::ffs::{each_shared, first_count};
 use crate::format::{decode_inode, Count, Extent, Key, Kind, Payload, Share};
 use crate::journal::{Items, Report};
 use crate::platform::Vec;
@@ -24,13 +25,14 @@ struct Checker<'a, 'r> {
     previous: Option<Key>,
     /// Where in a frozen object the shares, less the counts, go up or down, and by how much.
     steps: Vec<(Ino, u64, i64)>,
+    maps: Maps,
 }
 
-pub(super) fn check(items: &dyn Items, report: &mut Report<'_>) -> Result<()> {
-    let (expected, steps, object) = Default::default();
+pub(super) fn check(items: &dyn Items, has_maps: bool, report: &mut Report<'_>) -> Result<()> {
+    let (expected, steps, object, maps) = Default::default();
     let (is_content, inode, previous) = (false, None, None);
     let mut checker =
-        Checker { items, report, expected, object, is_content, inode, previous, steps };
+        Checker { items, report, expected, object, is_content, inode, previous, steps, maps };
     items.scan(Key::ALL, &mut |key, value| {
         if let Some(fault) = checker.item(key, value)? {
             checker.report.problem(format_args!("object {} {fault}", key.object));
@@ -44,6 +46,7 @@ pub(super) fn check(items: &dyn Items, report: &mut Report<'_>) -> Result<()> {
             checker.report.problem(format_args!("object {object} has a wrong count at {offset}"));
         }
     }
+    checker.maps.finish(has_maps, checker.report);
     Ok(())
 }
 
@@ -84,7 +87,7 @@ impl Checker<'_, '_> {
         if inode.file_type != FileType::Regular {
             return Ok(None);
         }
-        let Inode { ino, content, size, allocated, shares_end, .. } = inode;
+        let Inode { ino, content, size, allocated, .. } = inode;
         (self.inode, self.is_content) = (Some(inode), content == ino);
         let (mut found, mut fault) = (0u64, None);
         if content != ino {
@@ -100,17 +103,18 @@ impl Checker<'_, '_> {
             }
             Ok(true)
         })?;
-        if shares_end > 0 {
-            self.items.scan(Key::span(ino, Kind::Share, 0..=u64::MAX), &mut |key, value| {
-                let shown = Share::decode(key, value).and_then(|it| it.within(&(0..shares_end)));
-                let Some(Share { range, .. }) = shown else { return Ok(true) };
+        let walked =
+            each_shared(self.items, &inode, 0..u64::MAX, &mut |Share { range, .. }| {
                 found = found.saturating_add(range.end - range.start);
                 let blocks = range.start..range.end.next_multiple_of(BLOCK);
                 if self.items.first_extent(content, &blocks)?.is_some() {
                     fault = Some("has an extent in a block that it shares");
                 }
                 Ok(true)
-            })?;
+            });
+        match walked {
+            Err(Error::Corrupt(..)) => return Ok(Some("has shares that cannot be followed")),
+            walked => walked?,
         }
         if found.min(MAX_SIZE) != allocated {
             self.report
@@ -127,13 +131,19 @@ impl Checker<'_, '_> {
 
     fn share(&mut self, key: Key, share: &Share) -> Result<Option<&'static str>> {
         self.count(share.object, &share.shown(), 1)?;
+        if !self.maps.named(self.items, share)? {
+            return Ok(Some("has a share of something that is no map"));
+        }
         if key.kind == Kind::Release {
             return Ok(None);
         }
         let end = self.inode.map_or(0, |inode| inode.shares_end.next_multiple_of(BLOCK));
         let listed = Key::trim(key.object)..=Key::trim(key.object);
-        let is_stray =
+        let mut is_stray =
             share.range.end > end && self.items.find(listed, |_, _| Ok(Some(())))?.is_none();
+        if is_stray && self.inode.is_none() {
+            is_stray = !self.maps.held(self.items, key.object, share)?;
+        }
         Ok((is_stray || self.overlaps(key, &share.range)).then_some("has a share out of place"))
     }
 

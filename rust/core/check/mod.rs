@@ -5,14 +5,17 @@
 //!
 //! - `items`: each inode against its own items.
 //! - `content`: extents against the files that hold them, and shares against their counts.
+//! - `maps`: the levels of shares, and what maps hold.
 //! - `tree`: names against inodes, and every directory's way to the root.
 
 mod content;
 mod items;
+mod maps;
 mod tree;
 
 use crate::afs::FileType;
 use crate::error::Result;
+use crate::format::Features;
 use crate::journal::{Report, Store};
 use crate::mtd::Mtd;
 use crate::units::Ino;
@@ -58,7 +61,8 @@ pub fn check<M: Mtd>(volume: &Volume<M>, tell: &mut dyn FnMut(Arguments<'_>)) ->
     let checked = items::check(volume, &mut summary, report)
         .and_then(|mut facts| volume.store().view(|items| tree::check(items, &mut facts, report)));
     report.damage(format_args!("the tree cannot be checked"), checked)?;
-    let checked = volume.store().view(|items| content::check(items, report));
+    let has_maps = volume.features().contains(Features::SHARED_MAPS);
+    let checked = volume.store().view(|items| content::check(items, has_maps, report));
     report.damage(format_args!("the files' content cannot be checked"), checked)?;
     Ok(Summary { problems: report.problems, ..summary })
 }

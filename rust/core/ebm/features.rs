@@ -116,6 +116,19 @@ impl<M: Mtd> Ebm<M> {
         self.own_secret.set(own);
     }
 
+    /// Whether a leading block still lacks a feature's bit, as after a power cut in gaining it.
+    pub(crate) fn is_gaining(&self) -> Result<bool> {
+        let table = self.table.lock();
+        for peb in self.flash.pebs().filter(|peb| !table.state(*peb).is_bad()).take(LEADING_BLOCKS)
+        {
+            let found = self.flash.block_header(peb)?.map(|it| it.header.superblock.features);
+            if found.is_some_and(|it| !it.contains(table.features.binding())) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     /// Erases the leading blocks that lack a feature's bit, and says whether there were any.
     fn renew_leading_blocks(&self, table: &mut Table, round: usize) -> Result<bool> {
         let (mut outdated, mut pebs) = ([None; LEADING_BLOCKS], self.flash.pebs());

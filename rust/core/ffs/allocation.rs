@@ -3,7 +3,8 @@
 //! What `fallocate` does.
 
 use super::content::{account, block_start, copy_block, whole_blocks, EXTENT_BYTES};
-use super::{inodes, shares, Ffs};
+use super::gather::Purpose;
+use super::{inodes, maps, shares, Ffs};
 use crate::afs::{Afs, Allocate, Allocation, Inode, BLOCK, MAX_SIZE};
 use crate::error::{Error, Result};
 use crate::format::{Payload, MAX_RAW};
@@ -16,7 +17,7 @@ use core::ops::Range;
 /// Reserves the holes of a range of whole blocks.
 fn reserve_holes(group: &mut dyn Group, inode: &mut Inode, mut range: Range<u64>) -> Result<()> {
     while !range.is_empty() {
-        let shared = shares::first(group.items(), inode, range.clone())?;
+        let shared = maps::first(group.items(), inode, range.clone())?;
         let shared = shared.map_or(range.end..range.end, |share| whole_blocks(&share.range));
         let own = group.items().first_extent(inode.content, &(range.start..shared.start))?;
         let next = own.map_or(shared, |extent| extent.range);
@@ -52,7 +53,7 @@ pub(super) fn claim_to_punch(
 ) -> Result<Claim> {
     let mut claim = Claim::small(Priority::Rearrange);
     for edge in edges(range).map(block_start) {
-        claim.content += shares::first(items, inode, edge..edge + BLOCK)?.map_or(0, |_| BLOCK);
+        claim.content += maps::first(items, inode, edge..edge + BLOCK)?.map_or(0, |_| BLOCK);
     }
     shares::each(items, inode, range.clone(), &mut |_| {
         claim.items += EXTENT_BYTES;
@@ -76,7 +77,7 @@ fn claim_to_reserve(items: &dyn Items, inode: &Inode, request: &Allocate) -> Res
         pieces += 2;
         Ok(true)
     })?;
-    shares::each(items, inode, blocks.clone(), &mut |share| {
+    maps::each(items, inode, blocks.clone(), &mut |share| {
         if !zeroes {
             covered = covered.saturating_add(share.bytes().next_multiple_of(BLOCK));
         }
@@ -102,7 +103,11 @@ impl<S: Store> Ffs<S> {
         match what {
             Allocation::Collapse | Allocation::Insert => return self.shift(ino, request),
             Allocation::Unshare => self.unshare(ino, whole_blocks(range))?,
-            Allocation::Reserve | Allocation::Punch | Allocation::Zero => {}
+            Allocation::Punch | Allocation::Zero => {
+                let inside = range.start.next_multiple_of(BLOCK)..range.end;
+                self.gather(ino, &inside, Purpose::Rearrange, Priority::Rearrange)?;
+            }
+            Allocation::Reserve => {}
         }
         let claim = self.store.view(|items| {
             let inode = inodes::load_regular(items, ino)?;

@@ -4,11 +4,12 @@
 //!
 //! An extent keeps its key for life. So a clone *freezes* the source's content object: the source
 //! gets a new, empty one, and shares in place of its extents. Shares always name frozen objects and
-//! never files, so a clone of a clone reads as directly as the first.
+//! never files, so a chain of clones does not make reads slower.
 
 use super::allocation::{claim_to_punch, punch};
 use super::content::{whole_blocks, EXTENT_BYTES};
 use super::freeze::{claim_to_freeze, claim_to_tidy, each_reserved, first_reserved, freeze, tidy};
+use super::gather::Purpose;
 use super::{counts, give_way, inodes, shares, Ffs};
 use crate::afs::{Allocate, Allocation, Inode, Remap, BLOCK, MAX_SIZE};
 use crate::error::{Error, Result};
@@ -46,11 +47,14 @@ fn move_rest(group: &mut dyn Group, inode: &mut Inode, from: u64, to: u64) -> Re
     let shifted = |offset: u64| offset.max(from) - from + to;
     group.with_snapshot(&mut |before, group| {
         let (old, mut at) = (*inode, from);
-        shares::take(group, inode, from..u64::MAX, |_, _| give_way())?;
+        while shares::take_first(group, inode.ino, &(from..u64::MAX))?.is_some() {
+            give_way()?;
+        }
         group.punch(inode.content, from..u64::MAX)?;
         inode.shares_end = inode.shares_end.min(from.min(to));
         while let Some(share) = shares::first(before, &old, at..u64::MAX)? {
-            shares::insert(group, inode, share.at(shifted(share.range.start)))?;
+            inode.shares_end = shifted(share.range.end);
+            shares::place(group, inode.ino, share.at(shifted(share.range.start)))?;
             at = share.range.end;
             give_way()?;
         }
@@ -81,15 +85,20 @@ impl<S: Store> Ffs<S> {
     pub(super) fn clone_range(&self, request: &Remap<'_, Ino>) -> Result<()> {
         let Remap { source: &source, ref range, target: &target, offset, now } = *request;
         let blocks = whole_blocks(range);
-        let (claim, place) = self.store.view(|items| {
-            let source = inodes::load_regular(items, source)?;
-            let target = inodes::load_regular(items, target)?;
-            let place = check(&source, &target, range, offset)?;
+        let load = |items: &dyn Items| -> Result<_> {
+            Ok((inodes::load_regular(items, source)?, inodes::load_regular(items, target)?))
+        };
+        let place =
+            self.store.view(load).and_then(|(from, to)| check(&from, &to, range, offset))?;
+        self.gather(source, &blocks, Purpose::Clone, Priority::Content)?;
+        self.gather(target, &place, Purpose::Rearrange, Priority::Content)?;
+        let claim = self.store.view(|items| {
+            let (source, target) = load(items)?;
             let mut claim = claim_to_punch(items, &target, &whole_blocks(&place))?;
             claim_to_tidy(items, &target, &mut claim)?;
             claim_to_freeze(items, &source, &blocks, &mut claim)?;
             claim_to_copy(items, &source, &blocks, &mut claim)?;
-            Ok((Claim { priority: Priority::Content, ..claim }, place))
+            Ok(Claim { priority: Priority::Content, ..claim })
         })?;
         self.change_file(target, claim, |group, target| {
             tidy(group, target)?;
@@ -129,12 +138,16 @@ impl<S: Store> Ffs<S> {
             Allocation::Collapse => (range.end, range.start),
             _ => (range.start, range.end),
         };
-        let rest = from..u64::MAX;
+        let (rest, size) =
+            (from..u64::MAX, self.store.view(|it| inodes::load_regular(it, ino))?.size);
+        if (from | to) % BLOCK != 0 || from >= size {
+            return Err(Error::Invalid);
+        }
+        for range in [&(to..from), &rest] {
+            self.gather(ino, range, Purpose::Rearrange, Priority::Content)?;
+        }
         let claim = self.store.view(|items| {
             let inode = inodes::load_regular(items, ino)?;
-            if (from | to) % BLOCK != 0 || from >= inode.size {
-                return Err(Error::Invalid);
-            }
             let mut claim = claim_to_punch(items, &inode, &(to.min(from)..from))?;
             claim_to_freeze(items, &inode, &rest, &mut claim)?;
             shares::each(items, &inode, rest.clone(), &mut |_| {

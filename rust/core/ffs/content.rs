@@ -3,7 +3,7 @@
 //! Reading and changing the content of regular files. Each block is either in one of the file's
 //! shares or in the extents of its content object, never in both.
 
-use super::{inodes, releases, shares, Ffs};
+use super::{inodes, maps, releases, shares, Ffs};
 use crate::afs::{flags, Change, Inode, Run, Sink, BLOCK, MAX_SIZE};
 use crate::error::{Error, Result};
 use crate::format::Payload;
@@ -52,7 +52,7 @@ pub(super) fn read(
 ) -> Result<()> {
     let mut done = range.start;
     // A share is whole blocks, and so may go on past the end of the file.
-    shares::each(items, inode, range.start..range.end.min(inode.size), &mut |share| {
+    maps::each(items, inode, range.start..range.end.min(inode.size), &mut |share| {
         read_object(items, inode.content, &(done..share.range.start), sink)?;
         read_object(items, share.object, &share.shown(), &mut |offset, bytes| {
             sink(share.range.start + (offset - share.offset), bytes);
@@ -88,7 +88,7 @@ pub(super) fn copy_block(
     bytes: &[u8],
 ) -> Result<bool> {
     let (start, within) = (block_start(offset), (offset % BLOCK) as usize);
-    let Some(share) = shares::first(group.items(), inode, start..start + BLOCK)? else {
+    let Some(share) = maps::first(group.items(), inode, start..start + BLOCK)? else {
         return Ok(false);
     };
     let kept = share.range.end.min(inode.size).saturating_sub(start) as usize;

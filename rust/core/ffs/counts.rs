@@ -28,7 +28,7 @@ pub(super) fn holding(items: &dyn Items, object: Ino, offset: u64) -> Result<Cou
     count.ok_or(Error::Corrupt("a share that is not counted", Place::Inode(object)))
 }
 
-/// Gives a range that has no count one, joined to equal neighbours.
+/// Gives a range a count, joined to equal neighbours. It has none, or one with the same key.
 pub(super) fn insert(group: &mut dyn Group, object: Ino, mut new: Count) -> Result<()> {
     let Range { start, end } = new.range;
     let before = first(group.items(), object, start.saturating_sub(1))?;
@@ -52,8 +52,13 @@ pub(super) fn change_first(
 ) -> Result<u64> {
     let old = holding(group.items(), object, range.start)?;
     let changed = range.start..range.end.min(old.range.end);
-    // What is left after the change has the old key, and so replaces the old item.
-    if changed.end == old.range.end {
+    let shares = old.shares.saturating_add_signed(by);
+    let joins_next = |items| -> Result<bool> {
+        let next = first(items, object, changed.end)?;
+        Ok(next.is_some_and(|it| (it.range.start, it.shares) == (changed.end, shares)))
+    };
+    // Otherwise something with the old key is put, which replaces the old item.
+    if changed.end == old.range.end && (shares == 0 || joins_next(group.items())?) {
         group.remove(old.key(object))?;
     }
     for range in [old.range.start..changed.start, changed.end..old.range.end] {
@@ -63,7 +68,7 @@ pub(super) fn change_first(
         }
     }
     let end = changed.end;
-    match old.shares.saturating_add_signed(by) {
+    match shares {
         0 => free(group, object, changed)?,
         shares => insert(group, object, Count { range: changed, shares })?,
     }

@@ -105,8 +105,14 @@ pub(super) fn freeze(group: &mut dyn Group, inode: &mut Inode, range: &Range<u64
         at = range.end;
         let unreserved = group.punch(inode.content, range.clone())?;
         account(inode, 0, unreserved);
+        // The data may lie in a hole of a map.
+        shares::give_up(group, inode, range.clone())?;
         counts::insert(group, frozen, Count { range: range.clone(), shares: 1 })?;
-        shares::insert(group, inode, Share { offset: range.start, range, object: frozen })?;
+        shares::insert(
+            group,
+            inode,
+            Share { offset: range.start, range, object: frozen, level: 0 },
+        )?;
     }
     Ok(())
 }

@@ -12,6 +12,7 @@
 //! - `names`, `rename`: the namespace operations.
 //! - `content`, `allocation`, `regions`: file content, reservations and holes.
 //! - `clones`, `freeze`, `shares`, `counts`, `releases`: content that several files show.
+//! - `maps`, `gather`: lists of shares that several files show.
 //! - `orphans`: deleting inodes that have no name.
 //! - `overlay`: space for overlayfs on a full volume.
 //! - `rescued`: what safe sync has saved of files.
@@ -22,7 +23,9 @@ mod content;
 mod counts;
 mod directories;
 mod freeze;
+mod gather;
 mod inodes;
+mod maps;
 mod names;
 mod orphans;
 mod overlay;
@@ -36,6 +39,7 @@ mod shares;
 
 pub(crate) use counts::first as first_count;
 pub use inodes::describe;
+pub(crate) use maps::each as each_shared;
 pub use pieces::{split_xattr, PIECE_BITS};
 pub use positions::Positions;
 pub(crate) use rescued::{Rescued, SavedRun};
@@ -201,7 +205,7 @@ impl<S: Store> Afs for Ffs<S> {
             |items| inodes::load(items, *file),
             |items, stored, rescued| match rescued {
                 Some(_) => Ok(None),
-                None => shares::first(items, stored, from..u64::MAX),
+                None => maps::first(items, stored, from..u64::MAX),
             },
         )
     }

@@ -4,7 +4,7 @@
 //! block with any written byte counts as written.
 
 use super::content::{block_start, whole_blocks};
-use super::{counts, shares};
+use super::{counts, maps};
 use crate::afs::{Inode, Region, BLOCK};
 use crate::error::Result;
 use crate::format::{Payload, Share};
@@ -22,14 +22,14 @@ pub(super) fn first(
     block_bytes: u32,
 ) -> Result<Option<Region>> {
     let rest = block_start(from)..u64::MAX;
-    let share = shares::first(items, inode, rest.clone())?;
+    let share = maps::first(items, inode, rest.clone())?;
     let before_share = rest.start..share.as_ref().map_or(rest.end, |share| share.range.start);
     match (items.first_extent(inode.content, &before_share)?, share) {
         (Some(own), _) => {
             let start = block_start(own.range.start).max(rest.start);
             of_extents(items, inode.content, start, block_bytes).map(Some)
         }
-        (None, Some(share)) => of_share(items, &share, block_bytes).map(Some),
+        (None, Some(share)) => of_share(items, inode, &share, block_bytes).map(Some),
         (None, None) => Ok(None),
     }
 }
@@ -56,13 +56,20 @@ fn of_block(items: &dyn Items, object: Ino, start: u64, block_bytes: u32) -> Res
     Ok(region)
 }
 
-/// The start of a share, as far as it has one count.
-fn of_share(items: &dyn Items, share: &Share, block_bytes: u32) -> Result<Region> {
-    let count = counts::holding(items, share.object, share.offset)?;
-    let (start, len) = (share.range.start, share.bytes().min(count.range.end - share.offset));
+/// The start of a share, as far as it and each map on the way to it have one count.
+fn of_share(items: &dyn Items, inode: &Inode, share: &Share, block_bytes: u32) -> Result<Region> {
+    let (start, mut len, mut shared) = (share.range.start, share.bytes(), false);
+    let mut next = maps::window(inode, share.range.clone());
+    while let Some(window) = next.filter(|window| window.level > 0) {
+        next = maps::first_within(items, &window, window.level - 1)?;
+        if let Some(below) = &next {
+            let count = counts::holding(items, below.object, below.offset)?;
+            (len, shared) = (len.min(count.range.end - below.offset), shared || count.shares > 1);
+        }
+    }
     let location = of_block(items, share.object, share.offset, block_bytes)?.location;
     let range = whole_blocks(&(start..start + len));
-    let (shared, moved_by) = (count.shares > 1, start.wrapping_sub(share.offset));
+    let moved_by = start.wrapping_sub(share.offset);
     Ok(Region { range, unwritten: false, delayed: false, shared, location, moved_by })
 }
 

@@ -5,7 +5,7 @@
 //! unlink does an orphan, and small groups then work the list off.
 
 use super::content::account;
-use super::{counts, inodes, shares, Ffs};
+use super::{counts, inodes, maps, shares, Ffs};
 use crate::afs::{Inode, BLOCK};
 use crate::error::{Error, Result};
 use crate::format::{Key, Kind, Share};
@@ -16,6 +16,9 @@ use crate::units::Ino;
 
 /// Releases are numbered downwards from here, since the lowest key is the easiest to find.
 const FIRST_NUMBER: u64 = 1 << 34;
+
+/// One group changes about this many neighbouring counts, which a small claim covers.
+const ITEMS_IN_A_STEP: u32 = 24;
 
 const LAST_KEY: Key = Key::trim(Ino(u64::MAX));
 
@@ -31,17 +34,16 @@ pub(super) fn add(group: &mut dyn Group, share: &Share) -> Result<()> {
     group.put(Key { offset: number.ok_or(Error::NoSpace)?, ..start }, &share.encode())
 }
 
-/// Ends a file's shares at `cut`, and lists it so that those past that are taken out.
+/// Ends a file's shares at `cut`, and lists it so that those past that are taken out. It has no
+/// extent from there on.
 pub(super) fn hide_from(group: &mut dyn Group, inode: &mut Inode, cut: u64) -> Result<()> {
     if cut >= inode.shares_end {
         return Ok(());
     }
-    let mut hidden = 0;
-    shares::each(group.items(), inode, cut..u64::MAX, &mut |share| {
-        hidden += share.bytes();
-        yield_now();
-        Ok(true)
-    })?;
+    let hidden = match maps::window(inode, cut..u64::MAX).filter(|_| cut > 0) {
+        Some(window) => maps::bytes_within(group.items(), &window)?,
+        None => inode.allocated,
+    };
     account(inode, 0, hidden);
     inode.shares_end = cut;
     group.put(Key::trim(inode.ino), &[])
@@ -56,6 +58,35 @@ pub(super) fn trim_one(group: &mut dyn Group, ino: Ino, shares_end: u64) -> Resu
     }
 }
 
+/// Most shares in a map cover one count of data, which is less to lower than to list.
+fn release_child(group: &mut dyn Group, child: &Share) -> Result<()> {
+    let done = match child.level {
+        0 => counts::change_first(group, child.object, child.shown(), -1)?,
+        _ => child.offset,
+    };
+    let rest = child.range.start + (done - child.offset)..u64::MAX;
+    child.within(&rest).map_or(Ok(()), |rest| add(group, &rest))
+}
+
+/// Lowers the first count of what is left of a released share, or a part of that count, and says
+/// where it has stopped. A range of a map that loses its count releases the shares in it.
+fn lower_first(group: &mut dyn Group, share: &Share, from: u64, left: &mut u32) -> Result<u64> {
+    let count = counts::holding(group.items(), share.object, from)?;
+    let mut range = from..share.shown().end.min(count.range.end);
+    if share.level > 0 && count.shares == 1 {
+        while let Some(child) = shares::take_first(group, share.object, &range)? {
+            release_child(group, &child)?;
+            // Its count is in another node, and its extents may be in a third.
+            *left = left.saturating_sub(ITEMS_IN_A_STEP / 6);
+            if *left == 0 {
+                range.end = child.range.end;
+            }
+        }
+    }
+    *left = left.saturating_sub(1);
+    counts::change_first(group, share.object, range, -1)
+}
+
 /// Does one step of what `key` lists, if it is still there.
 fn step(group: &mut dyn Group, key: Key) -> Result<()> {
     if key.kind == Kind::Trim {
@@ -68,7 +99,10 @@ fn step(group: &mut dyn Group, key: Key) -> Result<()> {
     }
     let share = group.items().find(key..=key, |key, value| shares::decode(key, value).map(Some))?;
     let Some(share) = share else { return Ok(()) };
-    let done = counts::change_first(group, share.object, share.shown(), -1)?;
+    let (mut done, mut left) = (share.offset, ITEMS_IN_A_STEP);
+    while done < share.shown().end && left > 0 {
+        done = lower_first(group, &share, done, &mut left)?;
+    }
     match share.within(&(done - share.offset..u64::MAX)) {
         Some(rest) => group.put(key, &rest.encode()),
         None => group.remove(key),

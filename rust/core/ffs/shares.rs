@@ -4,6 +4,7 @@
 //! step however many there are.
 
 use super::content::account;
+use super::maps::{self, Visit};
 use super::releases;
 use crate::afs::{Inode, BLOCK};
 use crate::error::{Error, Place, Result};
@@ -31,22 +32,31 @@ pub(super) fn first_stored(
     Ok(share.filter(|share| share.range.start < range.end))
 }
 
-/// Shows `visit` the parts of a file's shares that it shows in a range, until it returns false.
-pub(super) fn each(
+/// Shows `visit` the parts of a file's or a map's stored shares in a range, until it returns false.
+pub(super) fn each_stored(
     items: &dyn Items,
-    inode: &Inode,
-    range: Range<u64>,
-    visit: &mut dyn FnMut(Share) -> Result<bool>,
+    owner: Ino,
+    mut left: Range<u64>,
+    visit: &mut Visit<'_>,
 ) -> Result<()> {
-    let mut left = range.start..range.end.min(inode.shares_end);
     if left.is_empty() {
         return Ok(());
     }
-    items.scan(Key::span(inode.ino, Kind::Share, left.start + 1..=u64::MAX), &mut |key, value| {
+    items.scan(Key::span(owner, Kind::Share, left.start + 1..=u64::MAX), &mut |key, value| {
         let Some(share) = decode(key, value)?.within(&left) else { return Ok(false) };
         left.start = share.range.end;
         Ok(visit(share)? && !left.is_empty())
     })
+}
+
+/// The same for the shares that a file still shows. Some may name [maps](super::maps).
+pub(super) fn each(
+    items: &dyn Items,
+    inode: &Inode,
+    range: Range<u64>,
+    visit: &mut Visit<'_>,
+) -> Result<()> {
+    each_stored(items, inode.ino, range.start..range.end.min(inode.shares_end), visit)
 }
 
 /// The first of those.
@@ -56,15 +66,20 @@ pub(super) fn first(items: &dyn Items, inode: &Inode, range: Range<u64>) -> Resu
     Ok(first)
 }
 
-/// Puts a share where the file has nothing, joined to a neighbour that goes on in the same object.
-/// The file must have no share past `shares_end`. Counting it is the caller's business.
-pub(super) fn insert(group: &mut dyn Group, inode: &mut Inode, mut new: Share) -> Result<()> {
-    account(inode, new.bytes(), 0);
+/// Gives a file a share where it has nothing. It must have none past `shares_end`. Counting the
+/// share is the caller's business.
+pub(super) fn insert(group: &mut dyn Group, inode: &mut Inode, new: Share) -> Result<()> {
+    account(inode, maps::bytes_within(group.items(), &new)?, 0);
     inode.shares_end = inode.shares_end.max(new.range.end);
+    place(group, inode.ino, new)
+}
+
+/// Stores a share of a file or a map, joined to a neighbour that goes on in the same object.
+pub(super) fn place(group: &mut dyn Group, ino: Ino, mut new: Share) -> Result<()> {
     let follows = |first: &Share, second: &Share| {
         (first.object, first.shown().end) == (second.object, second.offset)
     };
-    let (ino, Range { start, end }) = (inode.ino, new.range.clone());
+    let Range { start, end } = new.range;
     let before = first_stored(group.items(), ino, &(start.saturating_sub(BLOCK)..start))?;
     if let Some(before) = before.filter(|it| it.range.end == start && follows(it, &new)) {
         group.remove(before.key(ino))?;
@@ -95,24 +110,20 @@ pub(super) fn take_first(
     Ok(old.within(range))
 }
 
-/// Takes the shares out of a range of whole blocks, and hands each to `taken`.
-pub(super) fn take(
+/// Makes a hole of what is shared in a range of whole blocks.
+pub(super) fn give_up(
     group: &mut dyn Group,
     inode: &mut Inode,
     mut range: Range<u64>,
-    taken: fn(&mut dyn Group, &Share) -> Result<()>,
 ) -> Result<()> {
     range.end = range.end.min(inode.shares_end.next_multiple_of(BLOCK));
     while let Some(share) = take_first(group, inode.ino, &range)? {
-        account(inode, 0, share.within(&(0..inode.shares_end)).map_or(0, |shown| shown.bytes()));
-        taken(group, &share)?;
+        if let Some(shown) = share.within(&(0..inode.shares_end)) {
+            account(inode, 0, maps::bytes_within(group.items(), &shown)?);
+        }
+        releases::add(group, &share)?;
         range.start = share.range.end;
         yield_now();
     }
     Ok(())
-}
-
-/// Makes a hole of what is shared in a range of whole blocks.
-pub(super) fn give_up(group: &mut dyn Group, inode: &mut Inode, range: Range<u64>) -> Result<()> {
-    take(group, inode, range, releases::add)
 }

@@ -22,9 +22,14 @@ impl Features {
     pub const FAILURE_LOG: Self = Self { compatible: 1, read_only: 0, incompatible: 0 };
     /// The volume has an [`OwnSecret`], or draws one at its next writable mount.
     pub const OWN_SECRET: Self = Self { compatible: 0, read_only: 0, incompatible: 1 };
+    /// Shares can name maps, which are frozen objects that hold shares.
+    pub const SHARED_MAPS: Self = Self { compatible: 0, read_only: 0, incompatible: 2 };
     /// Each feature that this code knows, and its name.
-    pub const NAMED: [(Self, &'static str); 2] =
-        [(Self::FAILURE_LOG, "failure-log"), (Self::OWN_SECRET, "own-secret")];
+    pub const NAMED: [(Self, &'static str); 3] = [
+        (Self::FAILURE_LOG, "failure-log"),
+        (Self::OWN_SECRET, "own-secret"),
+        (Self::SHARED_MAPS, "shared-maps"),
+    ];
 
     /// Whether it has all of `other`.
     pub fn contains(self, other: Self) -> bool {

@@ -23,7 +23,7 @@ pub enum Kind {
     Settings = 5,
     /// An inode with no name, in object 0. The offset is its number.
     Orphan = 6,
-    /// A share of an inode's. The offset is where it ends.
+    /// A share of an inode's or of a map's. The offset is where it ends.
     Share = 7,
     /// How many shares show a range of a frozen object. The offset is where that ends.
     Count = 8,

@@ -20,6 +20,8 @@ pub struct Share {
     pub object: Ino,
     /// Where in that it starts.
     pub offset: u64,
+    /// 0 if the object holds data. Otherwise it is a map, and holds shares of lower levels.
+    pub level: u8,
 }
 
 /// A range of a frozen object, and how many shares show each of its blocks.
@@ -42,6 +44,9 @@ fn read_range(end: u64, reader: &mut Reader<'_>) -> Option<Range<u64>> {
 }
 
 impl Share {
+    /// The highest level.
+    pub const MAX_LEVEL: u8 = 31;
+
     /// Bytes that it covers.
     pub fn bytes(&self) -> u64 {
         self.range.end - self.range.start
@@ -73,6 +78,9 @@ impl Share {
     pub fn encode(&self) -> Bytes<32> {
         let mut bytes = Bytes::default();
         bytes.var(self.bytes() / BLOCK).var(self.object.0).var(self.offset / BLOCK);
+        if self.level > 0 {
+            bytes.byte(self.level);
+        }
         bytes
     }
 
@@ -82,8 +90,10 @@ impl Share {
         let end = if key.kind == Kind::Share { key.offset } else { read_offset(&mut { reader })? };
         let range = read_range(end, &mut reader)?;
         let object = Ino(reader.var_up_to(Ino::LAST.0)?);
-        let share = Self { range, object, offset: read_offset(&mut reader)? };
-        (object > Ino::ROOT && share.offset <= END - share.bytes()).then_some(share)
+        let (offset, level) = (read_offset(&mut reader)?, reader.byte().unwrap_or(0));
+        let share = Self { range, object, offset, level };
+        let is_sound = object > Ino::ROOT && offset <= END - share.bytes();
+        (is_sound && level <= Self::MAX_LEVEL).then_some(share)
     }
 }
 

@@ -64,6 +64,9 @@ use writer::{Condition, Writer};
 /// A writer collects at most this many blocks ahead of need, and lets others in after each.
 const MOST_PAUSES: u32 = 64;
 
+/// More would make each clone cost more, and fewer would make maps more often.
+const MOST_LOOSE_SHARES: u32 = 24;
+
 /// Limits that are normally derived from the chip.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Limits {
@@ -75,6 +78,8 @@ pub struct Limits {
     pub group_bytes: Option<u32>,
     /// Keep at most this many clean nodes in memory.
     pub cached_nodes: Option<u32>,
+    /// Gather a file's shares into a map when it has more than this.
+    pub loose_shares: Option<u32>,
 }
 
 /// How a volume is doing.
@@ -357,6 +362,11 @@ impl<B: Blocks> Store for Journal<B> {
 
     fn own_secret(&self) -> Option<OwnSecret> {
         self.blocks().own_secret()
+    }
+
+    fn most_loose_shares(&self) -> Option<u32> {
+        let most = self.limits.loose_shares.unwrap_or(MOST_LOOSE_SHARES).max(1);
+        self.blocks().features().contains(Features::SHARED_MAPS).then_some(most)
     }
 
     fn block_bytes(&self) -> u32 {

@@ -191,6 +191,12 @@ pub trait Store {
     /// The key that has taken its place, if one has. A snapshot has no name of a later key.
     fn own_secret(&self) -> Option<OwnSecret>;
 
+    /// How many shares a file may have in a range before they are gathered into a map. `None` if
+    /// no map may be made.
+    fn most_loose_shares(&self) -> Option<u32> {
+        None
+    }
+
     /// Bytes in a logical block.
     fn block_bytes(&self) -> u32;
 }

@@ -46,6 +46,8 @@ pub struct Tuning {
     pub group_bytes: Option<u32>,
     /// Keep at most this many clean index nodes in memory.
     pub cached_nodes: Option<u32>,
+    /// Gather a file's shares into a map when it has more than this.
+    pub loose_shares: Option<u32>,
     /// Level when erase counts differ by more than this.
     pub wear_spread: Option<u32>,
     /// Write a checkpoint when this many blocks were taken since the last.
@@ -65,9 +67,10 @@ pub fn attach<M: Mtd>(mtd: M, limits: ebm::Limits) -> Result<Ebm<M>> {
 
 /// Mounts a volume. If it refuses, it has written nothing.
 pub fn mount<M: Mtd>(mtd: M, options: &MountOptions) -> Result<Volume<M>> {
-    let Tuning { wear_spread, pool_blocks, .. } = options.tuning;
+    let Tuning { wear_spread, pool_blocks, loose_shares, .. } = options.tuning;
     let Tuning { node_size, journal_blocks, group_bytes, cached_nodes, .. } = options.tuning;
-    let limits = journal::Limits { node_size, journal_blocks, group_bytes, cached_nodes };
+    let limits =
+        journal::Limits { node_size, journal_blocks, group_bytes, cached_nodes, loose_shares };
     let blocks = attach(mtd, ebm::Limits { wear_spread, pool_blocks, scan: options.scan })?;
     let volume = Ffs::new(Journal::new(blocks, limits)?)?;
     rescue::mount_with_rescue(&volume)?;
@@ -142,7 +145,10 @@ impl<M: Mtd> Volume<M> {
         }
         self.store().check_writable()?;
         let (had, has_secret) = (self.features(), self.store().own_secret().is_some());
-        if had.contains(features) && (has_secret || !had.contains(Features::OWN_SECRET)) {
+        // Maps are made as soon as one header has the bit, so an interrupted call is finished first.
+        let is_unfinished = (had.contains(Features::OWN_SECRET) && !has_secret)
+            || (had.contains(Features::SHARED_MAPS) && self.store().blocks().is_gaining()?);
+        if had.contains(features) && !is_unfinished {
             return Ok(());
         }
         self.store().add_features(features)

@@ -10,6 +10,7 @@ use glintfs_core::ebm::Blocks;
 use glintfs_core::ffs::Positions;
 use glintfs_core::format::frame::{Frame, Label, SETTLED};
 use glintfs_core::format::{BlockHeader, Features};
+use glintfs_core::journal::Store;
 use glintfs_core::mtd::Geometry;
 use glintfs_core::units::{Address, Ino, Leb, Peb};
 use glintfs_core::volume::{self, FormatOptions, MountOptions, Tuning};
@@ -64,6 +65,29 @@ fn a_feature_is_used_only_once_an_earlier_release_is_sure_to_see_its_bit() {
     let changes = rig.chip.counts().changes();
     rig.fs.enable(Features::OWN_SECRET).unwrap();
     assert_eq!(rig.chip.counts().changes(), changes);
+}
+
+#[test]
+fn no_map_is_made_before_an_earlier_release_is_sure_to_see_the_bit() {
+    let (rig, _) = in_use();
+    assert_eq!(rig.fs.store().most_loose_shares(), None);
+    let before = rig.chip.record();
+    rig.fs.enable(Features::SHARED_MAPS).unwrap();
+    let (steps, mut used) = (rig.chip.take_recording(), 0);
+    let check = |image: Image| {
+        let Rig { chip, fs, .. } = Rig::mount(Chip::from(image), Default::default());
+        if fs.store().most_loose_shares().is_some() {
+            used += 1;
+            chip.turn_unstable();
+            for lost in 0..8 {
+                assert!(first_features(&chip).contains(Features::SHARED_MAPS));
+                chip.make_block_unreadable(Peb(lost));
+            }
+        }
+        Ok(())
+    };
+    for_each_cut(before, &steps, check).unwrap();
+    assert!(used > 0);
 }
 
 #[test]

@@ -17,7 +17,8 @@ use glintfs_model::random::Random;
 
 const CHIP: Geometry = geometry(2048, 128, 512);
 const BLOCK: u64 = 4096;
-const FORMATS: [Features; 1] = [Features { compatible: 0, read_only: 0, incompatible: 0 }];
+const FORMATS: [Features; 2] =
+    [Features { compatible: 0, read_only: 0, incompatible: 0 }, Features::SHARED_MAPS];
 
 /// Clean nodes are given back under pressure, so few are kept here.
 fn new_rig(features: Features) -> Rig {
@@ -67,9 +68,14 @@ fn laid_out(pieces: std::ops::Range<u64>, by: i64) -> Vec<(u64, u64)> {
 
 fn fill_up_to(rig: &Rig, available: u64) {
     control::set_privileged(false);
-    let bytes = Random::new(1).bytes((rig.fs.usage().available - available) as usize);
-    rig.put("filler", &bytes);
-    rig.fs.commit().unwrap();
+    // `df` understates, so it takes several rounds.
+    for round in 0.. {
+        rig.fs.commit().unwrap();
+        match rig.fs.usage().available.saturating_sub(available) {
+            ..4096 => break,
+            spare => rig.put(&format!("filler{round}"), &Random::new(round).bytes(spare as usize)),
+        };
+    }
 }
 
 #[test]
@@ -135,6 +141,22 @@ fn a_clone_and_a_collapse_need_only_the_space_that_they_take() {
         assert!(pieces_of(&rig, clone)[1..] == laid_out(1..50_000, -1));
         rig.assert_sound();
     }
+}
+
+#[test]
+fn with_maps_they_need_next_to_none() {
+    let rig = new_rig(Features::SHARED_MAPS);
+    let file = shared(&rig, "file", 20_000);
+    let flat = &rig.create("flat");
+    for n in 0..20_000 {
+        let (range, offset) = (2 * n * BLOCK..(2 * n + 1) * BLOCK, 2 * n * BLOCK);
+        rig.fs.remap(&Remap { source: &file, range, target: flat, offset, now: None }).unwrap();
+    }
+    fill_up_to(&rig, 64 << 10);
+    allocate(&rig, *flat, Allocation::Collapse, 1..2).unwrap();
+    let clone = rig.try_clone(*flat, "clone").unwrap();
+    assert!(pieces_of(&rig, clone)[1..] == laid_out(1..20_000, -1));
+    rig.assert_sound();
 }
 
 #[test]

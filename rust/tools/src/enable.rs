@@ -41,6 +41,8 @@ pub struct Args {
 enum Feature {
     /// A secret for checksums and name hashes that no image reveals
     OwnSecret,
+    /// Clones that share their lists of extents, so that many of them stay cheap
+    SharedMaps,
 }
 
 fn on_mount(args: &Args, features: Features) -> Result<()> {
@@ -75,6 +77,7 @@ fn on_flash(source: &Source<'_>, features: Features) -> Result<()> {
 pub fn run(args: &Args) -> Result<()> {
     let features = match args.feature {
         Feature::OwnSecret => Features::OWN_SECRET,
+        Feature::SharedMaps => Features::SHARED_MAPS,
     };
     if args.target.is_dir() {
         on_mount(args, features)?;

@@ -75,6 +75,7 @@ impl Start {
             pool_blocks: Some(random.pick(&[3, 5, 8])),
             group_bytes: random.pick(&[None, Some(0), Some(128)]),
             cached_nodes: None,
+            loose_shares: Some(random.pick(&[1, 1, 2])),
         };
         volume::mount(chip, &MountOptions { writable, scan: false, tuning })
     }
@@ -136,6 +137,7 @@ impl Start {
             compression,
             bad_per_1024,
             rescue_reserve,
+            features: if seed % 11 < 6 { Features::SHARED_MAPS } else { Features::default() },
             ..Default::default()
         };
         volume::format(self.device(&chip, nor::ERASE_UNITS[0])?, &options)?;

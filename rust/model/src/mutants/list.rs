@@ -194,6 +194,12 @@ mutants! {
     a_clone_not_counted by Explorer {
         "ffs/clones.rs", clone_range: "counts::raise_all(group, &source, &blocks)?" => "";
     }
+    a_map_that_keeps_its_shares_when_it_is_freed by Explorer {
+        "ffs/releases.rs", lower_first: "count.shares == 1" => "false";
+    }
+    a_merged_map_not_released by Explorer {
+        "ffs/gather.rs", step: "releases::add(group, &top)?" => "";
+    }
     early_nodes_left_in_the_write_buffer by Explorer {
         "journal/large.rs", check: "logs.write(head, Log::sync)" => "Ok::<_, Error>(())";
     }

@@ -72,9 +72,13 @@ pub struct Args {
     rescue_reserve: Option<u64>,
 
     /// Let all devices made from the image share its secret, so that releases without the feature
-    /// own-secret can mount it
+    /// own-secret can mount it; implies --no-shared-maps
     #[arg(long)]
     shared_secret: bool,
+
+    /// Leave out the feature shared-maps, so that releases without it can mount the volume
+    #[arg(long)]
+    no_shared_maps: bool,
 
     /// Print nothing but errors
     #[arg(short, long)]
@@ -158,6 +162,10 @@ impl Args {
             bad_per_1024: self.bad_reserve.unwrap_or(defaults.bad_per_1024),
             root_reserve: self.root_reserve,
             rescue_reserve: self.rescue_reserve,
+            features: match self.no_shared_maps || self.shared_secret {
+                true => defaults.features,
+                false => Features::SHARED_MAPS,
+            },
             ..defaults
         })
     }

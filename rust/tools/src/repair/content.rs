@@ -28,9 +28,18 @@ impl Repair<'_, '_> {
         let frozen_inodes = files.iter().filter(|file| file.content != file.ino);
         frozen_inodes.for_each(|file| _ = taken.remove(&file.ino));
 
-        let shares: Vec<_> = files.iter().flat_map(|file| self.mend_shares(file, &taken)).collect();
+        let maps = self.items.maps();
+        let may_name = |share: &Share| {
+            !taken.contains(&share.object) && maps.get(&share.object).unwrap_or(&0) == &share.level
+        };
+        let mut shares: Vec<_> =
+            files.iter().flat_map(|file| self.mend_shares(file, may_name)).collect();
+        shares.extend(self.mend_maps(&shares, may_name));
         self.recount(&shares, &contents);
         for file in &files {
+            for Share { range, .. } in self.items.shown(file) {
+                self.items.punch(file.content, &(range.start..range.end.next_multiple_of(BLOCK)));
+            }
             let past_end = self.items.extents(file.content, &(file.size..u64::MAX));
             let written = past_end.iter().filter(|it| it.payload != Payload::Reserved);
             written.for_each(|extent| self.items.punch(file.content, &extent.range));
@@ -45,8 +54,7 @@ impl Repair<'_, '_> {
     /// holes may then be a write that the gap held, and must not read as zeros.
     pub(super) fn lose_unrecorded_writes(&mut self) {
         for file in self.items.inodes().iter().filter(|it| it.file_type == FileType::Regular) {
-            let shares = self.items.shares(file.ino);
-            let shown = shares.iter().filter_map(|it| it.within(&(0..file.shares_end)));
+            let shown = self.items.shown(file).into_iter();
             let own = self.items.extents(file.content, &WHOLE).into_iter().map(|it| it.range);
             let mut found = Vec::from_iter(shown.map(|it| it.range).chain(own));
             let bytes = found.iter().map(|it| it.end - it.start).fold(0, u64::saturating_add);
@@ -59,19 +67,18 @@ impl Repair<'_, '_> {
         }
     }
 
-    /// Leaves a file only the shares that it shows, and none of its own bytes in their blocks.
-    fn mend_shares(&mut self, file: &Inode, not_frozen: &BTreeSet<Ino>) -> Vec<Share> {
+    /// Leaves a file only the shares that it shows.
+    fn mend_shares(&mut self, file: &Inode, may_name: impl Fn(&Share) -> bool) -> Vec<Share> {
         let (old, end) = (self.items.shares(file.ino), file.shares_end.next_multiple_of(BLOCK));
         self.items.remove_all(file.ino, Kind::Share);
         let mut kept: Vec<Share> = Vec::new();
         for share in old {
             let from = kept.last().map_or(0, |last| last.range.end);
             let Some(share) = share.within(&(from..end)) else { continue };
-            if not_frozen.contains(&share.object) {
+            if !may_name(&share) {
                 self.lose(file.content, share.range);
                 continue;
             }
-            self.items.punch(file.content, &share.range);
             self.items.put(share.key(file.ino), &share.encode());
             kept.push(share);
         }
@@ -130,9 +137,7 @@ impl Repair<'_, '_> {
 
     /// Stores how much a file has, and notes how much of that is lost.
     fn account(&mut self, file: &Inode) {
-        let shares = self.items.shares(file.ino);
-        let shares: Vec<_> =
-            shares.iter().filter_map(|it| it.within(&(0..file.shares_end))).collect();
+        let shares = self.items.shown(file);
         let own = self.items.extents(file.content, &WHOLE);
         let allocated: u64 = own
             .iter()

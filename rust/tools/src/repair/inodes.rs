@@ -49,6 +49,7 @@ impl Repair<'_, '_> {
             self.mend_xattrs(inode.ino);
             types.insert(inode.ino, inode.file_type);
         }
+        let maps = self.items.maps();
         self.items.retain(|key, _| match (key.kind, types.get(&key.object)) {
             (Kind::Data, _) => key.object != Ino(0),
             (Kind::Inode, Some(_)) => key.offset == 0,
@@ -56,6 +57,7 @@ impl Repair<'_, '_> {
             | (Kind::Target, Some(FileType::Symlink))
             | (Kind::Link, Some(FileType::Directory))
             | (Kind::Share, Some(FileType::Regular)) => true,
+            (Kind::Share, None) => maps.contains_key(&key.object),
             _ => key == Key::SETTINGS,
         });
     }

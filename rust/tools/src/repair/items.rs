@@ -100,6 +100,17 @@ impl Items {
         self.of(ino, Kind::Share).filter_map(|(key, value)| Share::decode(key, value)).collect()
     }
 
+    /// What a file's or a map's shares have of a range. Of two that overlap, the first counts.
+    pub fn shares_within(&self, owner: Ino, mut range: Range<u64>) -> Vec<Share> {
+        let items = self.0.range(Key::span(owner, Kind::Share, range.start..=u64::MAX));
+        let end = range.end;
+        let shares = items.filter_map(|(key, value)| Share::decode(*key, value));
+        shares
+            .take_while(|share| share.range.start < end)
+            .filter_map(|share| share.within(&range).inspect(|it| range.start = it.range.end))
+            .collect()
+    }
+
     pub fn all_extents(&self) -> impl Iterator<Item = Extent> + '_ {
         self.iter()
             .filter(|(key, _)| key.kind == Kind::Data)

@@ -6,7 +6,7 @@
 //! - `items`: the items in a map.
 //! - `records`: the journal, as far back as its blocks are still there.
 //! - `restore`: what the records can tell of the keys that the index has lost.
-//! - `inodes`, `content`, `names`: making the items agree.
+//! - `inodes`, `content`, `maps`, `names`: making the items agree.
 //! - `headless`: journal blocks that a mount misses, for salvage.
 //! - `salvage`: reading the result without storing it.
 
@@ -14,6 +14,7 @@ mod content;
 mod headless;
 mod inodes;
 mod items;
+mod maps;
 mod names;
 mod records;
 mod restore;

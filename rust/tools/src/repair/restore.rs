@@ -85,6 +85,7 @@ impl Repair<'_, '_> {
                 }
             }
         }
+        self.restore_maps(&recorded.all);
         self.restore_names(&recorded);
         for mut inode in self.items.inodes() {
             let is_lost = self.is_lost(Key::inode(inode.ino));
@@ -111,8 +112,9 @@ impl Repair<'_, '_> {
         let files = self.items.inodes().into_iter().filter(|it| it.file_type == FileType::Regular);
         let mut shown = BTreeMap::<_, Vec<Ino>>::new();
         for file in files {
-            for share in self.items.shares(file.ino) {
-                let place = (share.object, share.offset, share.shown().end);
+            for share in self.items.shown(&file) {
+                let end = share.shown().end.next_multiple_of(BLOCK);
+                let place = (share.object, share.offset, end);
                 shown.entry(place).or_default().push(file.ino);
             }
             self.restore_file(&file, &recorded, records)?;
@@ -130,6 +132,27 @@ impl Repair<'_, '_> {
             }
         }
         Ok(())
+    }
+
+    /// What a map shows at a place never changes, so its records hold however old they are.
+    fn restore_maps(&mut self, recorded: &Items) {
+        let mut done = BTreeSet::new();
+        loop {
+            let due = Vec::from_iter(self.items.maps().into_keys().filter(|map| done.insert(*map)));
+            if due.is_empty() {
+                return;
+            }
+            for map in due {
+                for window in self.lost_windows(map, Kind::Share, WHOLE) {
+                    let known = self.items.shares_within(map, window.clone());
+                    for hole in super::items::holes(&window, known.into_iter().map(|it| it.range)) {
+                        for share in recorded.shares_within(map, hole) {
+                            self.items.put(share.key(map), &share.encode());
+                        }
+                    }
+                }
+            }
+        }
     }
 
     fn is_missing(&self, key: Key) -> bool {
@@ -227,21 +250,22 @@ impl Repair<'_, '_> {
                 self.note(file.ino, FROM_OLD_RECORDS);
             }
         }
-        let shared: Vec<_> = self
-            .items
-            .shares(file.ino)
-            .iter()
-            .filter_map(|it| it.within(&(0..file.shares_end)))
-            .map(|it| it.range)
-            .collect();
+        let (data, maps): (Vec<_>, Vec<_>) =
+            self.items.reached(file).into_iter().partition(|share| share.level == 0);
+        let shared = Vec::from_iter(data.into_iter().map(|share| share.range));
         let own = self.items.extents(object, &WHOLE).into_iter().map(|extent| extent.range);
         let found: u64 = own.chain(shared.clone()).map(|range| range.end - range.start).sum();
         if found > file.allocated {
             holes.iter().for_each(|hole| self.items.punch(object, hole));
         }
-        let windows =
-            windows.into_iter().chain(self.lost_windows(file.ino, Kind::Share, 0..file.shares_end));
-        for window in windows.filter(|_| found != file.allocated) {
+        let mut windows = windows;
+        windows.extend(self.lost_windows(file.ino, Kind::Share, 0..file.shares_end));
+        for map in maps {
+            let in_file = |offset| map.range.start + (offset - map.offset);
+            let lost = self.lost_windows(map.object, Kind::Share, map.shown());
+            windows.extend(lost.iter().map(|it| in_file(it.start)..in_file(it.end)));
+        }
+        for window in windows.into_iter().filter(|_| found != file.allocated) {
             for part in super::items::holes(&window, shared.clone()) {
                 self.items
                     .holes(object, &part)

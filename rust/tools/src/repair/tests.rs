@@ -2,6 +2,8 @@
 
 //! Repair on the simulated chip, where blocks can vanish and the power can fail.
 
+mod clones;
+
 use super::{repair, salvage, Remapped};
 use glintfs_core::afs::{FileType, Inode, Name, Time};
 use glintfs_core::check::check;

@@ -39,7 +39,7 @@ fn each_device_made_from_an_image_draws_a_secret_of_its_own() {
     for make in [MKFS.into(), format!("SOURCE_DATE_EPOCH=5 {MAKE} --root tree")] {
         let desk = Desk::new();
         desk.sh(&format!("mkdir tree; seq 999 >tree/file; {make} image"));
-        assert!(shows_own_secret(&desk) && incompatible_bits(&desk) == 1, "{make}");
+        assert!(shows_own_secret(&desk) && incompatible_bits(&desk) == 3, "{make}");
         desk.expect("glintfs info image", 0, "own-secret");
         desk.expect_unchanged("glintfs enable own-secret image", 0, REFUSED);
 
@@ -72,6 +72,18 @@ fn a_volume_of_the_first_release_gains_the_feature_once_and_loses_nothing() {
         assert_whole(&desk, name);
         desk.expect_unchanged("glintfs enable own-secret image", 0, REFUSED);
     }
+}
+
+#[test]
+fn shared_maps_can_be_left_out_and_enabled_later() {
+    let desk = Desk::new();
+    desk.sh(&format!("{MKFS} --no-shared-maps image"));
+    assert_eq!(incompatible_bits(&desk), 1);
+
+    let desk = unpacked("clean");
+    desk.expect("glintfs enable shared-maps image", 0, "shared-maps is enabled");
+    assert_eq!(incompatible_bits(&desk), 2);
+    assert_whole(&desk, "clean");
 }
 
 #[test]

@@ -1,0 +1,95 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading through maps: frozen objects that hold shares in place of extents.
+//!
+//! A share's level is 0 if it names data, and else above that of every share in its map. So each
+//! descent ends, whatever is on flash. A map can have holes, and a file may have extents there.
+
+use super::shares;
+use crate::afs::Inode;
+use crate::error::{Error, Place, Result};
+use crate::format::Share;
+use crate::journal::Items;
+use crate::platform::yield_now;
+use core::ops::Range;
+
+/// Is shown a share, and says whether to go on.
+pub(crate) type Visit<'a> = dyn FnMut(Share) -> Result<bool> + 'a;
+
+/// Shows `visit` the shares of a map that `window` shows, each at its place in the window.
+pub(super) fn children(items: &dyn Items, window: &Share, visit: &mut Visit<'_>) -> Result<()> {
+    shares::each_stored(items, window.object, window.shown(), &mut |child| {
+        if child.level >= window.level {
+            return Err(Error::Corrupt("a share at the wrong level", Place::Inode(window.object)));
+        }
+        visit(child.at(window.range.start + (child.range.start - window.offset)))
+    })
+}
+
+/// Shows `visit` what a share stands for, as shares of level `floor` or less.
+pub(super) fn each_within(
+    items: &dyn Items,
+    top: &Share,
+    floor: u8,
+    visit: &mut Visit<'_>,
+) -> Result<()> {
+    if top.level <= floor {
+        return visit(top.clone()).map(drop);
+    }
+    // It keeps no path, and starts from the top again at the end of each map.
+    let (mut next, mut goes_on) = (Some(top.clone()), true);
+    while let Some(window) = next.take().filter(|_| goes_on) {
+        children(items, &window, &mut |child| {
+            if child.level > floor {
+                next = Some(child);
+                return Ok(false);
+            }
+            goes_on = visit(child)?;
+            Ok(goes_on)
+        })?;
+        if next.is_none() {
+            next = top.within(&(window.range.end..u64::MAX)).inspect(|_| yield_now());
+        }
+    }
+    Ok(())
+}
+
+/// The first of those.
+pub(super) fn first_within(items: &dyn Items, top: &Share, floor: u8) -> Result<Option<Share>> {
+    let mut first = None;
+    each_within(items, top, floor, &mut |share| Ok(first.replace(share).is_some()))?;
+    Ok(first)
+}
+
+/// The bytes of a share that are no hole.
+pub(super) fn bytes_within(items: &dyn Items, top: &Share) -> Result<u64> {
+    let mut bytes = 0;
+    each_within(items, top, 0, &mut |share| {
+        bytes += share.bytes();
+        yield_now();
+        Ok(true)
+    })?;
+    Ok(bytes)
+}
+
+/// A range of a file, as if the file were a map.
+pub(super) fn window(inode: &Inode, range: Range<u64>) -> Option<Share> {
+    let range = range.start..range.end.min(inode.shares_end);
+    let (object, offset) = (inode.ino, range.start);
+    (!range.is_empty()).then_some(Share { range, object, offset, level: u8::MAX })
+}
+
+/// Shows `visit` the data that a file shares in a range, until it returns false.
+pub(crate) fn each(
+    items: &dyn Items,
+    inode: &Inode,
+    range: Range<u64>,
+    visit: &mut Visit<'_>,
+) -> Result<()> {
+    window(inode, range).map_or(Ok(()), |window| each_within(items, &window, 0, visit))
+}
+
+/// The first of those shares.
+pub(super) fn first(items: &dyn Items, inode: &Inode, range: Range<u64>) -> Result<Option<Share>> {
+    window(inode, range).map_or(Ok(None), |window| first_within(items, &window, 0))
+}
