@@ -11,6 +11,7 @@ mod kunit;
 mod vfs;
 
 use glintfs_sys::mtd::Watch;
+use glintfs_sys::platform::FullReclaim;
 use glintfs_sys::vfs::Registration;
 use kernel::prelude::{module, Result, ThisModule};
 
@@ -25,11 +26,12 @@ module! {
 struct Module {
     _registration: Registration,
     _watch: Watch,
+    _reclaim: FullReclaim,
 }
 
 impl kernel::Module for Module {
     fn init(module: &'static ThisModule) -> Result<Self> {
-        let _watch = Watch::new()?;
-        Ok(Self { _registration: Registration::new::<vfs::Glintfs>(module)?, _watch })
+        let (_watch, _reclaim) = (Watch::new()?, FullReclaim::new()?);
+        Ok(Self { _registration: Registration::new::<vfs::Glintfs>(module)?, _watch, _reclaim })
     }
 }

@@ -10,6 +10,7 @@
 /* Memory and tasks. */
 CONSTANT(size_t, PAGE_SIZE);
 CONSTANT(size_t, LZ4_MEM_COMPRESS);
+CONSTANT(gfp_t, GFP_KERNEL);
 CONSTANT(gfp_t, GFP_NOFS);
 CONSTANT(gfp_t, GFP_HIGHUSER_MOVABLE);
 CONSTANT(gfp_t, __GFP_FS);

@@ -55,6 +55,9 @@ struct mtd_info *__mtd_next_device(int index);
 
 /* Memory. */
 void *glintfs_kvmalloc(size_t size, gfp_t flags) { return kvmalloc(size, flags); }
+unsigned long glintfs_get_free_page(gfp_t flags) { return __get_free_page(flags); }
+void glintfs_init_work(struct work_struct *work, work_func_t run) { INIT_WORK(work, run); }
+bool glintfs_queue_unbound_work(struct work_struct *work) { return queue_work(system_unbound_wq, work); }
 unsigned int glintfs_memalloc_nofs_save(void) { return memalloc_nofs_save(); }
 void glintfs_memalloc_nofs_restore(unsigned int flags) { memalloc_nofs_restore(flags); }
 void glintfs_memalloc_retry_wait(gfp_t flags) { memalloc_retry_wait(flags); }

@@ -1,8 +1,10 @@
-//! Allocations that fail, and more dirty data than there is memory.
+//! Allocations that fail, more dirty data than there is memory, and no memory at all.
 
 use std::fs;
-use std::io;
+use std::io::{self, Read};
 use std::os::unix::fs::{FileExt, symlink};
+use std::os::unix::process::ExitStatusExt;
+use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 use glintfs_runner::{Chip, Flavour};
@@ -15,11 +17,11 @@ use crate::support::*;
 use crate::volume::Volume;
 
 pub fn scenarios() -> Vec<Scenario> {
-    named![each_allocation_can_fail, a_file_larger_than_memory]
+    named![each_allocation_can_fail, a_file_larger_than_memory, a_clone_with_no_memory_left]
 }
 
 pub fn steps() -> Vec<Step> {
-    named![fail_each_allocation, write_and_read_back]
+    named![fail_each_allocation, write_and_read_back, clone_with_no_memory_left, hold_memory]
 }
 
 fn each_allocation_can_fail(bench: &Bench) -> Result<()> {
@@ -160,4 +162,62 @@ fn write_and_read_back(_: &[&str]) -> Result<()> {
     pieces.try_for_each(|n| same_bytes(&read_at(&file, n << 20, MIB)?, &noise(n, MIB)))?;
     drop(file);
     volume.unmount_and_check()
+}
+
+fn a_clone_with_no_memory_left(bench: &Bench) -> Result<()> {
+    let chip = Chip::temporary("4K,256K,128".parse()?)?;
+    let guest = bench.guest().chip(&chip).memory_mib(256);
+    guest.run(&bench.step(clone_with_no_memory_left, &[]))?.expect_success().map(drop)
+}
+
+/// Only a flush, a clone and a write ask for memory, and none of them may enter a file system for
+/// it. The OOM killer has to come all the same, and nothing may be lost.
+fn clone_with_no_memory_left(_: &[&str]) -> Result<()> {
+    const PIECES: u64 = 1000;
+    let (volume, page, content) = (Volume::fresh(0)?, PAGE as u64, noise(1, MIB));
+    let (source, clone, other) = (open("source")?, open("clone")?, open("other")?);
+    (0..PIECES).try_for_each(|n| source.write_all_at(&n.to_le_bytes(), 2 * n * page))?;
+
+    let mut command = Command::new(std::env::current_exe()?);
+    command.args(["step", super::step_name(hold_memory)]).stdout(Stdio::piped());
+    let mut hog = command.spawn()?;
+    fs::write(format!("/proc/{}/oom_score_adj", hog.id()), "1000")?;
+    hog.stdout.take().context("no pipe")?.read_exact(&mut [0])?;
+    // A page fault of this program would bring the OOM killer by itself.
+    rustix::mm::mlockall(rustix::mm::MlockAllFlags::CURRENT)?;
+    fs::write("/proc/sys/vm/drop_caches", "3")?;
+
+    let watermark = open("/proc/sys/vm/min_free_kbytes")?;
+    let usual = fs::read("/proc/sys/vm/min_free_kbytes")?;
+    let too_high = (proc_number("meminfo", "MemFree:")? + (32 << 10)).to_string();
+    // The OOM killer's report has a call trace, which on the console would fail the run.
+    fs::write("/proc/sys/kernel/printk", "1")?;
+    let log = logged_during(|| {
+        watermark.write_all_at(too_high.as_bytes(), 0)?;
+        rustix::fs::ioctl_ficlone(&clone, &source)?;
+        other.write_all_at(&content, 0).and_then(|()| other.sync_all())?;
+        Ok(watermark.write_all_at(&usual, 0)?)
+    })?;
+    fs::write("/proc/sys/kernel/printk", "5")?;
+    ensure!(!log.iter().any(|line| line.contains("WARNING") || line.contains("BUG")), "{log:#?}");
+    ensure!(log.iter().any(|line| line.contains("allocate_one_page")), "{log:#?}");
+
+    wait_until("the OOM killer has come", || Ok(hog.try_wait()?.is_some()))?;
+    assert_eq!(hog.wait()?.signal(), Some(9));
+    drop((source, clone, other));
+    volume.unmount_and_check()?;
+    volume.mount()?;
+    let clone = open("clone")?;
+    for n in 0..PIECES {
+        same_bytes(&read_at(&clone, 2 * n * page, 8)?, &n.to_le_bytes())?;
+    }
+    holds("other", &content)
+}
+
+fn hold_memory(_: &[&str]) -> Result<()> {
+    let _held = std::hint::black_box(vec![1u8; 96 * MIB]);
+    println!();
+    loop {
+        std::thread::park();
+    }
 }

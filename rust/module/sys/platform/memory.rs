@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The heap. No allocation reclaims through a file system, since the caller may hold its locks.
+//! `reclaim` sees to it that one which finds no memory still brings the OOM killer.
 
 use crate::c;
 use core::alloc::Layout;

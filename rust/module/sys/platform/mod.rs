@@ -4,6 +4,7 @@
 
 mod compress;
 mod memory;
+mod reclaim;
 mod sync;
 mod vec;
 
@@ -11,6 +12,7 @@ pub use crate::log::is_within_rate;
 pub use crate::task::is_dying;
 pub use compress::{Algorithm, Compressor, Decompressor};
 pub use memory::{AllocError, Shared};
+pub use reclaim::FullReclaim;
 pub use sync::{LockClass, Mutex, MutexGuard, ReadGuard, RwLock, WriteGuard};
 pub use vec::Vec;
 
