@@ -50,7 +50,11 @@ fn lived_in(rounds: u32) -> (Chip, Machine<Bare>) {
         run(&mut machine, &[Call::Make(dir, What::Directory)]);
         run(
             &mut machine,
-            &put(&path, 0, if n % 2 == 0 { Data::Noise(n, 50 * n) } else { Data::Runs(n, 9000) }),
+            &put(
+                &path,
+                0,
+                if n % 2 == 0 { Data::Noise(n, 50 * n.max(1)) } else { Data::Runs(n, 9000) },
+            ),
         );
     }
     let colour = Attribute::Xattr("user.colour".into(), Some(Data::Noise(1, 700)));
