@@ -200,7 +200,7 @@ fn clone_with_no_memory_left(_: &[&str]) -> Result<()> {
     })?;
     fs::write("/proc/sys/kernel/printk", "5")?;
     ensure!(!log.iter().any(|line| line.contains("WARNING") || line.contains("BUG")), "{log:#?}");
-    ensure!(log.iter().any(|line| line.contains("allocate_one_page")), "{log:#?}");
+    ensure!(log.iter().any(|line| line.contains("Killed process")), "{log:#?}");
 
     wait_until("the OOM killer has come", || Ok(hog.try_wait()?.is_some()))?;
     assert_eq!(hog.wait()?.signal(), Some(9));
