@@ -19,7 +19,7 @@ use crate::format::BlockHeader;
 use crate::mtd::{BadBlockBound, Geometry, Mtd, Quality};
 use crate::units::Peb;
 use core::fmt::Arguments;
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
 /// How many places are searched for a header that gives the block size of a volume on NOR.
 const HEADERS_SOUGHT: u32 = 64;
@@ -60,12 +60,15 @@ pub struct Device<D> {
     geometry: Geometry,
     /// A programmed page was seen to have its error-correcting code in the out-of-band area.
     shows_ecc: AtomicBool,
+    /// The number of the page of NAND that was programmed last.
+    last_programmed: AtomicU32,
 }
 
 impl<D: Driver> Device<D> {
     /// The device in the geometry that a new volume gets.
     pub fn new(driver: D, info: Info) -> Result<Self> {
-        Ok(Self { driver, info, geometry: info.geometry()?, shows_ecc: false.into() })
+        let (shows_ecc, last_programmed) = Default::default();
+        Ok(Self { driver, info, geometry: info.geometry()?, shows_ecc, last_programmed })
     }
 
     /// The device in the geometry of its volume. On NOR that may have other blocks than a new one
@@ -135,13 +138,17 @@ impl<D: Driver> Device<D> {
         u64::from(peb.0) * u64::from(self.geometry.block_size) + u64::from(offset)
     }
 
-    /// Whether a program would show in the out-of-band area. The block's first page has had one.
+    /// Whether a program would show in the out-of-band area. The block's first page has had one, but
+    /// the code of so short a header can be nearly all ones, and then is in every block.
     fn shows_ecc(&self, peb: Peb) -> bool {
-        if !self.shows_ecc.load(Relaxed)
-            && self.driver.spare_zero_bits(self.at(peb, 0)) >= Some(LEAST_ECC_ZEROS)
-            // A bad mark is zeros too.
-            && self.is_bad(peb) == Ok(false)
-        {
+        let has_code = |(peb, offset)| {
+            self.driver.spare_zero_bits(self.at(peb, offset)) >= Some(LEAST_ECC_ZEROS)
+                // A bad mark is zeros too.
+                && self.is_bad(peb) == Ok(false)
+        };
+        let (last, pages) = (self.last_programmed.load(Relaxed), self.geometry.pages_per_block());
+        let last = (Peb(last / pages), last % pages * self.geometry.page_size);
+        if !self.shows_ecc.load(Relaxed) && [(peb, 0), last].into_iter().any(has_code) {
             self.shows_ecc.store(true, Relaxed);
         }
         self.shows_ecc.load(Relaxed)
@@ -160,7 +167,12 @@ impl<D: Driver> Mtd for Device<D> {
     fn program(&self, peb: Peb, offset: u32, page: &[u8]) -> Result<()> {
         match self.info.is_nor() {
             true => self.program_nor(peb, offset, page),
-            false => self.driver.program(self.at(peb, offset), page),
+            false => {
+                let first = peb.0.wrapping_mul(self.geometry.pages_per_block());
+                let number = first.wrapping_add(offset / self.geometry.page_size);
+                self.last_programmed.store(number, Relaxed);
+                self.driver.program(self.at(peb, offset), page)
+            }
         }
     }
 
@@ -204,3 +216,6 @@ impl<D: Driver> Mtd for Device<D> {
         self.driver.log(message);
     }
 }
+
+#[cfg(test)]
+mod tests;
