@@ -10,7 +10,7 @@
 //! yet; overlayfs lists it from the lower layer.
 
 use super::{Cache, CachedFile, PageStore, Pending};
-use crate::afs::{Afs, Name, Time};
+use crate::afs::{Afs, Attributes, Name, Time};
 use crate::error::{Error, Result};
 use crate::lock_order;
 use crate::platform::{Mutex, Shared, Vec};
@@ -19,6 +19,12 @@ use core::sync::atomic::{AtomicBool, Ordering::Acquire, Ordering::Release};
 
 /// The budget of a link, in bytes of content. It covers the longest name in the index.
 const LINK_BUDGET: u32 = 1024;
+
+/// Whether a change makes overlayfs show a file's own content in place of the lower file's. Before
+/// an `O_TRUNC` that content is only a hole.
+pub(super) fn ends_metacopy(attributes: &Attributes<'_>) -> bool {
+    attributes.xattr.is_some_and(|it| it.value.is_none() && it.name.ends_with(b".overlay.metacopy"))
+}
 
 /// A link that is held back.
 pub(super) struct HeldName {
@@ -84,24 +90,24 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     /// begins a rewrite, and the link counts as made when the rewrite ends. The owners of the
     /// stores see to the times.
     pub fn link_copy_up(&self, file: &CachedFile<S>, name: Name<'_>, now: Time) -> Result<()> {
-        let mut pending = file.gate.lock();
-        let is_blank = file.store.size() == 0 && pending.name.is_none();
-        if !is_blank || self.lower.take_budget(LINK_BUDGET, None).is_err() {
-            drop(pending);
-            return self.link(file, name, now);
+        let take_budget = || self.lower.take_budget(LINK_BUDGET, None);
+        if file.store.size() > 0 || self.with_space(file, take_budget).is_err() {
+            return self.link(file, name, now).inspect(|()| file.owe_flush());
         }
+        let mut pending = file.gate.lock();
         let held = self.held_names.add(file.ino, name);
         pending.name = Some(held.inspect_err(|_| self.lower.return_budget(LINK_BUDGET))?);
-        let keeps_old_version = pending.keeps_old_version();
-        file.begin_rewrite(&mut pending, keeps_old_version);
+        file.begin_rewrite(&mut pending);
         file.store.request_write_back();
         Ok(())
     }
 
-    /// Flushes a file if its name is held back.
+    /// Flushes a file if its name is held back. A rewrite that follows is flushed at its close, since
+    /// the empty copy is all that flash has till then.
     pub(super) fn flush_name(&self, file: &CachedFile<S>) -> Result<()> {
         if self.held_names.find_by(|it| it.file == file.ino).is_some() {
             self.flush(file)?;
+            file.owe_flush();
         }
         Ok(())
     }

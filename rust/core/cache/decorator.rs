@@ -50,6 +50,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Afs for Cache<A, S> {
 
     fn link(&self, file: &Self::File, name: Name<'_>, now: Time) -> Result<()> {
         self.held_names.check_unused(name)?;
+        self.flush_name(file)?;
         // A file that is made unnamed and then linked is meant to appear whole.
         if self.lower.inode(file.ino)?.links == 0 {
             self.flush(file)?;

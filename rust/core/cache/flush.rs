@@ -141,7 +141,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         let flushed = self.send_batch(file, pending)?;
         if flushed.finished {
             self.send_name(file, pending)?;
-            file.set_rewrite(pending, None);
+            file.forget_rewrite(pending);
         }
         Ok(flushed)
     }
@@ -162,14 +162,16 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         let runs = batch.runs.clone().map(|(offset, at)| Run { offset, bytes: &buffer[at] });
         let runs = &runs[..batch.run_count];
         let grow = batch.last.then_some(size);
-        let (times, lost) = (Some(file.store.times()), batch.lost.as_ref());
+        let written = runs.last().map_or(0, |run| run.offset + run.bytes.len() as u64);
+        let kept = pending.lower_size.min(cut.unwrap_or(u64::MAX));
+        // A new time must not vouch for bytes that a later batch has yet to replace.
+        let times = (batch.last || written >= kept).then(|| file.store.times());
+        let lost = batch.lost.as_ref();
         let unshared = !file.may_borrow();
         let change = Change { cut, runs, lost, grow, times, budgeted: true, unshared };
         self.lower.change(&file.ino, &change)?;
         file.loans.expire();
 
-        let written = runs.last().map_or(0, |run| run.offset + run.bytes.len() as u64);
-        let kept = pending.lower_size.min(cut.unwrap_or(u64::MAX));
         pending.lower_size = grow.unwrap_or(kept.max(written));
         *file.limit.lock() = None;
         for page in batch.pages.iter_mut() {

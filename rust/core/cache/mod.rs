@@ -169,7 +169,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     pub fn forget(&self, file: &CachedFile<S>) {
         let mut pending = file.gate.lock();
         self.unregister(&mut pending);
-        file.set_rewrite(&mut pending, None);
+        file.forget_rewrite(&mut pending);
         self.forget_name(file, &mut pending);
         self.drop_dirty_pages(file, &mut pending, 0);
         *file.limit.lock() = None;

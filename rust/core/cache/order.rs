@@ -6,7 +6,7 @@
 //! in between would show the replaced bytes to whoever the file was given to next, or under a time
 //! that says they are new. Bytes that are only added can wait: without them the file is short.
 
-use super::{Cache, CachedFile, Page, PageStore, Pending};
+use super::{copy_up, Cache, CachedFile, Page, PageStore, Pending};
 use crate::afs::{Afs, Attributes};
 use crate::error::Result;
 use crate::units::{Ino, PageNo};
@@ -45,7 +45,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         attributes: &Attributes<'_>,
     ) -> Result<()> {
         let mut pending = file.gate.lock();
-        if Self::has_replaced(file, &pending) {
+        if Self::has_replaced(file, &pending) || pending.name.is_some() {
             // Programs set the mode that a file already has in the middle of rewriting it.
             if self.sets_only_change_time(file, attributes)? {
                 return Ok(());
@@ -53,6 +53,9 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
             self.flush_all(file, &mut pending)?;
         }
         self.lower.set_attributes(&file.ino, attributes)?;
+        if copy_up::ends_metacopy(attributes) {
+            file.owe_flush();
+        }
         if attributes.times.is_some() {
             // A rescue must not bring back the times of the last write.
             self.update_record(file, &mut pending, attributes.times);

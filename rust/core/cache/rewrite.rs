@@ -19,7 +19,7 @@ pub(super) struct Writers {
     count: AtomicU32,
     /// Mirrors [`Pending::rewrite`].
     are_rewriting: AtomicBool,
-    /// Write-back has passed the rewrite by, or safe sync had no record for a part of it.
+    /// The rewrite has to be flushed at its end, as when write-back has passed it by.
     owe_a_flush: AtomicBool,
 }
 
@@ -30,6 +30,8 @@ pub(super) struct Rewrite {
     /// The dirty pages and the records are still those of the version before, for a panic to save.
     /// All of them lie past the end of the file.
     keeps_old_version: bool,
+    /// False between overlayfs's link and an `O_TRUNC`, which may not follow.
+    is_truncated: bool,
 }
 
 impl Pending {
@@ -62,18 +64,20 @@ impl<S: PageStore> CachedFile<S> {
         self.is_in_rewrite()
     }
 
-    pub(super) fn set_rewrite(&self, pending: &mut Pending, rewrite: Option<Rewrite>) {
-        pending.rewrite = rewrite;
-        self.writers.are_rewriting.store(rewrite.is_some(), SeqCst);
-        if rewrite.is_none() {
-            self.writers.owe_a_flush.store(false, SeqCst);
-        }
+    pub(super) fn forget_rewrite(&self, pending: &mut Pending) {
+        pending.rewrite = None;
+        self.writers.are_rewriting.store(false, SeqCst);
+        self.writers.owe_a_flush.store(false, SeqCst);
     }
 
-    /// Begins a rewrite, unless one is open.
-    pub(super) fn begin_rewrite(&self, pending: &mut Pending, keeps_old_version: bool) {
-        let began_ms = pending.rewrite.map_or_else(monotonic_ms, |open| open.began_ms);
-        self.set_rewrite(pending, Some(Rewrite { began_ms, keeps_old_version }));
+    /// The rewrite that is open, or else a new one.
+    pub(super) fn begin_rewrite<'a>(&self, pending: &'a mut Pending) -> &'a mut Rewrite {
+        self.writers.are_rewriting.store(true, SeqCst);
+        pending.rewrite.get_or_insert_with(|| Rewrite {
+            began_ms: monotonic_ms(),
+            keeps_old_version: false,
+            is_truncated: false,
+        })
     }
 }
 
@@ -82,29 +86,33 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     /// first write or a close, so a panic before those leaves the old version.
     pub fn truncate_at_open(&self, file: &CachedFile<S>) -> Result<()> {
         let mut pending = file.gate.lock();
-        // No write-back can free the records of a rewrite, so it may inherit only a few.
-        let may_inherit = file.holds_back_little() && self.registry.has_room_for_rewrite();
-        if pending.slot.is_some() && !may_inherit && !file.is_in_rewrite() {
+        // No write-back can free the records of a rewrite, so it may inherit only a few. A mapping
+        // must lose its pages now.
+        let is_mapped = file.store.is_mapped();
+        let is_few = file.holds_back_little() && self.registry.has_room_for_rewrite();
+        if pending.slot.is_some() && (is_mapped || !is_few) && !file.is_in_rewrite() {
             self.flush_all(file, &mut pending)?;
         }
-        let is_on_record = pending.slot.is_some();
-        file.begin_rewrite(&mut pending, is_on_record);
+        let keeps_old_version = pending.slot.is_some() && !is_mapped;
+        let rewrite = file.begin_rewrite(&mut pending);
+        (rewrite.keeps_old_version, rewrite.is_truncated) = (keeps_old_version, true);
         Self::cut(file, 0);
-        match is_on_record {
-            true => file.store.unmap_all(),
-            false => self.drop_pages(file, &mut pending, 0),
+        if !keeps_old_version {
+            self.update_record(file, &mut pending, None);
+            self.drop_pages(file, &mut pending, 0);
         }
         file.store.request_write_back();
         Ok(())
     }
 
     /// Ends an open for writing. If it fails, write-back tries again.
-    pub fn close(&self, file: &CachedFile<S>) -> Result<()> {
-        file.writers.count.fetch_sub(1, SeqCst);
+    pub fn close(&self, file: &CachedFile<S>, has_written: bool) -> Result<()> {
+        let is_last = file.writers.count.fetch_sub(1, SeqCst) == 1;
         if !file.is_in_rewrite() {
             return Ok(());
         }
-        let is_unwritten = file.store.size() == 0;
+        // A writer from before the `O_TRUNC` says nothing of whether the file is meant to stay empty.
+        let is_unwritten = file.store.size() == 0 && (is_last || !has_written);
         let mut ticket =
             if is_unwritten { self.ticket(file) } else { self.registry.empty_ticket() };
         let mut pending = file.gate.lock();
@@ -112,9 +120,11 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
             self.drop_old_version(file, &mut pending);
             self.register(file, &mut pending, &mut ticket);
         }
-        match file.writers.count.load(SeqCst) {
-            0 => self.end_rewrite(file, &mut pending),
-            _ => Ok(()),
+        // Overlayfs closes its own copy when the open that needed it returns.
+        let is_plain_open = pending.rewrite.is_some_and(|rewrite| !rewrite.is_truncated);
+        match is_plain_open || file.writers.count.load(SeqCst) == 0 {
+            true => self.end_rewrite(file, &mut pending),
+            false => Ok(()),
         }
     }
 
@@ -163,18 +173,18 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
             self.flush_all(file, pending).inspect_err(|_| {
                 // With no writer left, nothing else would end it.
                 if file.writers.count.load(SeqCst) == 0 {
-                    file.set_rewrite(pending, None);
+                    file.forget_rewrite(pending);
                 }
             })?;
         }
-        file.set_rewrite(pending, None);
+        file.forget_rewrite(pending);
         Ok(())
     }
 
     /// Completes the truncation that began a rewrite. It comes before any use of the file's pages.
     pub(super) fn drop_old_version(&self, file: &CachedFile<S>, pending: &mut Pending) {
-        if pending.keeps_old_version() {
-            file.begin_rewrite(pending, false);
+        if let Some(rewrite) = pending.rewrite.as_mut().filter(|it| it.keeps_old_version) {
+            rewrite.keeps_old_version = false;
             self.update_record(file, pending, None);
             self.drop_pages(file, pending, 0);
         }

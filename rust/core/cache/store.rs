@@ -117,8 +117,8 @@ pub trait PageStore: Sized {
     /// Drops the pages of a range of bytes that are clean and not in use.
     fn drop_clean(&self, range: Range<u64>);
 
-    /// Takes every page out of the file's mappings, private copies too, but keeps them in the store.
-    fn unmap_all(&self);
+    /// Whether the file has a mapping.
+    fn is_mapped(&self) -> bool;
 
     /// Tells the administrator, and whoever syncs the file, that bytes were damaged in memory.
     fn report_lost(&self, range: Range<u64>);

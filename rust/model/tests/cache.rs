@@ -134,3 +134,20 @@ fn only_replaced_bytes_are_flushed_ahead_of_rights_and_times() {
     cache.write_back_inode(&file, false).unwrap();
     assert_eq!(cache.inode(old).unwrap().times, stored);
 }
+
+#[test]
+fn a_new_time_waits_for_the_last_overwritten_byte() {
+    let rig = Rig::new(geometry(2048, 128, 128));
+    let ino = rig.create("file");
+    let files = Files::<_, PAGE>::new(rig.fs, 0).unwrap();
+    let (cache, file) = (files.cache(), files.get(ino).unwrap());
+    cache.write(&file, 0, &vec![1; 40 * PAGE]).unwrap();
+    cache.flush(&file).unwrap();
+    let (old, new) = (file.store().times(), Times::all(Time { seconds: 1 << 32, nanos: 0 }));
+    file.store().set_times(new);
+    cache.write(&file, 0, &vec![2; 40 * PAGE]).unwrap();
+    for due in [old, new] {
+        cache.write_back(&file, 1).unwrap();
+        assert_eq!(cache.inode(ino).unwrap().times, due);
+    }
+}

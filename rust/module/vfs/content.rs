@@ -74,9 +74,9 @@ impl FileOperations for Glintfs {
     }
 
     /// Nobody can be told of an error here. The file stays dirty, so write-back meets it again.
-    fn close(inode: &Inode) {
+    fn close(inode: &Inode, has_written: bool) {
         let (mounted, file) = (inode.super_block().volume(), &inode.data().file);
-        if mounted.call(|cache| cache.close(file)) == Err(ENOMEM) {
+        if mounted.call(|cache| cache.close(file, has_written)) == Err(ENOMEM) {
             _ = persist(|| mounted.call(|cache| cache.flush(file)));
         }
     }

@@ -101,7 +101,11 @@ pub(super) fn change<T>(
 
 /// Writes back every dirty file, in the calling task, but for open rewrites.
 pub(super) fn write_back(sb: &SuperBlock) {
-    sb.each_dirty_inode(|inode| inode.write_back(false));
+    sb.each_dirty_inode(|inode| match &inode.data().file {
+        // Through Linux, it would count as freshly dirtied, and never expire.
+        file if file.is_in_rewrite() => _ = sb.volume().cache.write_back_all(file),
+        _ => inode.write_back(false),
+    });
 }
 
 /// Those too.

@@ -160,8 +160,8 @@ impl PageStore for InodeStore {
         self.0.drop_clean_pages(pages_of(range));
     }
 
-    fn unmap_all(&self) {
-        self.0.unmap_all_pages();
+    fn is_mapped(&self) -> bool {
+        self.0.is_mapped()
     }
 
     fn report_lost(&self, range: Range<u64>) {

@@ -19,6 +19,7 @@ pub fn cases() -> Vec<super::Case> {
         one_that_stays_open_expires,
         a_full_volume_spares_one_but_frees_a_large_file,
         a_lower_file_comes_back_old_or_new,
+        a_copy_up_is_held_back_only_for_a_rewrite,
     ]
 }
 
@@ -130,5 +131,21 @@ fn a_lower_file_comes_back_old_or_new(volume: &Volume) -> Result<()> {
     let due = [Some("new"), Some("old"), Some("old"), Some("half"), None, Some("older")];
     assert_eq!(small, due.map(|it| it.map(String::from)));
     ensure!(large == Some([b"half", &noise(1, 40 * KIB)[..]].concat()), "the large file is wrong");
+    Ok(())
+}
+
+fn a_copy_up_is_held_back_only_for_a_rewrite(volume: &Volume) -> Result<()> {
+    let mount = OVERLAY.replace("-o ", "-o index=on,metacopy=on,");
+    sh(&format!(
+        "mkdir lower upper work merged; : >lower/log
+         for f in secret linked meta; do echo old >lower/$f; done; ln lower/linked lower/other
+         {mount}; chmod 600 merged/meta; sync; echo new >merged/linked; echo new >merged/meta"
+    ))?;
+    let open =
+        vec![File::options().append(true).open("merged/log")?, File::create("merged/secret")?];
+    sh("chmod 600 merged/secret")?;
+    cut_while_open(volume, open)?;
+    assert_eq!(names("upper")?, ["linked", "log", "meta", "secret"]);
+    assert_eq!(sh("stat -c %a upper/secret; cat upper/linked upper/meta")?, "600\nnew\nnew");
     Ok(())
 }

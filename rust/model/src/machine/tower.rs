@@ -188,7 +188,7 @@ impl Tower for Cached {
     }
 
     fn close(&self, file: &File<Self>) {
-        _ = self.cache().close(file).or_else(|_| self.cache().flush(file).map(drop));
+        _ = self.cache().close(file, false).or_else(|_| self.cache().flush(file).map(drop));
     }
 
     fn link_copy_up(&self, file: &File<Self>, name: Name<'_>, now: Time) -> Result<()> {

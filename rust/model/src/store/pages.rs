@@ -199,12 +199,8 @@ impl<const PAGE: usize> PageStore for MemoryStore<PAGE> {
         });
     }
 
-    fn unmap_all(&self) {
-        let numbers: Vec<_> = self.state().frames.keys().copied().collect();
-        numbers
-            .into_iter()
-            .filter_map(|it| self.find(it))
-            .for_each(|mut page| page.write_protect());
+    fn is_mapped(&self) -> bool {
+        self.state().frames.values().flatten().any(|frame| frame.writable)
     }
 
     fn report_lost(&self, range: Range<u64>) {

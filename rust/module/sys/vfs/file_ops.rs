@@ -42,7 +42,7 @@ pub trait FileOperations: Types {
     fn first_use(inode: &Inode<Self>);
 
     /// Its last descriptor and its last mapping are gone.
-    fn close(inode: &Inode<Self>);
+    fn close(inode: &Inode<Self>, has_written: bool);
 
     /// Reads until `to` is full or the file ends.
     fn read(inode: &Inode<Self>, to: &mut Destination) -> Result;
@@ -153,8 +153,9 @@ callbacks! {
         // SAFETY: The file was opened, and has no user left.
         unsafe {
             if (*file).f_mode & c::FMODE_WRITE != 0 {
+                let has_written = !(*file).private_data.is_null();
                 mark_used::<T>(file);
-                T::close(Inode::from_raw(inode));
+                T::close(Inode::from_raw(inode), has_written);
             }
         }
         0

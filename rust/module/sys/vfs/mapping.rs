@@ -125,10 +125,10 @@ impl RawInode {
         }
     }
 
-    /// Takes every page out of the file's mappings, private copies too.
-    pub fn unmap_all_pages(&self) {
-        // SAFETY: The mapping is valid. A length of 0 reaches to the end.
-        unsafe { c::unmap_mapping_range(self.mapping(), 0, 0, 1) };
+    /// Whether the file has a mapping.
+    pub fn is_mapped(&self) -> bool {
+        // SAFETY: The mapping is valid.
+        unsafe { c::mapping_is_mapped(self.mapping()) }
     }
 
     /// Writes back the pages and the inode, in the calling task. An error reaches its `fsync`.
