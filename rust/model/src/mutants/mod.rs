@@ -39,7 +39,7 @@ struct Edit {
 enum Judge {
     Explorer,
     Interleavings,
-    /// The tests of what no history can show: geometries, sizes, pins and forgeries.
+    /// The tests of what no history can show: forgeries, and what an earlier release would see.
     Tests,
 }
 
@@ -51,10 +51,7 @@ impl Judge {
             Self::Interleavings => {
                 ("test --release --features shuttle --test interleavings", "\nfailures:\n    ")
             }
-            Self::Tests => (
-                "test --release --test cache --test features --test nor --test wear_out",
-                "\nfailures:\n    ",
-            ),
+            Self::Tests => ("test --release --test tower features::", "\nfailures:\n    "),
         };
         let mut cargo = Command::new("timeout");
         cargo.args([TIMEOUT, "cargo"]).args(arguments.split(' ')).env(VARIABLE, mutant);

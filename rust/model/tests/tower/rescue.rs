@@ -2,9 +2,7 @@
 
 //! Safe sync beyond what the explorer sees: stray stores, the throttle, and the reserve's wear.
 
-mod common;
-
-use common::{geometry, name, Rig, NOW};
+use crate::common::{geometry, name, Rig, NOW};
 use glintfs_core::afs::{Attributes, FileType, NewInode, Time, Times};
 use glintfs_core::cache::{Page, PageStore, Slot, Span};
 use glintfs_core::mtd::Geometry;
@@ -185,7 +183,7 @@ fn a_stray_store_to_a_span_is_undone() {
 #[test]
 fn the_reserve_wears_with_the_rest_and_works_wherever_it_has_moved() {
     let tuning = Tuning { wear_spread: Some(8), ..Tuning::default() };
-    let armed = Armed::on(Rig::mount(common::formatted(geometry(512, 16, 128)), tuning));
+    let armed = Armed::on(Rig::mount(crate::common::formatted(geometry(512, 16, 128)), tuning));
     let (file, content) = (armed.put("file", b""), noise(20_000));
     for round in 0..8000 {
         armed.tower.top().fsync(&file).unwrap();

@@ -3,9 +3,7 @@
 //! Drivers as they really are: errors that are not the block's fault, bad marks that do not last or
 //! are not true, and flashers that program blank pages.
 
-mod common;
-
-use common::{geometry, name, Rig};
+use crate::common::{geometry, name, Rig};
 use glintfs_core::afs::{Change, Run};
 use glintfs_core::mtd::Geometry;
 use glintfs_core::units::Peb;

@@ -2,9 +2,7 @@
 
 //! Files of very many pieces: no operation takes memory, or claims space, in proportion to them.
 
-mod common;
-
-use common::{geometry, Rig, NOW};
+use crate::common::{geometry, Rig, NOW};
 use glintfs_core::afs::{Allocate, Allocation, Remap};
 use glintfs_core::format::Features;
 use glintfs_core::mtd::Geometry;
@@ -92,7 +90,7 @@ fn no_operation_takes_memory_in_proportion_to_a_file() {
             println!("{what}: {working} bytes, and {mounting} to mount");
             assert!(working.max(mounting) < 2 << 20, "{what}: {working} and {mounting} bytes");
         };
-        let find = |rig: &Rig, name| rig.fs.lookup(common::name(name)).unwrap();
+        let find = |rig: &Rig, name| rig.fs.lookup(crate::common::name(name)).unwrap();
         measure("freeze", &|rig| _ = rig.try_clone(file, "a").unwrap());
         measure("clone", &|rig| _ = rig.try_clone(file, "b").unwrap());
         measure("insert", &|rig| allocate(rig, file, Allocation::Insert, 0..3).unwrap());

@@ -2,9 +2,7 @@
 
 //! A directory's times go to flash with its names, and write-back must not set them back.
 
-mod common;
-
-use common::{name, Rig, NOW};
+use crate::common::{name, Rig, NOW};
 use glintfs_core::afs::{FileType, NewInode, Time, Times};
 use glintfs_core::cache::PageStore;
 use glintfs_core::units::Ino;

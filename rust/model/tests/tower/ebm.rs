@@ -2,9 +2,7 @@
 
 //! EBM against its model: a map from logical blocks to their pages.
 
-mod common;
-
-use common::{geometry, seeded};
+use crate::common::{geometry, seeded};
 use glintfs_core::ebm::{self, Blocks, Ebm, Limits};
 use glintfs_core::format::{Features, Superblock, Tag};
 use glintfs_core::mtd::Geometry;

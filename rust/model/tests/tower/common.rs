@@ -2,9 +2,6 @@
 
 //! What the tests of the lower layers share: a volume on a simulated chip, and files in its root.
 
-// Each test program uses a part of this.
-#![allow(dead_code)]
-
 use glintfs_core::afs::{FileType, Name, NewInode, Remap, Time};
 use glintfs_core::check::check;
 use glintfs_core::mtd::Geometry;

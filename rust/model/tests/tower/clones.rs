@@ -2,9 +2,7 @@
 
 //! Clones: what they cost in flash, space and memory. The explorer checks what they show.
 
-mod common;
-
-use common::{geometry, name, Rig, NOW};
+use crate::common::{geometry, name, Rig, NOW};
 use glintfs_core::afs::{Allocate, Allocation, Change, Remap, Run};
 use glintfs_core::mtd::Geometry;
 use glintfs_core::platform::control;

@@ -2,9 +2,7 @@
 
 //! Full volumes: `df` is honest, deleting always works, and no capacity is lost.
 
-mod common;
-
-use common::{formatted, geometry, name, Rig, NOW};
+use crate::common::{formatted, geometry, name, Rig, NOW};
 use glintfs_core::afs::{Allocate, Allocation, Attributes, Change, Rename, RenameMode, Run};
 use glintfs_core::afs::{Time, Times, Usage};
 use glintfs_core::mtd::Geometry;

@@ -2,9 +2,7 @@
 
 //! The index against its model: an ordered map.
 
-mod common;
-
-use common::seeded;
+use crate::common::seeded;
 use glintfs_core::format::{Key, Kind, NodeAddress, Seed, MAX_VALUE};
 use glintfs_core::index::{Committer, Edit, Node, NodeSink, Nodes, Tree};
 use glintfs_core::platform::{control, Shared};

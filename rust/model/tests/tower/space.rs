@@ -2,9 +2,7 @@
 
 //! Space against its models: a write buffer is a string of bytes, and the ledger's sums are sums.
 
-mod common;
-
-use common::{formatted, seeded};
+use crate::common::{formatted, seeded};
 use glintfs_core::ebm::{Blocks, Ebm, Layout, Limits};
 use glintfs_core::space::{Delta, Head, Holds, Ledger, Space};
 use glintfs_core::units::{Address, Leb};

@@ -2,9 +2,7 @@
 
 //! An overlay mounts and deletes, however its upper layer was filled and however often.
 
-mod common;
-
-use common::{geometry, name, Rig, NOW};
+use crate::common::{geometry, name, Rig, NOW};
 use glintfs_core::afs::{Attributes, Change, Expect, FileType, Name, NewInode, Rename};
 use glintfs_core::afs::{RenameMode, Time, Times, XattrChange};
 use glintfs_core::mtd::Geometry;

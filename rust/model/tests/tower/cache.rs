@@ -2,9 +2,7 @@
 
 //! What the explorer does not see of the Cache: its regions, and that it gets on beside other threads.
 
-mod common;
-
-use common::{geometry, Rig};
+use crate::common::{geometry, Rig};
 use glintfs_core::afs::{Attributes, Time, Times};
 use glintfs_core::cache::{Page, PageStore};
 use glintfs_core::units::PageNo;

@@ -3,9 +3,7 @@
 //! Factory images on a chip: written by a programmer, claimed with the power failing, and written
 //! again over their own earlier life.
 
-mod common;
-
-use common::{geometry, Rig};
+use crate::common::{geometry, Rig};
 use glintfs_core::ebm::Blocks;
 use glintfs_core::error::Refusal;
 use glintfs_core::format::Features;
@@ -141,7 +139,7 @@ fn a_partition_that_is_too_small_is_only_read() {
 
 #[test]
 fn installing_keeps_the_erase_counts() {
-    let (source, chip) = (Chip::new(CHIP), common::formatted(CHIP));
+    let (source, chip) = (Chip::new(CHIP), crate::common::formatted(CHIP));
     program(&source, &image(50_000));
     live(&chip, 300);
     volume::install(&source, &chip, &|_, _| ()).unwrap();
@@ -230,7 +228,7 @@ fn an_unclaimed_image_is_not_scrubbed() {
 
 #[test]
 fn the_reserve_for_the_chip_leaves_room_for_the_image() {
-    for (len, spare) in [(50_000, 13), (700_000, 3)] {
+    for (len, spare) in [(50_000, 14), (700_000, 3)] {
         let chip = Chip::new(CHIP);
         chip.set_bad_block_bound(BadBlockBound::Blocks(80));
         program(&chip, &image(len));

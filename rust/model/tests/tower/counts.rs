@@ -2,9 +2,7 @@
 
 //! What common work asks of the chip. The counts are exact, so they guard what the benchmark gains.
 
-mod common;
-
-use common::{geometry, name, Rig, NOW};
+use crate::common::{geometry, name, Rig, NOW};
 use glintfs_core::afs::{Change, FileType, Name, NewInode, Run, Time, Times};
 use glintfs_core::mtd::Geometry;
 use glintfs_core::units::Ino;

@@ -2,9 +2,7 @@
 
 //! NOR flash: blocks that can no longer be erased, large write units, and erase units that change.
 
-mod common;
-
-use common::{name, NOW};
+use crate::common::{name, NOW};
 use glintfs_core::afs::{FileType, NewInode};
 use glintfs_core::device::{Device, Driver, Info};
 use glintfs_core::error::Refusal;

@@ -2,9 +2,7 @@
 
 //! What many clones cost, and the maps that keep it in proportion.
 
-mod common;
-
-use common::{geometry, Rig, NOW};
+use crate::common::{geometry, Rig, NOW};
 use glintfs_core::afs::{Allocate, Allocation, Remap};
 use glintfs_core::format::{Features, Key, Kind, Share};
 use glintfs_core::journal::Store;
@@ -204,4 +202,22 @@ fn what_is_in_a_map_counts_as_shared_only_while_another_file_shows_it() {
     let regions = std::iter::successors(region(0), |last| region(last.range.end));
     let found = Vec::from_iter(regions.map(|it| (it.range.start / BLOCK as u64, it.shared)));
     assert_eq!(found, [(0, true), (2, false), (4, true), (6, true)]);
+}
+
+#[test]
+fn a_file_cannot_double_its_shares_for_ever() {
+    let chip = Chip::new(geometry(2048, 32, 64));
+    let options = FormatOptions { features: Features::SHARED_MAPS, ..Default::default() };
+    volume::format(&chip, &options).unwrap();
+    let rig = Rig::mount(chip, Tuning::default());
+    let file = &rig.create("file");
+    rig.fs.write(file, 0, &[1; BLOCK]).unwrap();
+    let double = |round: &u32| {
+        let offset = (BLOCK as u64) << round;
+        rig.fs.remap(&Remap { source: file, range: 0..offset, target: file, offset, now: None })
+    };
+    let refused = (0..20).find_map(|round| Some((round, double(&round).err()?)));
+    assert!(matches!(refused, Some((16.., glintfs_core::Error::NoSpace))), "{refused:?}");
+    rig.remove("file");
+    rig.assert_sound();
 }

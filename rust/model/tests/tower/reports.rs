@@ -2,9 +2,7 @@
 
 //! What users of other flash file systems have reported, where no other test has the case.
 
-mod common;
-
-use common::{geometry, name, Rig, NOW};
+use crate::common::{geometry, name, Rig, NOW};
 use glintfs_core::afs::{FileType, Name, NewInode, Xattr};
 use glintfs_core::platform::control;
 use glintfs_core::units::Ino;

@@ -2,9 +2,7 @@
 
 //! Compressed units that collection splits at the end of a block.
 
-mod common;
-
-use common::{geometry, Rig};
+use crate::common::{geometry, Rig};
 use glintfs_core::ebm::Blocks;
 use glintfs_core::format::{Entry, Extent, Kind, Reader};
 use glintfs_core::journal::{Claim, Compress, Store};

@@ -2,9 +2,7 @@
 
 //! What `df` shows while the Cache holds a truncation.
 
-mod common;
-
-use common::{geometry, Rig};
+use crate::common::{geometry, Rig};
 use glintfs_core::platform::control;
 use glintfs_core::{Afs, Volume};
 use glintfs_model::aging::text;
@@ -60,7 +58,7 @@ fn it_leaves_a_small_rewrite_whole() {
     after_cut().unwrap().assert_holds("file", &bytes);
 
     cache.write(&file, 4, b"version").unwrap();
-    cache.close(&file).unwrap();
+    cache.close(&file, true).unwrap();
     assert!(df(&files) >= before + SIZE * 9 / 10);
     after_cut().unwrap().assert_holds("file", b"new version");
 

@@ -2,9 +2,7 @@
 
 //! What gets done while the chip is kept in the middle of a program.
 
-mod common;
-
-use common::{geometry, name, Rig};
+use crate::common::{geometry, name, Rig};
 use glintfs_core::mtd::{Geometry, Mtd, Quality};
 use glintfs_core::units::{Ino, PageNo, Peb};
 use glintfs_core::volume::{self, MountOptions, Tuning};

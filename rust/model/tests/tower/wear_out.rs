@@ -2,9 +2,7 @@
 
 //! Chips that fail: bad blocks from the factory and later, and bits that fade.
 
-mod common;
-
-use common::{geometry, Rig};
+use crate::common::{geometry, Rig};
 use glintfs_core::ebm::Blocks;
 use glintfs_core::error::Refusal;
 use glintfs_core::mtd::{BadBlockBound, Geometry, Quality};
@@ -312,7 +310,7 @@ fn a_chip_that_always_reports_flips_is_left_alone() {
     // The pauses double from an hour to 128, which takes 255 hours, and then last a week.
     for _ in 0..255 + 5 * 7 * 24 + 24 {
         control::advance_clock(3_600_000);
-        rig.read(rig.fs.lookup(common::name("file")).unwrap(), 0..100).unwrap();
+        rig.read(rig.fs.lookup(crate::common::name("file")).unwrap(), 0..100).unwrap();
         rig.settle();
     }
     assert_eq!(rig.fs.health().wear.scrubs, 1 + 8 + 5);

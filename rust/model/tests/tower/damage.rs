@@ -2,9 +2,7 @@
 
 //! Flash that goes bad under stored data: only what was damaged is lost, and as an error.
 
-mod common;
-
-use common::{geometry, name, Rig};
+use crate::common::{geometry, name, Rig};
 use glintfs_core::ebm::Blocks;
 use glintfs_core::error::Refusal;
 use glintfs_core::format::frame::Frame;

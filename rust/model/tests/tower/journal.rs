@@ -3,9 +3,7 @@
 //! The journal against its model: a list of groups, of which a power cut keeps a prefix that has
 //! all that were synced.
 
-mod common;
-
-use common::{formatted, seeded};
+use crate::common::{formatted, seeded};
 use glintfs_core::ebm::{self, Ebm};
 use glintfs_core::format::{Key, Kind};
 use glintfs_core::journal::{Claim, Compress, Group, Journal, Limits, Report, Store};

@@ -2,9 +2,7 @@
 
 //! Gaining a feature, and what a device's own secret keeps from those who have its image.
 
-mod common;
-
-use common::{geometry, name, Rig, NOW};
+use crate::common::{geometry, name, Rig, NOW};
 use glintfs_core::afs::{FileType, Name, NewInode};
 use glintfs_core::ebm::Blocks;
 use glintfs_core::ffs::Positions;
