@@ -63,8 +63,11 @@ impl<M: Mtd> Ebm<M> {
     /// The same for one that may have a whole map header, and nothing else to show that it failed.
     /// Until a checkpoint says otherwise, a mount would map it even after half an erase.
     pub(super) fn disown(&self, table: &mut Table, peb: Peb, passed: &mut u32) -> Result<()> {
-        table.release(peb);
-        self.checkpoint(table)?;
+        // Used and yet unmapped, which tells a mount that this checkpoint has to stay.
+        table.set_state(peb, State::Closed);
+        let disowned = self.checkpoint(table);
+        table.set_state(peb, State::Suspect);
+        disowned?;
         self.take_back(table, peb, passed)
     }
 
@@ -125,13 +128,19 @@ impl<M: Mtd> Ebm<M> {
     }
 
     /// Copies again what a bad block has half a copy of. Without a checkpoint, a scan would take
-    /// that half for the newest.
+    /// that half for the newest. It also makes sure that a disowned block stays so.
     pub(super) fn outdate_half_copies(&self, table: &mut Table) -> Result<()> {
         let header_of = |peb| patiently(&self.flash.mtd, || self.flash.map_header_of_any(peb));
         while let Some(peb) = table.unerased.pop() {
             let (Found::Header(half), _) = header_of(peb)? else { continue };
             let Role::Logical(leb, _) = half.role else { continue };
-            let Some(whole) = self.mapping(leb).filter(|it| it.born == half.born) else { continue };
+            let Some(whole) = self.mapping(leb).filter(|it| it.born == half.born) else {
+                // The checkpoint that has disowned it may be unstable.
+                if table.state(peb) == State::Held {
+                    self.checkpoint(table)?;
+                }
+                continue;
+            };
             if !matches!(header_of(whole.peb)?, (Found::Header(it), _) if it.placed >= half.placed)
             {
                 self.relocate(table, leb, End::Fresh)?;
