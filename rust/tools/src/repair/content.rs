@@ -28,7 +28,7 @@ impl Repair<'_, '_> {
         let frozen_inodes = files.iter().filter(|file| file.content != file.ino);
         frozen_inodes.for_each(|file| _ = taken.remove(&file.ino));
 
-        let maps = self.items.maps();
+        let maps = self.allowed_maps();
         let may_name = |share: &Share| {
             !taken.contains(&share.object) && maps.get(&share.object).unwrap_or(&0) == &share.level
         };

@@ -49,7 +49,7 @@ impl Repair<'_, '_> {
             self.mend_xattrs(inode.ino);
             types.insert(inode.ino, inode.file_type);
         }
-        let maps = self.items.maps();
+        let maps = self.allowed_maps();
         self.items.retain(|key, _| match (key.kind, types.get(&key.object)) {
             (Kind::Data, _) => key.object != Ino(0),
             (Kind::Inode, Some(_)) => key.offset == 0,

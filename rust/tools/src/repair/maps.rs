@@ -5,7 +5,7 @@
 use super::items::{holes, Items, WHOLE};
 use super::Repair;
 use glintfs_core::afs::Inode;
-use glintfs_core::format::{Kind, Share};
+use glintfs_core::format::{Features, Kind, Share};
 use glintfs_core::units::Ino;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -56,6 +56,14 @@ impl Items {
 }
 
 impl Repair<'_, '_> {
+    /// On a volume without the feature, a share that names a map is damaged.
+    pub(super) fn allowed_maps(&self) -> BTreeMap<Ino, u8> {
+        match self.journal.blocks().features().contains(Features::SHARED_MAPS) {
+            true => self.items.maps(),
+            false => BTreeMap::new(),
+        }
+    }
+
     /// Leaves each map only the shares that something shows, and returns those. `roots` are the
     /// shares of all files, and `may_name` says whether a share names what its level says.
     pub(super) fn mend_maps(
