@@ -131,6 +131,9 @@ pub trait Afs {
     /// after the earlier changes of both.
     fn remap(&self, request: &Remap<'_, Self::File>) -> Result<()>;
 
+    /// The same for another file, which it empties first in the same atomic change.
+    fn remap_over(&self, request: &Remap<'_, Self::File>) -> Result<()>;
+
     /// The first share that ends after `from`, as far as the file still shows it.
     fn share(&self, file: &Self::File, from: u64) -> Result<Option<Share>>;
 

@@ -102,12 +102,10 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         Ok(())
     }
 
-    /// Flushes a file if its name is held back. A rewrite that follows is flushed at its close, since
-    /// the empty copy is all that flash has till then.
+    /// Flushes a file if its name is held back.
     pub(super) fn flush_name(&self, file: &CachedFile<S>) -> Result<()> {
         if self.held_names.find_by(|it| it.file == file.ino).is_some() {
             self.flush(file)?;
-            file.owe_flush();
         }
         Ok(())
     }

@@ -50,7 +50,6 @@ impl<A: Afs<File = Ino>, S: PageStore> Afs for Cache<A, S> {
 
     fn link(&self, file: &Self::File, name: Name<'_>, now: Time) -> Result<()> {
         self.held_names.check_unused(name)?;
-        self.flush_name(file)?;
         // A file that is made unnamed and then linked is meant to appear whole.
         if self.lower.inode(file.ino)?.links == 0 {
             self.flush(file)?;
@@ -186,6 +185,20 @@ impl<A: Afs<File = Ino>, S: PageStore> Afs for Cache<A, S> {
         self.with_space(target, || {
             self.flush(source)?;
             let mut pending = target.gate.lock();
+            if target.is_only_truncated(&pending) {
+                // As `cp` does to a file that exists, which must not come back empty either.
+                let now = now.or(Some(target.store.times().modify));
+                Self::write_through(target, &mut pending, changed.clone(), end, || {
+                    self.lower.remap_over(&Remap { range: range.clone(), now, ..lower })?;
+                    *target.limit.lock() = None;
+                    Ok(())
+                })?;
+                // If that fails, the close tries again.
+                if self.send_name(target, &mut pending).is_ok() {
+                    target.forget_rewrite(&mut pending);
+                }
+                return Ok(());
+            }
             self.flush_all(target, &mut pending)?;
             let size = pending.lower_size.max(end);
             Self::write_through(target, &mut pending, changed.clone(), size, || {
@@ -194,6 +207,11 @@ impl<A: Afs<File = Ino>, S: PageStore> Afs for Cache<A, S> {
         })?;
         source.store.drop_clean(range.clone());
         Ok(())
+    }
+
+    fn remap_over(&self, request: &Remap<'_, Self::File>) -> Result<()> {
+        self.truncate_at_open(request.target)?;
+        self.remap(request)
     }
 
     fn share(&self, file: &Self::File, from: u64) -> Result<Option<Share>> {

@@ -51,6 +51,11 @@ impl<S: PageStore> CachedFile<S> {
         self.writers.are_rewriting.load(SeqCst)
     }
 
+    /// Whether it holds back nothing but an `O_TRUNC` that safe sync does not know of.
+    pub(super) fn is_only_truncated(&self, pending: &Pending) -> bool {
+        pending.rewrite.is_some() && pending.slot.is_none() && self.store.size() == 0
+    }
+
     pub(super) fn owe_flush(&self) {
         self.writers.owe_a_flush.store(true, SeqCst);
     }

@@ -10,13 +10,16 @@ use super::allocation::{claim_to_punch, punch};
 use super::content::{whole_blocks, EXTENT_BYTES};
 use super::freeze::{claim_to_freeze, claim_to_tidy, each_reserved, first_reserved, freeze, tidy};
 use super::gather::Purpose;
-use super::{counts, give_way, inodes, shares, Ffs};
+use super::{counts, give_way, inodes, maps, shares, Ffs};
 use crate::afs::{Allocate, Allocation, Inode, Remap, BLOCK, MAX_SIZE};
 use crate::error::{Error, Result};
 use crate::journal::{Claim, Group, Items, Store};
 use crate::space::Priority;
 use crate::units::Ino;
 use core::ops::Range;
+
+/// Less than any share takes in the two copies of the index.
+const LEAST_SHARE_BYTES: u64 = 16;
 
 /// Adds to a claim what copying the shares in a range of a file may add.
 fn claim_to_copy(
@@ -68,6 +71,15 @@ fn move_rest(group: &mut dyn Group, inode: &mut Inode, from: u64, to: u64) -> Re
     })
 }
 
+/// Refuses a range that shows more than `most` shares. Through maps, each clone of a file into
+/// itself can double their number at no cost in space, and every later walk would take as long.
+fn check_count(items: &dyn Items, file: &Inode, range: &Range<u64>, mut most: u64) -> Result<()> {
+    maps::each(items, file, range.clone(), &mut |_| {
+        most = most.checked_sub(1).ok_or(Error::NoSpace)?;
+        give_way().map(|()| true)
+    })
+}
+
 fn check(source: &Inode, target: &Inode, range: &Range<u64>, offset: u64) -> Result<Range<u64>> {
     let end = offset.checked_add(range.end.saturating_sub(range.start));
     let end = end.filter(|end| *end <= MAX_SIZE).ok_or(Error::TooBig)?;
@@ -82,19 +94,25 @@ fn check(source: &Inode, target: &Inode, range: &Range<u64>, offset: u64) -> Res
 }
 
 impl<S: Store> Ffs<S> {
-    pub(super) fn clone_range(&self, request: &Remap<'_, Ino>) -> Result<()> {
+    pub(super) fn clone_range(&self, request: &Remap<'_, Ino>, empties: bool) -> Result<()> {
         let Remap { source: &source, ref range, target: &target, offset, now } = *request;
         let blocks = whole_blocks(range);
         let load = |items: &dyn Items| -> Result<_> {
             Ok((inodes::load_regular(items, source)?, inodes::load_regular(items, target)?))
         };
-        let place =
-            self.store.view(load).and_then(|(from, to)| check(&from, &to, range, offset))?;
+        let kept = |target: &Inode| if empties { 0 } else { target.size };
+        let place = self
+            .store
+            .view(load)
+            .and_then(|(from, to)| check(&from, &Inode { size: kept(&to), ..to }, range, offset))?;
+        let most_shares = self.store.usage().total / LEAST_SHARE_BYTES;
+        self.store.view(|items| check_count(items, &load(items)?.0, &blocks, most_shares))?;
+        let replaced = if empties { 0..MAX_SIZE } else { place.clone() };
         self.gather(source, &blocks, Purpose::Clone, Priority::Content)?;
-        self.gather(target, &place, Purpose::Rearrange, Priority::Content)?;
+        self.gather(target, &replaced, Purpose::Rearrange, Priority::Content)?;
         let claim = self.store.view(|items| {
             let (source, target) = load(items)?;
-            let mut claim = claim_to_punch(items, &target, &whole_blocks(&place))?;
+            let mut claim = claim_to_punch(items, &target, &whole_blocks(&replaced))?;
             claim_to_tidy(items, &target, &mut claim)?;
             claim_to_freeze(items, &source, &blocks, &mut claim)?;
             claim_to_copy(items, &source, &blocks, &mut claim)?;
@@ -111,7 +129,7 @@ impl<S: Store> Ffs<S> {
                 })?;
                 inodes::load(group.items(), source)?
             };
-            punch(group, target, whole_blocks(&place))?;
+            punch(group, target, whole_blocks(&replaced))?;
             counts::raise_all(group, &source, &blocks)?;
             let mut left = blocks.clone();
             while let Some(share) = shares::first(group.items(), &source, left.clone())? {
@@ -119,7 +137,7 @@ impl<S: Store> Ffs<S> {
                 shares::insert(group, target, share.at(share.range.start - range.start + offset))?;
                 give_way()?;
             }
-            target.size = target.size.max(place.end);
+            target.size = kept(target).max(place.end);
             if let Some(now) = now {
                 (target.times.modify, target.times.change) = (now, now);
             }

@@ -126,9 +126,10 @@ pub(super) fn claim_to_freeze(
     claim: &mut Claim,
 ) -> Result<()> {
     if has_own_data(items, inode, range)? {
-        let mut at = 0;
+        // A run in a hole of a map also splits the share of that map.
+        let (mut at, items_for_a_run) = (0, if inode.shares_end > 0 { 9 } else { 3 });
         while let Some(run) = first_written(items, inode.content, at)? {
-            (claim.items, at) = (claim.items + 3 * EXTENT_BYTES, run.end);
+            (claim.items, at) = (claim.items + items_for_a_run * EXTENT_BYTES, run.end);
         }
         each_reserved(items, inode.content, 0, &mut |_| {
             claim.items += 2 * EXTENT_BYTES;

@@ -130,11 +130,12 @@ impl Gathering {
         while let Some(mut top) = shares::first(group.items(), &inode, left.clone())? {
             if top.level < self.level {
                 shares::place(group, map, top.clone())?;
-                most = most.saturating_sub(1);
             } else {
                 top.range.end = self.copy_from_map(group, map, &top, &mut most)?;
                 releases::add(group, &top)?;
             }
+            // Also for one that shows only a hole of its map.
+            most = most.saturating_sub(1);
             shares::take_first(group, self.ino, &top.range)?;
             left.start = top.range.end;
             if most == 0 {

@@ -197,7 +197,11 @@ impl<S: Store> Afs for Ffs<S> {
     }
 
     fn remap(&self, request: &Remap<'_, Ino>) -> Result<()> {
-        self.clone_range(request)
+        self.clone_range(request, false)
+    }
+
+    fn remap_over(&self, request: &Remap<'_, Ino>) -> Result<()> {
+        self.clone_range(request, true)
     }
 
     fn share(&self, file: &Ino, from: u64) -> Result<Option<Share>> {

@@ -133,7 +133,7 @@ impl<B: Blocks> Writer<B> {
         self.last_update = monotonic_ms();
         let ready = result.and_then(|result| {
             let dirty = draft.edit.tree.dirty_bytes();
-            self.can_commit(dirty).then_some(()).ok_or(Error::NoSpace)?;
+            self.can_commit_and_collect(dirty).then_some(()).ok_or(Error::NoSpace)?;
             let size = dirty.saturating_add_signed(draft.node_growth(&self.logs.ledger));
             may_grow(size.saturating_sub(was_dirty))?;
             Ok((result, Committer::new(&draft.edit.tree)?))

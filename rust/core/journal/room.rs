@@ -198,6 +198,11 @@ impl<B: Blocks> Writer<B> {
         self.free_blocks() >= self.commit_blocks(dirty_bytes)
     }
 
+    /// Whether a commit leaves the blocks that collection needs.
+    pub(super) fn can_commit_and_collect(&self, dirty_bytes: u64) -> bool {
+        self.free_blocks() >= COLLECT + COMPACT + self.commit_blocks(dirty_bytes)
+    }
+
     pub(super) fn can_collect(&self) -> bool {
         self.free_blocks()
             >= COLLECT + self.commit_blocks(self.tree.dirty_bytes() + self.step_bytes())

@@ -33,6 +33,8 @@ pub(super) struct Content {
     unwritten_since: Option<Clock>,
     /// It was opened with `O_TRUNC`, and has not been closed by all since.
     is_open_to_rewrite: bool,
+    /// All that came before that open was durable.
+    was_durable: bool,
     /// Safe sync may have had no room for that rewrite.
     is_beyond_reserve: bool,
 }
@@ -70,16 +72,23 @@ impl Content {
 
     /// Changes the content atomically and in order with the namespace, as `fallocate` does.
     pub(super) fn replace(&mut self, bytes: Vec<u8>, clock: Clock) {
-        self.expose();
+        // A rewrite that was not exposed for this call becomes a part of it.
+        self.rewrite.clear();
         self.unwritten_since = None;
         self.steps.push(Step { clock, after: bytes.into(), change: None, is_ordered: true });
     }
 
     pub(super) fn begin_rewrite(&mut self, clock: Clock) {
         let step = self.step(Change::Truncate(0), clock);
+        self.was_durable = self.steps.len() == 1 && self.rewrite.is_empty();
         self.rewrite.push(step);
         self.unwritten_since.get_or_insert(clock);
         self.is_open_to_rewrite = true;
+    }
+
+    /// Whether nothing but an `O_TRUNC` has happened to it since it was durable.
+    pub(super) fn is_only_truncated(&self) -> bool {
+        self.was_durable && self.unwritten_since.is_some() && self.rewrite.len() == 1
     }
 
     /// At the last close, a rewrite becomes one atomic step.

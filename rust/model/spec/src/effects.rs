@@ -111,6 +111,7 @@ impl Spec {
     pub(super) fn expose_for(&mut self, call: &Call) {
         let paths = match call {
             Call::Sync => return self.expose_all(),
+            Call::Clone(from, .., to, _) if self.is_only_truncated(to) => vec![from],
             Call::Rename(from, to, How::Exchange) | Call::Clone(from, .., to, _) => vec![from, to],
             Call::Rename(from, to, _) if self.has_other_names(to) => vec![from, to],
             Call::Rename(from, ..) => vec![from],
@@ -124,6 +125,10 @@ impl Spec {
             _ => vec![],
         };
         paths.into_iter().for_each(|path| self.expose(path));
+    }
+
+    fn is_only_truncated(&self, path: &str) -> bool {
+        self.file(path).is_ok_and(|id| self.contents[&id].is_only_truncated())
     }
 
     fn has_other_names(&self, path: &str) -> bool {

@@ -199,7 +199,7 @@ impl Spec {
     /// truncation frees more than a small file's bytes.
     pub fn expose_for_space(&mut self, call: &Call) {
         self.contents.values_mut().filter(|it| it.may_be_stored_large()).for_each(Content::expose);
-        if let Call::Write(path, ..) = call {
+        if let Call::Write(path, ..) | Call::Clone(.., path, _) = call {
             self.expose(path);
         }
     }

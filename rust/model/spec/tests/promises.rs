@@ -201,7 +201,8 @@ fn a_small_rewrite_is_atomic_unless_it_is_flushed_while_open() {
     let spec = rewrite(NEW, &[]);
     assert!(leaves_a(&spec, &[&OLD.bytes()]) && leaves_a(&spec, &[&NEW.bytes()]));
     assert!(!leaves_a(&spec, &[]) && !leaves_a(&spec, &[&NEW.bytes()[..4096]]));
-    assert!(leaves_a(&rewrite(NEW, &[Call::WriteBack("a".into())]), &[]));
+    assert!(!leaves_a(&rewrite(NEW, &[Call::WriteBack("a".into())]), &[]));
+    assert!(leaves_a(&rewrite(NEW, &[Call::Link("a".into(), "b".into())]), &[]));
     assert!(!leaves_a(&rewrite(NEW.prefix(32 << 10), &[]), &[]));
     assert!(leaves_a(&rewrite(NEW.prefix((32 << 10) + 1), &[]), &[]));
 }

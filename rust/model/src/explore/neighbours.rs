@@ -10,6 +10,7 @@ use crate::spec::{Call, Contract, Data, Kind, Spec, PAGE};
 use crate::workload::{put, Dice};
 
 const CONFIG: &str = "config";
+const SOURCE: &str = "source";
 const ROUNDS: u32 = 2;
 
 /// The `nth`. In every other one the file starts in the lower layer of an overlay.
@@ -23,7 +24,8 @@ pub fn rewrite_beside_another(nth: u64) -> Case {
         }
         false => put(CONFIG, 0, old),
     };
-    let mut events: Vec<_> = setup.into_iter().map(Event::Call).collect();
+    let source = put(SOURCE, 0, Data::Noise(1, 5000));
+    let mut events: Vec<_> = [setup, source].concat().into_iter().map(Event::Call).collect();
     events.push(if is_overlaid { Event::MountOverlay } else { Event::Call(Call::Sync) });
     let cut_from = events.len();
 
@@ -33,7 +35,10 @@ pub fn rewrite_beside_another(nth: u64) -> Case {
         let len = random.pick(&[10, 10, 3000]);
         let write =
             |n: u32| Call::Write(handle(), (n * len).into(), Data::Noise(10 * round + n, len));
-        let writes = (0..random.pick(&[0, 1, 2, 2])).map(write);
+        let mut writes: Vec<_> = (0..random.pick(&[0, 1, 2, 2])).map(write).collect();
+        if round == 1 && nth % 6 >= 4 {
+            writes = vec![Call::Clone(SOURCE.into(), 0, 5000, handle(), 0)];
+        }
         let open = [Call::Rewrite(handle(), CONFIG.into())];
         for call in open.into_iter().chain(writes).chain([Call::Close(handle())]) {
             events.push(Event::Call(call));

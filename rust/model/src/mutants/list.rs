@@ -45,9 +45,6 @@ mutants! {
             "let grow = Some(file.store.size());
              self.lower.change(&file.ino, &Change { grow, budgeted: true, ..Change::default() })";
     }
-    a_rewrite_flushed_by_the_throttle by Explorer {
-        "cache/register.rs", ticket: "is_rewrite()" => "false";
-    }
     a_pending_truncation_not_seen_by_reads by Explorer {
         "cache/mod.rs", fill: "file.limit.lock().unwrap_or(u64::MAX)" => "u64::MAX";
     }
@@ -74,8 +71,11 @@ mutants! {
         "cache/register.rs", update_record: "pending.keeps_old_version()" => "false";
     }
     a_copy_up_linked_before_its_content by Explorer {
-        "cache/copy_up.rs", link_copy_up: "file.store.request_write_back();" =>
-            "self.send_name(file, &mut pending)?;";
+        "cache/copy_up.rs", link_copy_up: "file.store.request_write_back()" =>
+            "self.send_name(file, &mut pending)?";
+    }
+    a_truncation_sent_ahead_of_its_clone by Explorer {
+        "cache/decorator.rs", remap: "target.is_only_truncated(&pending)" => "false";
     }
     a_pinned_page_narrowed_by_a_write by Explorer {
         "cache/write.rs", write_page: "page.span().is_none()" => "false";
