@@ -140,8 +140,13 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         self.drop_old_version(file, pending);
         let flushed = self.send_batch(file, pending)?;
         if flushed.finished {
+            let links_empty_copy = pending.name.is_some() && file.store.size() == 0;
             self.send_name(file, pending)?;
             file.forget_rewrite(pending);
+            // The `O_TRUNC` may yet come, and flash then has nothing better until the next flush.
+            if links_empty_copy {
+                file.owe_flush();
+            }
         }
         Ok(flushed)
     }
@@ -169,7 +174,12 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         let lost = batch.lost.as_ref();
         let unshared = !file.may_borrow();
         let change = Change { cut, runs, lost, grow, times, budgeted: true, unshared };
-        self.lower.change(&file.ino, &change)?;
+        let send = || self.lower.change(&file.ino, &change);
+        // This can free shared bytes, which a fault of a text mapping must not read meanwhile.
+        match file.may_borrow() && file.text_object().is_some() {
+            true => file.loans.suspended(send),
+            false => send(),
+        }?;
         file.loans.expire();
 
         pending.lower_size = grow.unwrap_or(kept.max(written));

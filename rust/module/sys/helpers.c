@@ -76,6 +76,7 @@ void glintfs_init_completion(struct completion *completion) { init_completion(co
 void glintfs_reinit_completion(struct completion *completion) { reinit_completion(completion); }
 
 /* Tasks. */
+bool glintfs_need_resched(void) { return need_resched(); }
 void glintfs_cond_resched(void) { cond_resched(); }
 void glintfs_set_current_state(unsigned int state) { set_current_state(state); }
 void glintfs_set_freezable(void) { set_freezable(); }
@@ -115,7 +116,6 @@ void glintfs_inode_lock(struct inode *inode) { inode_lock(inode); }
 void glintfs_inode_unlock(struct inode *inode) { inode_unlock(inode); }
 u32 glintfs_inode_state(const struct inode *inode) { return READ_ONCE(inode->i_state); }
 unsigned int glintfs_inode_nlink(const struct inode *inode) { return inode->i_nlink; }
-bool glintfs_mapping_is_mapped(struct address_space *mapping) { return mapping_mapped(mapping); }
 unsigned int glintfs_inode_dirty_ms(const struct inode *inode)
 {
 	return jiffies_to_msecs(jiffies - READ_ONCE(inode->dirtied_when));

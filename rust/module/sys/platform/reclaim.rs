@@ -79,5 +79,5 @@ unsafe extern "C" fn on_reclaim(
 
 extern "C" fn allocate_one_page(_: *mut c::work_struct) {
     // SAFETY: The page is freed once, and freeing address 0 does nothing.
-    unsafe { c::free_pages(c::get_free_page(c::GFP_KERNEL), 0) };
+    unsafe { c::free_pages(c::get_free_page(c::GFP_KERNEL | c::__GFP_NOWARN), 0) };
 }

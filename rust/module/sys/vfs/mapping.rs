@@ -125,12 +125,6 @@ impl RawInode {
         }
     }
 
-    /// Whether the file has a mapping.
-    pub fn is_mapped(&self) -> bool {
-        // SAFETY: The mapping is valid.
-        unsafe { c::mapping_is_mapped(self.mapping()) }
-    }
-
     /// Writes back the pages and the inode, in the calling task. An error reaches its `fsync`.
     /// Only for a sync is it sure to write everything.
     pub fn write_back(&self, is_for_sync: bool) {

@@ -143,11 +143,15 @@ impl<T: Types> SuperBlock<T> {
             while link != head {
                 let inode = link.byte_sub(offset_of!(c::inode, i_sb_list)).cast::<c::inode>();
                 let state = c::inode_state(inode);
-                let wanted = state & (c::I_DIRTY_ALL | c::I_SYNC) != 0 && state & c::I_NEW == 0;
-                if wanted && !c::igrab(inode).is_null() {
+                let is_dirty = state & (c::I_DIRTY_ALL | c::I_SYNC) != 0;
+                let stops = (is_dirty || c::need_resched()) && state & c::I_NEW == 0;
+                if stops && !c::igrab(inode).is_null() {
                     c::spin_unlock(lock);
                     c::iput(core::mem::replace(&mut held, inode));
-                    visit(Inode::from_raw(inode));
+                    if is_dirty {
+                        visit(Inode::from_raw(inode));
+                    }
+                    c::cond_resched();
                     c::spin_lock(lock);
                 }
                 link = (*link).next;

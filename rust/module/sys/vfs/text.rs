@@ -76,6 +76,10 @@ pub(super) unsafe fn share<T: FileSystem>(
             ..Blank::BLANK
         }
     };
+    // khugepaged would put a huge folio into the frozen object, whose readers expect single pages.
+    if cfg!(CONFIG_READ_ONLY_THP_FOR_FS) {
+        return Ok(());
+    }
     // SAFETY: The file is open, and the area is in no tree yet. Nothing else has the new file. Its
     // view keeps the object, and so its `f_mapping`, until it is released.
     unsafe {
