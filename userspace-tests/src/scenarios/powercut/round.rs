@@ -80,11 +80,11 @@ impl Round {
             Weather::Calm | Weather::Database => 1,
             Weather::Flushing | Weather::Pressure => WRITERS,
         };
-        let is_calm = self.weather() == Weather::Calm;
+        let keeps_rewrites = self.weather() != Weather::Flushing;
         (0..WRITERS).map(move |number| Writer {
             number,
             works: number < count,
-            is_calm,
+            keeps_rewrites,
             loses_nothing: false,
         })
     }
@@ -144,6 +144,7 @@ pub fn run_rounds(args: &[&str]) -> Result<()> {
     let (volume, empty) = (Volume::on(0)?, vec![State::empty(); WRITERS as usize]);
     rustix::process::umask(Mode::empty());
     put_off_write_back()?;
+    weather::join_cgroup()?;
     if start == "format" {
         volume.format()?;
         volume.mount()?;

@@ -77,7 +77,12 @@ pub fn keep_diaries(bench: &Bench, to: &Path) -> Result<()> {
 }
 
 fn writers() -> impl Iterator<Item = Writer> {
-    (0..WRITERS).map(|number| Writer { number, works: true, is_calm: false, loses_nothing: true })
+    (0..WRITERS).map(|number| Writer {
+        number,
+        works: true,
+        keeps_rewrites: false,
+        loses_nothing: true,
+    })
 }
 
 fn check_content(volume: &Volume) -> Result<()> {

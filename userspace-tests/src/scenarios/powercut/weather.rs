@@ -10,13 +10,15 @@ use rustix::fs::{Advice, OFlags};
 use super::round::Power;
 use crate::support::*;
 
+const CGROUP: &str = "/run/cgroups/writers";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Weather {
     /// One writer, and no write-back that it does not ask for.
     Calm,
     /// Several writers, and flusher threads that start at once.
     Flushing,
-    /// Several writers, and reclaim.
+    /// Several writers, and reclaim, also by their memory cgroup.
     Pressure,
     /// One writer, and SQLite.
     Database,
@@ -28,15 +30,6 @@ impl Weather {
     /// Sets the kernel up, and returns what undoes that.
     pub fn set(self) -> Result<impl FnOnce() -> Result<()>> {
         let settings = match self {
-            Self::Calm => {
-                // Its throttle would flush files in the middle of their rewrite.
-                rustix::mount::mount_remount(
-                    ".",
-                    rustix::mount::MountFlags::empty(),
-                    "nosafesync",
-                )?;
-                vec![]
-            }
             Self::Flushing => vec![
                 ("dirty_writeback_centisecs", 2),
                 ("dirty_expire_centisecs", 1),
@@ -46,15 +39,11 @@ impl Weather {
             Self::Pressure => {
                 vec![("min_free_kbytes", proc_number("meminfo", "MemFree:")? * 78 / 100)]
             }
-            Self::Database => vec![],
+            Self::Calm | Self::Database => vec![],
         };
-        let mut before = Vec::new();
-        for (name, value) in settings {
-            let path = format!("/proc/sys/vm/{name}");
-            before.push((fs::read(&path)?, path.clone()));
-            fs::write(path, value.to_string())?;
-        }
-        Ok(|| Ok(before.into_iter().try_for_each(|(value, path)| fs::write(path, value))?))
+        let set = settings.into_iter().map(|(name, value)| set_vm(name, value));
+        let restore = set.collect::<Result<Vec<_>, _>>()?;
+        Ok(|| Ok(restore.into_iter().try_for_each(|restore| restore())?))
     }
 }
 
@@ -70,11 +59,34 @@ pub fn churn_memory(power: &Power) -> Result<()> {
         if offset < HEAD_START + 2 * STEP * power.calls() {
             rustix::fs::fadvise(&file, offset, NonZero::new(STEP), Advice::WillNeed)?;
             offset += STEP;
+            // It gives `EAGAIN` if it finds less than it is asked for.
+            match fs::write(format!("{CGROUP}/memory.reclaim"), STEP.to_string()) {
+                Err(error) if error.kind() == std::io::ErrorKind::WouldBlock || !has_cgroups()? => {
+                }
+                reclaimed => reclaimed?,
+            }
         } else {
             std::thread::sleep(Duration::from_millis(5));
         }
     }
     Ok(())
+}
+
+/// Only the debug kernel has them.
+fn has_cgroups() -> Result<bool> {
+    Ok(fs::read_to_string("/proc/filesystems")?.contains("cgroup2"))
+}
+
+/// Has this process's memory counted in a cgroup of its own from now on.
+pub fn join_cgroup() -> Result<()> {
+    if !has_cgroups()? {
+        return Ok(());
+    }
+    sh(&format!(
+        "mkdir -p /run/cgroups; mount -t cgroup2 none /run/cgroups
+         echo +memory >/run/cgroups/cgroup.subtree_control; mkdir {CGROUP}"
+    ))?;
+    Ok(fs::write(format!("{CGROUP}/cgroup.procs"), "0")?)
 }
 
 pub fn pages_reclaimed() -> Result<u64> {

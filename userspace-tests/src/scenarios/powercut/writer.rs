@@ -37,8 +37,9 @@ pub struct Writer {
     pub number: u64,
     /// If not, its directory has to stay as it is.
     pub works: bool,
-    /// Nothing flushes its files unless it asks, so its small rewrites are atomic.
-    pub is_calm: bool,
+    /// The first writer's small rewrites must be atomic: they do not expire, and no other writer
+    /// syncs the volume.
+    pub keeps_rewrites: bool,
     /// Every call that has returned must survive. It makes no stores through mappings, which
     /// neither `-o sync` covers nor a panic lets finish.
     pub loses_nothing: bool,
@@ -47,6 +48,11 @@ pub struct Writer {
 impl Writer {
     pub fn directory(self) -> String {
         format!("writer{}", self.number)
+    }
+
+    /// Whether a call would expose the first writer's rewrites.
+    fn disturbs(self, call: &Call) -> bool {
+        self.keeps_rewrites && self.number > 0 && *call == Call::Sync
     }
 
     fn diary(self) -> PathBuf {
@@ -78,7 +84,7 @@ impl Writer {
         let mut last_dated = calendar::now();
         loop {
             for call in dice.roll(&spec) {
-                if self.loses_nothing && matches!(call, Call::Store(..)) {
+                if self.loses_nothing && matches!(call, Call::Store(..)) || self.disturbs(&call) {
                     continue;
                 }
                 let is_dated = calendar::dates_directories(&call);
@@ -123,8 +129,7 @@ impl Writer {
                 }
                 None => _ = spec.start(&call),
             }
-            // A write that finds no space flushes every file, but the volume has room.
-            if !self.is_calm {
+            if !self.keeps_rewrites || self.number > 0 {
                 spec.expose_all();
             }
         }
