@@ -5,6 +5,7 @@
 use super::items::{holes, Items, WHOLE};
 use super::Repair;
 use glintfs_core::afs::Inode;
+use glintfs_core::ebm::Blocks;
 use glintfs_core::format::{Features, Kind, Share};
 use glintfs_core::units::Ino;
 use std::collections::{BTreeMap, BTreeSet};
