@@ -188,7 +188,7 @@ fn clone_with_no_memory_left(_: &[&str]) -> Result<()> {
     fs::write("/proc/sys/vm/drop_caches", "3")?;
 
     let watermark = open("/proc/sys/vm/min_free_kbytes")?;
-    let usual = read_at(&watermark, 0, 16)?;
+    let usual = fs::read("/proc/sys/vm/min_free_kbytes")?;
     let too_high = (proc_number("meminfo", "MemFree:")? + (32 << 10)).to_string();
     // The OOM killer's report has a call trace, which on the console would fail the run.
     fs::write("/proc/sys/kernel/printk", "1")?;
