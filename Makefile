@@ -9,15 +9,16 @@ MAKEOVERRIDES :=
 RUN := cargo run --quiet --release --package
 KDIR ?= /lib/modules/$(shell uname -r)/build
 
-.PHONY: help modules modules_install setup suites run image deb packages test test32 kunit lint soak explore mutants fuzz powercut panics faults xfstests pjdfstest fsx stress bench clean
+.PHONY: help modules modules_install setup suites run image deb packages test test32 kunit lint slow soak explore mutants fuzz powercut panics faults xfstests pjdfstest fsx stress bench clean
 
 help:
 	@echo 'make modules  glintfs.ko, for the kernel that was built in KDIR=; also make modules_install'
 	@echo 'make run      a shell on a new volume in QEMU; CMD=... runs a command there instead'
-	@echo 'make test     the lints and all tests; ONLY=name runs some; ARCH=arm64 runs those in a guest there'
+	@echo 'make test     the lints and the usual tests; ONLY=name runs some; ARCH=arm64 runs those in a guest there'
 	@echo 'make test32   the tests of the core and the tools, built for 32 bits'
 	@echo 'make kunit    the KUnit suites alone'
 	@echo 'make lint     the lints alone'
+	@echo 'make slow     the guest tests that take long and seldom fail'
 	@echo 'make soak     the long guest tests, on the fast kernel'
 	@echo 'make explore  ten million crash states on a simulated chip, and more interleavings'
 	@echo 'make mutants  put faults into a copy of the core, and see that each is caught'
@@ -54,8 +55,8 @@ packages:
 	@rust/tools/try-packages.sh
 
 test pjdfstest fsx: suites
-kunit lint soak powercut panics faults xfstests stress bench: setup
-test kunit lint soak powercut panics faults xfstests pjdfstest fsx stress bench:
+kunit lint slow soak powercut panics faults xfstests stress bench: setup
+test kunit lint slow soak powercut panics faults xfstests pjdfstest fsx stress bench:
 	@$(RUN) userspace-tests -- $@
 
 test32:

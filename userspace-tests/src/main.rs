@@ -38,7 +38,9 @@ fn main() -> Result<ExitCode> {
     let args: Vec<String> = std::env::args().skip(1).collect();
     let args: Vec<&str> = args.iter().map(String::as_str).collect();
     match args[..] {
-        [target @ ("test" | "lint" | "kunit" | "soak" | "powercut")] => return suite::run(target),
+        [target @ ("test" | "lint" | "kunit" | "slow" | "soak" | "powercut")] => {
+            return suite::run(target);
+        }
         [target @ ("panics" | "pjdfstest" | "fsx" | "stress")] => return suite::run(target),
         ["xfstests"] => return xfstests::run(),
         ["faults"] => return injection::run(),

@@ -1,4 +1,4 @@
-//! `make test`, `make lint`, `make kunit` and `make soak`, on the host.
+//! `make test`, `make lint`, `make kunit`, `make slow` and `make soak`, on the host.
 
 mod guests;
 mod host;
@@ -12,6 +12,25 @@ use std::time::Instant;
 
 use anyhow::{Context, Result};
 use glintfs_runner::{Arch, Flavour, Fs, repo};
+
+/// The guest tests that take long and seldom fail. `make slow` has them in place of `make test`.
+const SLOW: [&str; 15] = [
+    "powercut::a_hundred_cuts",
+    "chips::eight_gib",
+    "chips::most_pages_per_block",
+    "endurance::ten_times_a_small_chip",
+    "endurance::tree_of_500_files",
+    "factory::written_by_glintfs_flash",
+    "forged::some_damaged_images",
+    "kills::four_kills",
+    "memory::a_file_larger_than_memory",
+    "outside::stress_briefly",
+    "rig::cuts_leave_what_was_asked",
+    "rig::hangs_end",
+    "root::boots_writes_and_survives_a_cut",
+    "shapes::types_and_sizes_of_devices",
+    "space::df_holds_between_compressed_files",
+];
 
 /// A variable of make's.
 fn setting(name: &str) -> Option<String> {
@@ -110,8 +129,17 @@ pub fn run(target: &str) -> Result<ExitCode> {
     if matches!(target, "test" | "kunit") && suite.wants("kunit::") {
         suite.part("kunit::", || kunit::run(&suite));
     }
-    if target == "test" {
-        suite.part("guests", || guests.run(crate::scenarios::quick(), crate::cases::all()));
+    if matches!(target, "test" | "slow") {
+        // A test that is asked for by name runs under either target.
+        let is_due = |name| suite.only.is_some() || SLOW.contains(&name) == (target == "slow");
+        let (mut scenarios, mut cases) = (crate::scenarios::quick(), crate::cases::all());
+        let is_known =
+            |name| scenarios.iter().any(|it| it.0 == name) || cases.iter().any(|it| it.0 == name);
+        let unknown = SLOW.into_iter().find(|name| !is_known(*name));
+        anyhow::ensure!(unknown.is_none(), "there is no test {unknown:?}");
+        scenarios.retain(|it| is_due(it.0));
+        cases.retain(|it| is_due(it.0));
+        suite.part("guests", || guests.run(scenarios, cases));
     }
     if target == "soak" {
         suite.part("guests", || guests.run(crate::scenarios::long(), Vec::new()));

@@ -40,7 +40,7 @@ const KEEP_IN_MEMORY: &str = "touch -c $GLINTFS_TOOL /usr/bin/sqlite3 /etc/ld.so
     /lib/*-linux-gnu/{libc.so.6,libm.so.6,libgcc_s.so.1,libsqlite3.so.0,libreadline.so.8,ld-linux*}";
 
 pub fn scenarios() -> Vec<Scenario> {
-    named![a_hundred_cuts]
+    named![twenty_five_cuts, a_hundred_cuts]
 }
 
 /// Those of `make powercut`.
@@ -50,6 +50,10 @@ pub fn long_scenarios() -> Vec<Scenario> {
 
 pub fn steps() -> Vec<Step> {
     named![round::run_rounds, turn::take_turn]
+}
+
+fn twenty_five_cuts(bench: &Bench) -> Result<()> {
+    campaign(bench, "2K,32K,256", 0..25)
 }
 
 fn a_hundred_cuts(bench: &Bench) -> Result<()> {

@@ -156,7 +156,10 @@ pub fn run_rounds(args: &[&str]) -> Result<()> {
     }
     let Some(last) = (first..end).next_back().map(Round) else {
         let commits = sqlite::commits()?;
-        ensure!(commits >= 10, "only {commits} commits of SQLite came before a cut");
+        ensure!(
+            commits >= (end / 10).min(10),
+            "only {commits} commits of SQLite came before a cut"
+        );
         return volume.unmount_and_check();
     };
 
