@@ -68,7 +68,7 @@ mutants! {
         "cache/flush.rs", write_back_inode: "file.puts_off_write_back()" => "false";
     }
     the_old_version_dropped_at_the_open by Explorer {
-        "cache/register.rs", update_record: "pending.keeps_old_version()" => "false";
+        "cache/rewrite.rs", truncate_at_open: "pending.slot.is_some() && !is_mapped" => "false";
     }
     a_copy_up_linked_before_its_content by Explorer {
         "cache/copy_up.rs", link_copy_up: "file.store.request_write_back()" =>
