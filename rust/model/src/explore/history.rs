@@ -217,13 +217,15 @@ impl<'a, T: Tower> History<'a, T> {
         Ok(())
     }
 
-    /// Notes if the open rewrites may not fit in safe sync's reserve, before or after a call.
+    /// Notes if the open rewrites may not fit in safe sync's reserve, before or after a call. It
+    /// cannot save a copy-up either, which has no name before its close.
     fn mind_reserve(&mut self, call: &Call) {
         let Some(tower) = &self.armed else { return };
         let mut after = self.spec.clone();
         after.start(call);
         let held = self.spec.reserve_for_rewrites().max(after.reserve_for_rewrites());
-        if held + PAGES_FOR_TWO_WRITES > tower.cache().registry().capacity() {
+        let is_crowded = held + PAGES_FOR_TWO_WRITES > tower.cache().registry().capacity();
+        if is_crowded || self.machine.is_in_copy_up() {
             self.spec.overflow_reserve();
         }
     }

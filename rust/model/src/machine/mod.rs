@@ -40,12 +40,20 @@ pub struct Machine<T> {
     handles: BTreeMap<Path, Ino>,
     /// Files that were made with no name, and have never had one.
     linkable: BTreeSet<Ino>,
+    /// The handles whose open has copied a lower file up.
+    copy_ups: BTreeSet<Path>,
 }
 
 impl<T: Tower> Machine<T> {
     /// One with no file open.
     pub fn new(tower: T) -> Self {
-        Self { tower, pins_pages: false, handles: BTreeMap::new(), linkable: BTreeSet::new() }
+        Self {
+            tower,
+            pins_pages: false,
+            handles: BTreeMap::new(),
+            linkable: BTreeSet::new(),
+            copy_ups: BTreeSet::new(),
+        }
     }
 
     /// Makes a call at the time `clock`.
@@ -64,6 +72,11 @@ impl<T: Tower> Machine<T> {
             Err(error) => return Err(format!("{call:?} failed: {error}").into()),
         };
         Ok(Reply::Failed(errno))
+    }
+
+    /// Whether it is in the first rewrite of a lower file.
+    pub fn is_in_copy_up(&self) -> bool {
+        !self.copy_ups.is_empty()
     }
 
     /// The content of a regular file.
@@ -87,7 +100,8 @@ impl<T: Tower> Machine<T> {
                 self.handles.insert(handle.clone(), ino);
             }
             Call::Rewrite(handle, path) => {
-                let ino = self.open_with_truncation(path, now)?;
+                let (lower, ino) = (self.find(path)?, self.open_with_truncation(path, now)?);
+                self.copy_ups.extend((ino != lower).then(|| handle.clone()));
                 self.handles.insert(handle.clone(), ino);
             }
             Call::OpenUnnamed(handle, dir) => {
@@ -100,6 +114,7 @@ impl<T: Tower> Machine<T> {
             }
             Call::Close(handle) => {
                 tower.close(&self.file(handle)?);
+                self.copy_ups.remove(handle);
                 let ino = self.handles.remove(handle);
                 self.release(ino)?;
             }
