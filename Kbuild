@@ -3,7 +3,10 @@
 #   make -C $KDIR M=$PWD modules                   builds glintfs.ko
 #   make -C $KDIR M=$PWD GLINTFS_KUNIT=y modules   with KUnit suites, which run when it is loaded
 
-needed := RUST 64BIT MMU SYSFS MTD FS_POSIX_ACL LIBCRC32C \
+# Whether the kernel is the release $(1), such as 6_15, or a later one.
+since = $(call test-ge,$(shell expr 1000 \* $(VERSION) + $(PATCHLEVEL)),$(shell expr 1000 \* $(subst _, + ,$(1))))
+
+needed := RUST MMU SYSFS MTD FS_POSIX_ACL \
 	LZ4_COMPRESS LZ4_DECOMPRESS ZSTD_COMPRESS ZSTD_DECOMPRESS
 ifeq ($(GLINTFS_KUNIT),y)
 needed += KUNIT
@@ -13,6 +16,7 @@ endif
 
 # `make clean` reads this file with no configuration.
 ifdef CONFIG_CC_VERSION_TEXT
+needed += $(if $(call since,6_14),CRC32,LIBCRC32C)
 missing := $(strip $(foreach option,$(needed),$(if $(CONFIG_$(option)),,CONFIG_$(option))))
 $(if $(missing),$(error glintfs needs a kernel with $(missing); see docs/mounting.md))
 $(if $(call test-ge,$(CONFIG_RUSTC_VERSION),108700),,$(error glintfs needs Rust 1.87 or later))
@@ -23,12 +27,20 @@ rustflags-y += -Aclippy::incompatible_msrv
 
 sys := rust/module/sys
 
+# `cfg(since_6_15)` and the like, for each release that the Rust in compat/ names.
+ifdef CONFIG_CC_VERSION_TEXT
+releases := $(sort $(shell grep -ohP '\bsince_\K[0-9]+_[0-9]+' $(src)/$(sys)/compat/*.rs))
+rustflags-y += $(foreach release,$(releases),$(if $(call since,$(release)),--cfg since_$(release)))
+endif
+
 obj-$(if $(KBUILD_EXTMOD),m,$(CONFIG_GLINTFS_FS)) += glintfs.o
 glintfs-y := glintfs_module.o glintfs_core.o glintfs_sys.o $(sys)/helpers.o
+glintfs-$(CONFIG_ARM) += $(sys)/arm.o
 targets += $(sys)/bindings_generated.rs
 clean-files := libglintfs_sys.rmeta libglintfs_core.rmeta
 
-# Only Rust calls the helpers, and bindgen reads their definitions.
+# Only Rust calls these, and bindgen reads the definitions of the helpers.
+CFLAGS_REMOVE_$(sys)/arm.o := -Wmissing-prototypes -Wmissing-declarations
 CFLAGS_REMOVE_$(sys)/helpers.o := -Wmissing-prototypes -Wmissing-declarations
 
 # objtool has a list of the panics that do not return, and division by zero is not on it. A trap
@@ -56,12 +68,13 @@ $(obj)/glintfs_module.o: $(src)/rust/module/lib.rs $(obj)/glintfs_core.o FORCE
 # The bindings hold what the wrappers name as `c::name`: the helper `glintfs_name` if there is one,
 # and otherwise the kernel's own item. Constants all come from constants.h, which gives them types.
 named = $(shell grep -RhoE --include='*.rs' '\bc::[a-z_][a-zA-Z0-9_]*|\bc::LZ4_[a-z_]+' $(src)/$(sys))
-helped = $(shell grep -oE '\bglintfs_[a-z0-9_]+' $(src)/$(sys)/helpers.c)
+helped = $(shell grep -oE '\bglintfs_[a-z0-9_]+' -h $(src)/$(sys)/helpers.c $(src)/$(sys)/*/*.h)
 wanted = $(sort $(filter-out $(helped:glintfs_%=%),$(named:c::%=%)))
 allowed = 'glintfs_.*|$(subst $(space),|,$(wanted))'
 
 bindgen_target-$(CONFIG_X86_64) := x86_64-linux-gnu
 bindgen_target-$(CONFIG_ARM64) := aarch64-linux-gnu
+bindgen_target-$(CONFIG_ARM) := arm-linux-gnueabi
 bindgen_target-$(CONFIG_RISCV) := riscv64-linux-gnu
 bindgen_target-$(CONFIG_LOONGARCH) := loongarch64-linux-gnusf
 # bindgen parses with libclang, which knows few of GCC's options. These are all that shape a type.
@@ -72,7 +85,7 @@ bindgen_c_flags = $(filter-out $(if $(CONFIG_CC_IS_CLANG),$(CC_FLAGS_LTO),$(gcc_
 
 quiet_cmd_glintfs_bindgen = BINDGEN $@
       cmd_glintfs_bindgen = \
-	$(BINDGEN) $< $(shell grep -Ev '^$(pound)|^$$' $(srctree)/rust/bindgen_parameters) \
+	$(BINDGEN) $< $(shell grep -E '^--(blocklist|opaque|no-doc)' $(srctree)/rust/bindgen_parameters | grep -v ' VM_') \
 		$(foreach kind,function type var,--allowlist-$(kind) $(allowed)) \
 		--opaque-type task_struct --rust-target 1.68 --use-core --ctypes-prefix kernel::ffi \
 		--no-layout-tests --no-derive-debug -o $@ -- $(bindgen_c_flags); \

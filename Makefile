@@ -9,12 +9,13 @@ MAKEOVERRIDES :=
 RUN := cargo run --quiet --release --package
 KDIR ?= /lib/modules/$(shell uname -r)/build
 
-.PHONY: help modules modules_install setup suites run image deb packages test test32 kunit lint soak explore mutants fuzz powercut panics faults xfstests pjdfstest fsx stress bench clean
+.PHONY: help modules modules_install setup suites run board boards image deb packages test test32 kunit lint soak explore mutants fuzz powercut panics faults xfstests pjdfstest fsx stress bench clean
 
 help:
 	@echo 'make modules  glintfs.ko, for the kernel that was built in KDIR=; also make modules_install'
 	@echo 'make run      a shell on a new volume in QEMU; CMD=... runs a command there instead'
-	@echo 'make test     the lints and the usual tests; ONLY=name runs some; ARCH=arm64 runs those in a guest there'
+	@echo 'make board    BOARD=ast2600-evb or BOARD=virt: the same on an emulated board with real flash drivers'
+	@echo 'make test     the lints and the usual tests; ONLY=name runs some; ARCH=arm64, ARCH=arm or LINUX=7.3 runs those in such a guest'
 	@echo 'make test32   the unit tests of the core and the tests of the tools, built for 32 bits'
 	@echo 'make kunit    the KUnit suites alone'
 	@echo 'make lint     the lints alone'
@@ -23,6 +24,7 @@ help:
 	@echo 'make mutants  put faults into a copy of the core, and see that each is caught'
 	@echo 'make fuzz     damaged images, an hour for each of four targets'
 	@echo 'make powercut 5,000 power cuts in the real kernel'
+	@echo 'make boards   200 power cuts on each board; ARCH=arm64 has the one with that processor'
 	@echo 'make panics   200 panics under load, which must lose nothing'
 	@echo 'make faults   crash the kernel with injected faults, and count what is lost'
 	@echo 'make xfstests XFSTESTS=<a built tree>; also make pjdfstest, make fsx, make stress'
@@ -44,6 +46,12 @@ suites:
 run: setup
 	@$(RUN) glintfs-runner
 
+board: export ARCH ?= $(if $(filter virt,$(BOARD)),arm64,arm)
+board: setup
+	@$(RUN) glintfs-runner -- board
+
+boards: export ARCH ?= arm
+
 image: setup
 	@$(RUN) glintfs-runner -- image
 
@@ -54,8 +62,8 @@ packages:
 	@rust/tools/try-packages.sh
 
 test soak pjdfstest fsx: suites
-kunit lint powercut panics faults xfstests stress bench: setup
-test kunit lint soak powercut panics faults xfstests pjdfstest fsx stress:
+kunit lint powercut boards panics faults xfstests stress bench: setup
+test kunit lint soak powercut boards panics faults xfstests pjdfstest fsx stress:
 	@$(RUN) glintfs-tasks -- $@
 
 bench:

@@ -11,10 +11,10 @@ out=$(kernel_dir "$flavour")
 mapfile -t fragments < <(config_fragments "$flavour")
 
 unpack() {
-	step "unpacking Linux $(package_version "$KERNEL_PACKAGE")"
+	step "unpacking Linux $(kernel_version)"
 	rm -rf "$source.part"
 	mkdir -p "$source.part"
-	tar -xf "/usr/src/$KERNEL_PACKAGE.tar.xz" -C "$source.part" --strip-components=1
+	tar -xf "$KERNEL_ROOT/usr/src/$KERNEL_PACKAGE.tar.xz" -C "$source.part" --strip-components=1
 	mv "$source.part" "$source"
 }
 

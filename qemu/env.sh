@@ -5,9 +5,8 @@ REPO=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 CACHE=${GLINTFS_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/glintfs}
 BINDGEN_VERSION=0.72.1
 BINDGEN_ROOT=$CACHE/bindgen-$BINDGEN_VERSION
-KERNEL_PACKAGE=linux-source-6.12
 
-# The guest's architecture, as the kernel names it. One of 32 bits has only the core and the tools.
+# The guest's architecture, as the kernel names it. For i386 there are only the core and the tools.
 ARCH=${ARCH:-x86_64}
 case $ARCH in
 x86_64) DEBIAN_ARCH=amd64 CROSS_COMPILE='' QEMU_PACKAGE=qemu-system-x86 KERNEL_IMAGE=bzImage ;;
@@ -15,11 +14,26 @@ arm64)
 	DEBIAN_ARCH=arm64 CROSS_COMPILE=aarch64-linux-gnu- RUST_TARGET=aarch64-unknown-linux-gnu
 	QEMU_PACKAGE=qemu-system-arm KERNEL_IMAGE=Image
 	;;
+arm)
+	DEBIAN_ARCH=armhf CROSS_COMPILE=arm-linux-gnueabihf- RUST_TARGET=armv7-unknown-linux-gnueabihf
+	QEMU_PACKAGE=qemu-system-arm KERNEL_IMAGE=zImage
+	# 6.12 has no Rust for it.
+	LINUX=${LINUX:-7.3}
+	;;
 i386) DEBIAN_ARCH=i386 CROSS_COMPILE=i686-linux-gnu- RUST_TARGET=i686-unknown-linux-gnu ;;
-*) echo "ARCH=$ARCH: the choices are x86_64, arm64 and, for the tools alone, i386" >&2 && exit 2 ;;
+*) echo "ARCH=$ARCH: the choices are x86_64, arm64, arm and, for the tools alone, i386" >&2 && exit 2 ;;
 esac
 # Debian's packages for a foreign architecture, unpacked. A guest sees them over the host's root.
 FOREIGN_ROOT=$CACHE/root-$ARCH
+
+# The guest's release of Linux. Debian 12 has 6.12; setup.sh unpacks any other from a later Debian.
+LINUX=${LINUX:-6.12}
+KERNEL_PACKAGE=linux-source-$LINUX
+case $LINUX in
+6.12) KERNEL_ROOT='' ;;
+[1-9].[0-9] | [1-9].[0-9][0-9]) KERNEL_ROOT=$CACHE/$KERNEL_PACKAGE ;;
+*) echo "LINUX=$LINUX: name a release, such as 6.12 or 7.3" >&2 && exit 2 ;;
+esac
 
 # Debian's compiler is named in full because rustup's may come first on PATH and lacks rust-src.
 KERNEL_MAKE=(make RUSTC=/usr/bin/rustc HOSTRUSTC=/usr/bin/rustc
@@ -33,15 +47,23 @@ step() { printf '==> %s\n' "$*" >&2; }
 
 package_version() { dpkg-query -W -f '${Version}' "$1"; }
 
-kernel_source() { echo "$CACHE/source-$(package_version "$KERNEL_PACKAGE")"; }
+kernel_version() {
+	if [ -n "$KERNEL_ROOT" ]; then cat "$KERNEL_ROOT/version"; else package_version "$KERNEL_PACKAGE"; fi
+}
 
-config_fragments() { printf '%s\n' "$REPO"/qemu/config/{base,"$ARCH","$1"}.config; }
+kernel_source() { echo "$CACHE/source-$(kernel_version)"; }
+
+config_fragments() {
+	local release=later
+	[ "$LINUX" != 6.12 ] || release=6.12
+	printf '%s\n' "$REPO"/qemu/config/{base,"linux-$release","$ARCH","$1"}.config
+}
 
 # A module needs the very compiler that built its kernel, so the compilers are part of the key.
 kernel_dir() {
 	local flavour=$1 key
 	key=$({
-		package_version "$KERNEL_PACKAGE"
+		kernel_version
 		/usr/bin/rustc --version
 		"${CROSS_COMPILE}gcc" --version
 		config_fragments "$flavour" | xargs -d '\n' grep -hE '^(# )?CONFIG_'

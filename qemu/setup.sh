@@ -11,7 +11,7 @@ programs=(busybox-static mtd-utils xfsprogs e2fsprogs sqlite3 attr acl fio stres
 essentials=(bash coreutils diffutils findutils grep sed tar gzip mawk util-linux mount kmod libc-bin perl-base)
 packages=(
 	# The kernel and the module.
-	"$KERNEL_PACKAGE" rustc-web rust-web-src libclang-19-dev gcc libc6-dev make
+	rustc-web rust-web-src libclang-19-dev gcc libc6-dev make
 	flex bison bc libelf-dev libssl-dev kmod xz-utils ca-certificates
 	# The tests of the tools.
 	fakeroot
@@ -19,7 +19,9 @@ packages=(
 	rust-web-clippy rustfmt-web shellcheck
 	"${programs[@]}" ${QEMU_PACKAGE:+"$QEMU_PACKAGE"}
 )
+[ -n "$KERNEL_ROOT" ] || packages+=("$KERNEL_PACKAGE")
 [ -z "$CROSS_COMPILE" ] || packages+=("gcc-${CROSS_COMPILE%-}" "libc6-dev-$DEBIAN_ARCH-cross")
+[ "$ARCH" != arm ] || packages+=(lz4 squashfs-tools)
 command -v cargo >/dev/null || packages+=(cargo-web)
 
 as_root() {
@@ -50,16 +52,38 @@ install_bindgen() {
 	cargo install --locked --root "$BINDGEN_ROOT" "bindgen-cli@$BINDGEN_VERSION"
 }
 
-# With a state of its own, APT fetches for another architecture and leaves the host as it is.
+# With a state of its own, in the directory $1, APT leaves the host as it is.
+apt_in() {
+	mkdir -p "$1"/{lists,archives}/partial
+	apt-get -qq -o "Dir::State=$1" -o Dir::State::status=/dev/null -o "Dir::Cache=$1" \
+		-o APT::Sandbox::User="$(id -un)" "${@:2}"
+}
+
+# To get a newer build of the same release, delete $KERNEL_ROOT.
+unpack_later_kernel() {
+	[ ! -e "$KERNEL_ROOT/version" ] || return 0
+	local work=$KERNEL_ROOT.part suite=trixie-backports mirror
+	step "fetching $KERNEL_PACKAGE from $suite into $KERNEL_ROOT"
+	rm -rf "$KERNEL_ROOT" "$work"
+	mkdir -p "$work"
+	# shellcheck disable=SC2016 # The field is APT's.
+	mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Label: Debian' | sed -n 1p)
+	echo "deb ${mirror:?APT knows no mirror of Debian; run apt-get update} $suite main" >"$work/sources.list"
+	local apt=(apt_in "$work" -o "Dir::Etc::sourcelist=$work/sources.list" -o Dir::Etc::sourceparts=-)
+	"${apt[@]}" update
+	(cd "$work" && "${apt[@]}" download "$KERNEL_PACKAGE")
+	dpkg-deb --extract "$work"/*.deb "$KERNEL_ROOT"
+	dpkg-deb --field "$work"/*.deb Version >"$KERNEL_ROOT/version"
+	rm -rf "$work"
+}
+
 unpack_foreign_root() {
 	local wanted=("libstd-rust-web-dev=$(package_version rustc-web)") work=$FOREIGN_ROOT.part package
 	[ -z "${QEMU_PACKAGE:-}" ] || wanted+=("${programs[@]}" "${essentials[@]}")
 	[ "$(cat "$FOREIGN_ROOT/packages" 2>/dev/null)" != "${wanted[*]}" ] || return 0
 	step "unpacking Debian's packages for $DEBIAN_ARCH in $FOREIGN_ROOT"
 	rm -rf "$FOREIGN_ROOT" "$work"
-	mkdir -p "$work"/{lists,archives}/partial
-	local apt=(apt-get -qq -o "APT::Architecture=$DEBIAN_ARCH" -o "APT::Architectures=$DEBIAN_ARCH"
-		-o "Dir::State=$work" -o Dir::State::status=/dev/null -o "Dir::Cache=$work" -o APT::Sandbox::User="$(id -un)")
+	local apt=(apt_in "$work" -o "APT::Architecture=$DEBIAN_ARCH" -o "APT::Architectures=$DEBIAN_ARCH")
 	# A source of the host's may lack this architecture. The next step names what is really missing.
 	"${apt[@]}" update || true
 	"${apt[@]}" install --download-only --no-install-recommends "${wanted[@]}"
@@ -97,5 +121,6 @@ exec 9>"$CACHE/setup.lock"
 flock 9
 install_packages >&2
 install_bindgen >&2
+[ -z "$KERNEL_ROOT" ] || unpack_later_kernel >&2
 [ -z "$CROSS_COMPILE" ] || unpack_foreign_root >&2
 [ "${1:-}" != suites ] || install_suites >&2

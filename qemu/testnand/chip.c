@@ -51,6 +51,16 @@ static void exit_qemu(u64 status)
 
 	asm volatile("hlt #0xf000" : "+r"(call) : "r"(argument) : "memory");
 }
+#elif defined(CONFIG_ARM)
+/* The semihosting call SYS_EXIT_EXTENDED, for an application that has ended. */
+static void exit_qemu(u32 status)
+{
+	const u32 reason[] = { 0x20026, status };
+	register u32 call asm("r0") = 0x20;
+	register const u32 *argument asm("r1") = reason;
+
+	asm volatile("svc #0x123456" : "+r"(call) : "r"(argument) : "memory");
+}
 #else
 /* The device isa-debug-exit, which doubles its value and adds one. */
 static void exit_qemu(u64 status)

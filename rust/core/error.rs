@@ -97,6 +97,8 @@ pub enum Refusal {
         good: u32,
         /// How many it would take.
         needed: u32,
+        /// KiB in each.
+        block_kib: u16,
     },
     /// It holds only the start of a factory image.
     Truncated {
@@ -176,6 +178,13 @@ impl fmt::Display for Place {
     }
 }
 
+impl Refusal {
+    pub(crate) fn too_small(geometry: Geometry, bad: u32, needed: u32) -> Self {
+        let block_kib = geometry.block_size.div_ceil(1024) as u16;
+        Self::TooSmall { good: geometry.blocks - bad, needed, block_kib }
+    }
+}
+
 impl fmt::Display for Refusal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -188,8 +197,9 @@ impl fmt::Display for Refusal {
             Self::EraseUnit { block, unit } => {
                 write!(f, "blocks of {block} bytes cannot be erased in units of {unit}")
             }
-            Self::TooSmall { good, needed } => {
-                write!(f, "too small: {good} good blocks, and {needed} are needed")
+            Self::TooSmall { good, needed, block_kib } => {
+                let kib = u64::from(*needed) * u64::from(*block_kib);
+                write!(f, "too small: {good} good blocks, and {needed} are needed, or {kib} KiB")
             }
             Self::Truncated { found, needed } => {
                 write!(f, "the image is truncated: {found} of its {needed} blocks are there")

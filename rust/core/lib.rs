@@ -22,6 +22,8 @@
 //! | [`error`], [`units`] | | Errors, and a type for each kind of number |
 //! | [`platform`] | | All that differs between the kernel and the host |
 
+// Not every release of Kbuild names a crate after its object.
+#![crate_name = "glintfs_core"]
 // Kbuild passes `no_std` itself.
 #![cfg_attr(not(CONFIG_RUST), no_std)]
 #![forbid(unsafe_code)]

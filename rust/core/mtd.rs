@@ -29,7 +29,7 @@ pub enum BadBlockBound {
 /// Raw flash. Reads may run beside each other and beside one program or erase.
 ///
 /// Any method may fail with `Error::Device`, which stops all writing.
-pub trait Mtd {
+pub trait Mtd: Send + Sync {
     /// The shape of the device. It never changes.
     fn geometry(&self) -> Geometry;
 

@@ -4,6 +4,9 @@
 //!
 //! `vfs` is the adapter. It reaches the kernel only through the `glintfs_sys` crate in `sys/`.
 
+// Not every release of Kbuild names a crate after its object.
+#![crate_name = "glintfs_module"]
+
 #[cfg(GLINTFS_KUNIT)]
 #[deny(unsafe_code)]
 mod kunit;

@@ -205,24 +205,14 @@ impl Guest {
 
     fn qemu(&self, exchange: &Path) -> Command {
         let arch = self.kit.arch;
-        let (console, machine) = (format!("console={}", arch.console()), arch.kernel_args());
+        let (console, machine) =
+            (format!("console={}", arch.console()), arch.kernel_args(self.memory_mib));
         let mut kernel_args = vec![KERNEL_ARGS, &console, &machine];
         if self.kit.flavour == Flavour::Debug {
             kernel_args.push(DEBUG_KERNEL_ARGS);
         }
 
-        // If we are killed, so is QEMU.
-        let mut qemu = Command::new("setpriv");
-        qemu.args(["--pdeathsig", "KILL"]).args(arch.machine().split(' '));
-        qemu.args([
-            "-nodefaults",
-            "-no-user-config",
-            "-display",
-            "none",
-            "-nic",
-            "none",
-            "-no-reboot",
-        ]);
+        let mut qemu = self.kit.qemu(arch.machine());
         qemu.args(["-smp", &self.cpus.to_string(), "-m", &self.memory_mib.to_string()]);
         let mut share = |tag: &str, path: &Path, read_only: &str| {
             let share = "local,security_model=none,multidevs=remap";
@@ -245,7 +235,7 @@ impl Guest {
         share("exchange", exchange, "");
         kernel_args.push(&init);
         kernel_args.extend(self.kernel_args.iter().map(String::as_str));
-        qemu.arg("-kernel").arg(self.kit.kernel_image()).args(["-append", &kernel_args.join(" ")]);
+        qemu.args(["-append", &kernel_args.join(" ")]);
         for (n, (path, geometry)) in self.chips.iter().enumerate() {
             let (path, size) = (option(path), geometry.file_size());
             let memory =

@@ -6,6 +6,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
+use crate::arch::NO_PARALLEL_FLASH;
 use crate::{Chip, Geometry, Guest, Kit};
 
 /// Leaves `kernel`, `initramfs.cpio`, `factory.img`, `flash` and the script `run` in `out`.
@@ -31,7 +32,7 @@ pub fn build_image(kit: &Kit, out: &Path) -> Result<()> {
 cd "$(dirname "$0")" || exit
 exec {machine} \
 	-m 256 -nographic -nic none -no-reboot -kernel kernel -initrd initramfs.cpio \
-	-append 'console={console} quiet panic=-1 oops=panic acpi=noirq' \
+	-append 'console={console} quiet panic=-1 oops=panic acpi=noirq {NO_PARALLEL_FLASH}' \
 	-object memory-backend-file,id=flash,share=on,size={size},mem-path=flash \
 	-device ivshmem-plain,memdev=flash
 "#

@@ -1,5 +1,7 @@
 //! Finds trouble in a kernel's log.
 
+use crate::Arch;
+
 /// How the kernel's reports begin. Lockdep's, the slab allocator's and Rust's are among them.
 const TROUBLE: &[&str] = &[
     "WARNING:",
@@ -21,13 +23,16 @@ const TROUBLE: &[&str] = &[
     "Internal error:",
 ];
 
-/// Of a 16 KiB stack, what must be left for a deeper flash driver than the simulated ones.
-const STACK_TO_SPARE: u32 = 3000;
+/// What must be left of a stack, for a deeper flash driver than the simulated ones. 32-bit ARM has
+/// 8 KiB, and the others 16.
+fn stack_to_spare() -> u32 {
+    if Arch::chosen().is_ok_and(|arch| arch == Arch::Arm) { 2048 } else { 3000 }
+}
 
 fn is_short_of_stack(message: &str) -> bool {
     let left = message.split_once("used greatest stack depth: ").map(|(_, rest)| rest);
     let left = left.and_then(|rest| rest.strip_suffix(" bytes left")?.parse::<u32>().ok());
-    left.is_some_and(|bytes| bytes < STACK_TO_SPARE)
+    left.is_some_and(|bytes| bytes < stack_to_spare())
 }
 
 /// A line of the console without its time stamp.
@@ -62,7 +67,7 @@ mod tests {
             "BUG: sleeping function called from invalid context",
             "BUG kmalloc-64 (Tainted: G O): Poison overwritten",
             "INFO: task sync:7 blocked for more than 120 seconds.",
-            "mount (91) used greatest stack depth: 2088 bytes left",
+            "mount (91) used greatest stack depth: 1088 bytes left",
             "rust_kernel: panicked at lib.rs:1:1:",
             "Unable to handle kernel NULL pointer dereference at virtual address 0000000000000008",
         ] {

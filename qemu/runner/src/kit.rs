@@ -91,10 +91,12 @@ pub struct Kit {
 impl Kit {
     /// Builds whatever is out of date, and shows progress on standard error.
     pub fn build(flavour: Flavour, fs: Option<Fs>) -> Result<Self> {
-        if let (Flavour::Debug, Some(peer @ (Fs::Ubifs | Fs::Jffs2))) = (flavour, fs) {
+        let (arch, ours) = (Arch::chosen()?, fs == Some(Fs::Glintfs));
+        // The kernels of the boards all have JFFS2.
+        let is_there = |fs: &Fs| ours || (*fs == Fs::Jffs2 && arch != Arch::X86_64);
+        if let (Flavour::Debug, Some(peer)) = (flavour, fs.filter(|it| !is_there(it))) {
             bail!("only the fast kernel has {}", peer.name());
         }
-        let (arch, ours) = (Arch::chosen()?, fs == Some(Fs::Glintfs));
         let kernel_dir = built_by("build-kernel.sh", &[flavour.name()])?;
         let foreign_root = (arch != Arch::X86_64).then(|| kernel_dir.join("programs/"));
         if let Some(root) = &foreign_root {
@@ -141,6 +143,16 @@ impl Kit {
 
     pub(crate) fn kernel_image(&self) -> PathBuf {
         self.kernel_dir.join(self.arch.kernel_image())
+    }
+
+    /// QEMU with the kernel and no devices, for a `machine` like [`Arch::machine`].
+    pub(crate) fn qemu(&self, machine: &str) -> Command {
+        // If we are killed, so is QEMU.
+        let mut qemu = Command::new("setpriv");
+        qemu.args(["--pdeathsig", "KILL"]).args(machine.split(' '));
+        qemu.args("-nodefaults -no-user-config -display none -nic none -no-reboot".split(' '));
+        qemu.arg("-kernel").arg(self.kernel_image());
+        qemu
     }
 
     /// The source of the kernel: a real tree for workloads.

@@ -4,6 +4,7 @@
 //! - [`Chip`]: a test NAND in a file of the host, which outlives a guest.
 //! - [`Guest`]: one machine's description. [`Guest::run`] boots it, [`Guest::spawn`] gives a
 //!   [`Running`] one to watch or kill, and both end in an [`Outcome`].
+//! - [`Board`]: a machine that runs from its own flash, on the kernel's driver for that.
 //!
 //! ```no_run
 //! use glintfs_runner::{Chip, Cut, Flavour, Fs, Geometry, Guest, Kit, Leaves, Setup};
@@ -23,6 +24,7 @@
 #![forbid(unsafe_code)]
 
 mod arch;
+mod board;
 mod chip;
 mod guest;
 mod image;
@@ -32,6 +34,7 @@ mod running;
 mod setting;
 
 pub use arch::Arch;
+pub use board::{Board, DIARIES, Model};
 pub use chip::{Chip, Counters, Cut, Geometry, Leaves};
 pub use guest::{EXCHANGE, Guest, NANDSIM_2G, NANDSIM_256M, Setup, quote};
 pub use image::build_image;

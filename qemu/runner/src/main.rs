@@ -1,8 +1,9 @@
-//! `make run`. Its settings are make's variables, which arrive in the environment;
+//! `make run`, `make image` and `make board`. Their settings are make's variables, which arrive in the environment;
 //! `docs/testing.md` lists them.
 
 #![forbid(unsafe_code)]
 
+mod board_demo;
 mod demo;
 
 use std::io::IsTerminal;
@@ -51,6 +52,9 @@ fn run() -> Result<u8> {
         glintfs_runner::build_image(&kit, &out)?;
         println!("Boot it with {}.", out.join("run").display());
         return Ok(0);
+    }
+    if std::env::args().nth(1).is_some_and(|it| it == "board") {
+        return board_demo::run(&kit, command.as_deref(), terminal);
     }
     let mut guest = Guest::new(&kit)
         .cpus(cpus)

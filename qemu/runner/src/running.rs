@@ -153,9 +153,24 @@ impl Running {
 
     /// Sends the guest an NMI, as a hardware watchdog does before it resets. The kernel panics.
     pub fn interrupt(&mut self) -> Result<()> {
+        self.tell_monitor("nmi\n")
+    }
+
+    /// Stops the processors at once, and ends QEMU when its drives have caught up. Its SPI flash
+    /// writes to the host's file in the background, so a kill could undo what the chip had finished.
+    pub(crate) fn quit(mut self) -> Result<Outcome> {
+        if self.poll()?.is_none() {
+            self.tell_monitor("quit\n")?;
+            self.qemu.wait()?;
+            self.end = Some(End::Killed);
+        }
+        self.wait()
+    }
+
+    fn tell_monitor(&mut self, line: &str) -> Result<()> {
         let monitor = UnixStream::connect(self.scratch.path().join("monitor"));
         let sent = monitor.and_then(|mut monitor| {
-            monitor.write_all(b"nmi\n")?;
+            monitor.write_all(line.as_bytes())?;
             // QEMU drops a command whose sender has gone, so wait for the prompt after it.
             let (mut answer, mut bytes) = (Vec::<u8>::new(), [0; 256]);
             while answer.windows(6).filter(|it| it == b"(qemu)").count() < 2 {

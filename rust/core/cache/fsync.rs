@@ -4,8 +4,8 @@
 
 use crate::error::Result;
 use crate::lock_order;
-use crate::platform::{Mutex, RwLock};
-use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use crate::platform::{AtomicU64, Mutex, RwLock};
+use core::sync::atomic::Ordering::SeqCst;
 
 pub(super) struct Syncs {
     /// How many have begun.
@@ -19,7 +19,7 @@ pub(super) struct Syncs {
 impl Syncs {
     pub(super) fn new() -> Result<Self> {
         Ok(Self {
-            begun: AtomicU64::new(0),
+            begun: 0.into(),
             finished: Mutex::new(lock_order::SYNC, 0)?,
             arriving: RwLock::new(lock_order::ARRIVING, ())?,
         })

@@ -7,7 +7,7 @@ use crate::mtd::Quality;
 use core::fmt::Arguments;
 
 /// A flash driver's calls, with addresses in bytes. The errors are those of [`Mtd`](crate::Mtd).
-pub trait Driver {
+pub trait Driver: Send + Sync {
     /// Reads any range.
     fn read(&self, at: u64, bytes: &mut [u8]) -> Result<Quality>;
 

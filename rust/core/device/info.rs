@@ -44,6 +44,11 @@ pub struct Info {
 }
 
 impl Info {
+    /// NOR flash with the numbers of a data sheet.
+    pub fn of_nor(write_size: u32, erase_size: u32, size: u64) -> Self {
+        Self { kind: NOR_FLASH, write_size, erase_size, size, ..Self::default() }
+    }
+
     /// Whether it is NOR flash or RAM, or has to be used as such for its small write unit.
     pub fn is_nor(&self) -> bool {
         matches!(self.kind, RAM | ROM | NOR_FLASH | DATA_FLASH) || self.write_size < NOR_PAGE

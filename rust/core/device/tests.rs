@@ -6,7 +6,7 @@ use super::*;
 use crate::error::{Error, Result};
 use crate::mtd::{Mtd, Quality};
 use crate::units::Peb;
-use core::cell::Cell;
+use std::sync::Mutex;
 use core::fmt::Arguments;
 
 const PAGE: u32 = 2048;
@@ -16,7 +16,7 @@ const BLOCK: u32 = 64 * PAGE;
 struct Spare {
     zeros_of_a_header: u32,
     zeros_of_data: u32,
-    data: Cell<Option<u64>>,
+    data: Mutex<Option<u64>>,
 }
 
 impl Driver for Spare {
@@ -25,7 +25,7 @@ impl Driver for Spare {
     }
 
     fn program(&self, at: u64, _: &[u8]) -> Result<()> {
-        self.data.set(Some(at));
+        *self.data.lock().unwrap() = Some(at);
         Ok(())
     }
 
@@ -44,7 +44,7 @@ impl Driver for Spare {
     fn spare_zero_bits(&self, at: u64) -> Option<u32> {
         Some(match at % u64::from(BLOCK) {
             0 => self.zeros_of_a_header,
-            _ if self.data.get() == Some(at) => self.zeros_of_data,
+            _ if *self.data.lock().unwrap() == Some(at) => self.zeros_of_data,
             _ => 0,
         })
     }

@@ -11,7 +11,7 @@ use crate::units::{Address, Ino, Leb, Peb, Seq};
 use core::fmt;
 
 /// Reading logical blocks, which are numbered up to [`Superblock::ordinary_blocks`].
-pub trait BlockRead {
+pub trait BlockRead: Send + Sync {
     /// The volume's constants, with the features that it had at the attach.
     fn superblock(&self) -> &Superblock;
 

@@ -120,9 +120,7 @@ impl<M: Mtd> Ebm<M> {
         }
         let needed = numbers.saturating_add(superblock.rescue_blocks.into());
         if needed > superblock.geometry.blocks {
-            return Err(
-                Refusal::TooSmall { good: superblock.geometry.blocks - table.bad, needed }.into()
-            );
+            return Err(Refusal::too_small(superblock.geometry, table.bad, needed).into());
         }
         scan::apply(&mut found, &mut table, &mut map);
         Self::new(flash, limits, table, map)

@@ -110,20 +110,13 @@ impl<M: Mtd> BlockWrite for Ebm<M> {
     fn write_page(&self, leb: Leb, tag: Tag, page: u32, bytes: &[u8]) -> Result<()> {
         let table = &mut *self.table.lock();
         if page == 0 {
-            return self.open(table, leb, tag, bytes);
+            return self.stack.run(|| self.open(table, leb, tag, bytes));
         }
         let Mapping { peb, tag, first_seq } = self.mapped(leb)?;
         let header = table.header(peb, Role::Logical(leb, tag), first_seq);
         match self.flash.write_page(table, peb, &header, page, bytes) {
             Err(Error::BlockFailed) => {
-                self.copy(table, leb, End::Fresh, page, Some(bytes), State::Open)?;
-                self.note_failure(table, peb);
-                // The copy counts, and the block may be erased, only after a checkpoint.
-                self.checkpoint(table)?;
-                if table.state(peb) == State::Dirty {
-                    self.test(table, peb)?;
-                }
-                Ok(())
+                self.stack.run(|| self.replace_failed(table, leb, page, bytes))
             }
             written => written,
         }
@@ -168,6 +161,19 @@ impl<M: Mtd> BlockWrite for Ebm<M> {
 }
 
 impl<M: Mtd> Ebm<M> {
+    /// Moves an open block to other flash, with the page that could not be programmed.
+    fn replace_failed(&self, table: &mut Table, leb: Leb, page: u32, bytes: &[u8]) -> Result<()> {
+        let peb = self.mapped(leb)?.peb;
+        self.copy(table, leb, End::Fresh, page, Some(bytes), State::Open)?;
+        self.note_failure(table, peb);
+        // The copy counts, and the block may be erased, only after a checkpoint.
+        self.checkpoint(table)?;
+        if table.state(peb) == State::Dirty {
+            self.test(table, peb)?;
+        }
+        Ok(())
+    }
+
     fn open(&self, table: &mut Table, leb: Leb, tag: Tag, bytes: &[u8]) -> Result<()> {
         self.level_in_turn(table)?;
         let mut passed = 0;

@@ -11,7 +11,7 @@ use crate::format::checkpoint::Mapping;
 use crate::lock_order;
 use crate::mtd::Mtd;
 use crate::panic_safe::{self, PanicSafeWords};
-use crate::platform::{Boxed, Mutex, RwLock, Vec};
+use crate::platform::{Boxed, Mutex, RwLock, SpareStack, Vec};
 use crate::units::{Address, Leb, Peb};
 
 /// Limits that are normally derived from the chip.
@@ -35,6 +35,8 @@ pub struct Ebm<M> {
     /// For each block of the reserve: where it is, once it is armed.
     pub(super) armed: Vec<PanicSafeWords<1>>,
     pub(super) own_secret: SharedSecret,
+    /// For what a write of one page can lead to. The table's lock guards it.
+    pub(super) stack: SpareStack,
 }
 
 impl<M: Mtd> Ebm<M> {
@@ -52,6 +54,7 @@ impl<M: Mtd> Ebm<M> {
         Ok(Self {
             armed,
             own_secret: Default::default(),
+            stack: SpareStack::new()?,
             flash,
             limits,
             table: Mutex::new(lock_order::CHIP, table.into_inner().ok_or(Error::Invalid)?)?,

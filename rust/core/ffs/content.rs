@@ -34,7 +34,7 @@ impl<S: Store> Ffs<S> {
         &self,
         ino: Ino,
         needs: Needs,
-        change: impl FnOnce(&mut dyn Transaction, &mut Inode) -> Result<()>,
+        change: impl FnOnce(&mut dyn Transaction, &mut Inode) -> Result<()> + Send,
     ) -> Result<()> {
         if self.store.update_many(needs, |txn| modify_file(txn, ino, change))? {
             releases::release_if_possible(&self.store);

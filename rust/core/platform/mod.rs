@@ -19,6 +19,6 @@ pub use boxed::Boxed;
 pub use host::{set_environment, Environment};
 pub use imp::{
     crc32c, instant, is_dying, is_within_rate, may_use_reserve, monotonic_ms, random_secret,
-    random_u32, yield_now, Algorithm, AllocError, Compressor, Decompressor, LockClass, Mutex,
-    MutexGuard, ReadGuard, RwLock, Shared, Vec, WriteGuard,
+    random_u32, yield_now, Algorithm, AllocError, AtomicU64, Compressor, Decompressor, LockClass,
+    Mutex, MutexGuard, ReadGuard, RwLock, Shared, SpareStack, Vec, WriteGuard,
 };

@@ -210,23 +210,23 @@ pub struct Limits {
 }
 
 /// A durable store of items and extents. Transactions become durable in order.
-pub trait Store {
+pub trait Store: Sync {
     /// Runs `read` on a snapshot. It must not call the store.
     fn view<T>(&self, read: impl FnOnce(&dyn Items) -> Result<T>) -> Result<T>;
 
     /// Runs `change` as one transaction, which takes effect only if it succeeds.
-    fn update<T>(
+    fn update<T: Send>(
         &self,
         needs: Needs,
-        change: impl FnOnce(&mut dyn Transaction) -> Result<T>,
+        change: impl FnOnce(&mut dyn Transaction) -> Result<T> + Send,
     ) -> Result<T>;
 
     /// Like [`Store::update`], for a change whose number of items grows with a file. It runs in
     /// bounded memory. If the items are many, `needs.items` and `needs.places` are only a forecast.
-    fn update_many<T>(
+    fn update_many<T: Send>(
         &self,
         needs: Needs,
-        change: impl FnOnce(&mut dyn Transaction) -> Result<T>,
+        change: impl FnOnce(&mut dyn Transaction) -> Result<T> + Send,
     ) -> Result<T> {
         self.update(needs, change)
     }

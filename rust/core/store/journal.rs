@@ -16,7 +16,7 @@ use crate::format::rescue::Tail;
 use crate::format::Features;
 use crate::lock_order;
 use crate::panic_safe::Damaged;
-use crate::platform::{Algorithm, Mutex, Shared};
+use crate::platform::{Algorithm, Mutex, Shared, SpareStack};
 use crate::units::Leb;
 
 /// A journalled [`Store`](super::Store) on the logical blocks `B`.
@@ -27,6 +27,8 @@ pub struct Journal<B> {
     pub(super) limits: Limits,
     tail: Shared<TailCopy>,
     writer: Mutex<Writer<B>>,
+    /// The writer's.
+    stack: SpareStack,
 }
 
 /// What safe sync needs of a store: the end of the journal, as far as it is only in memory.
@@ -90,7 +92,7 @@ impl<B: BlockWrite> Journal<B> {
             Writer::new(reader.clone(), published.clone(), tail.clone(), dimensions, from)?;
         status.update(&writer);
         let writer = Mutex::new(lock_order::WRITER, writer)?;
-        Ok(Self { reader, published, status, limits, tail, writer })
+        Ok(Self { reader, published, status, limits, tail, writer, stack: SpareStack::new()? })
     }
 
     /// The layer below.
@@ -181,16 +183,16 @@ impl<B: BlockWrite> Journal<B> {
         look(&self.writer.lock().inspect())
     }
 
-    pub(super) fn when_writable<T>(
+    pub(super) fn when_writable<T: Send>(
         &self,
-        work: impl FnOnce(&mut Writer<B>) -> Result<T>,
+        work: impl FnOnce(&mut Writer<B>) -> Result<T> + Send,
     ) -> Result<T> {
         self.with_writer(|writer| writer.life().check_writable().and_then(|()| work(writer)))
     }
 
-    pub(super) fn with_writer<T>(&self, work: impl FnOnce(&mut Writer<B>) -> T) -> T {
+    pub(super) fn with_writer<T: Send>(&self, work: impl FnOnce(&mut Writer<B>) -> T + Send) -> T {
         let writer = &mut *self.writer.lock();
-        let result = work(writer);
+        let result = self.stack.run(|| work(writer));
         if let Some(error) = self.status.update(writer) {
             self.blocks().log(format_args!("the volume is now read-only: {error}"));
         }

@@ -21,10 +21,10 @@ const NEEDS_FACTOR: u64 = 4;
 
 impl<B: BlockWrite> Journal<B> {
     /// Runs `work` once its needs have their budget and their free blocks.
-    fn with_room<T>(
+    fn with_room<T: Send>(
         &self,
         needs: Needs,
-        work: impl FnOnce(&mut Writer<B>) -> Result<T>,
+        work: impl FnOnce(&mut Writer<B>) -> Result<T> + Send,
     ) -> Result<T> {
         let cost = needs_cost(&needs, self.reader.layout());
         self.status.promise(cost, needs.priority).or_else(|error| match error {
@@ -55,18 +55,18 @@ impl<B: BlockWrite> Store for Journal<B> {
         self.published.view(&self.reader, read)
     }
 
-    fn update<T>(
+    fn update<T: Send>(
         &self,
         needs: Needs,
-        change: impl FnOnce(&mut dyn Transaction) -> Result<T>,
+        change: impl FnOnce(&mut dyn Transaction) -> Result<T> + Send,
     ) -> Result<T> {
         self.with_room(needs, |writer| writer.update(change))
     }
 
-    fn update_many<T>(
+    fn update_many<T: Send>(
         &self,
         needs: Needs,
-        change: impl FnOnce(&mut dyn Transaction) -> Result<T>,
+        change: impl FnOnce(&mut dyn Transaction) -> Result<T> + Send,
     ) -> Result<T> {
         let limit = LargeLimit::new(&self.limits);
         if !limit.is_exceeded_by(&needs) {

@@ -8,6 +8,7 @@ use crate::ebm::{self, probe, Ebm};
 use crate::error::{Error, Result};
 use crate::ffs::Ffs;
 use crate::mtd::Mtd;
+use crate::platform::SpareStack;
 use crate::rescue;
 use crate::store::{self, Journal, Reader};
 
@@ -58,10 +59,11 @@ pub fn mount<M: Mtd>(mtd: M, options: &MountOptions) -> Result<Volume<M>> {
     let Tuning { node_size, journal_blocks, transaction_bytes, cached_nodes, .. } = options.tuning;
     let limits =
         store::Limits { node_size, journal_blocks, transaction_bytes, cached_nodes, loose_shares };
-    let blocks = attach(mtd, ebm::Limits { wear_spread, pool_blocks, scan: options.scan })?;
-    let reader = Reader::new(blocks)?;
-    let (journal, rescued) = rescue::load(reader.blocks(), |tail| {
-        Journal::mount_with_tail(reader.clone(), limits, tail)
+    let stack = SpareStack::new()?;
+    let find = ebm::Limits { wear_spread, pool_blocks, scan: options.scan };
+    let reader = stack.run(|| Reader::new(attach(mtd, find)?))?;
+    let (journal, rescued) = stack.run(|| {
+        rescue::load(reader.blocks(), |tail| Journal::mount_with_tail(reader.clone(), limits, tail))
     })?;
     let volume = Ffs::new(journal)?;
     volume.set_rescued(rescued);

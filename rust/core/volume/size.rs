@@ -72,10 +72,10 @@ fn good_blocks_needed(superblock: &Superblock, bad: u32, used: usize) -> u32 {
 /// Refuses a chip with `bad` blocks that has too few good ones to be written once `used` are.
 pub(super) fn check_size(superblock: &Superblock, bad: u32, used: usize) -> Result<()> {
     let needed = good_blocks_needed(superblock, bad, used);
-    match superblock.geometry.blocks - bad {
-        good if good < needed => Err(Refusal::TooSmall { good, needed }.into()),
-        _ => Ok(()),
+    if superblock.geometry.blocks - bad < needed {
+        return Err(Refusal::too_small(superblock.geometry, bad, needed).into());
     }
+    Ok(())
 }
 
 /// Refuses a number of blocks that is too small for an image which has `used` besides its marker.

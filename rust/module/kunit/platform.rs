@@ -39,7 +39,7 @@ fn vec_outgrows_kmalloc() -> Outcome {
 
 fn failed_growth_changes_nothing() -> Outcome {
     let mut items = Vec::from_slice(&[7u32; 5])?;
-    for absurd in [1 << 40, usize::MAX / 4, usize::MAX] {
+    for absurd in [usize::MAX / 16, usize::MAX / 4, usize::MAX] {
         same(items.reserve(absurd), Err(AllocError))?;
         same(items.resize(absurd, 0), Err(AllocError))?;
     }

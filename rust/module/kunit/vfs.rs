@@ -12,7 +12,7 @@ use glintfs_core::units::PageNo;
 use glintfs_core::volume::{format, FormatOptions};
 use glintfs_sys::errno::{EINVAL, EIO};
 use glintfs_sys::kunit::{ensure, same, Outcome};
-use glintfs_sys::vfs::PAGE_SIZE;
+use glintfs_sys::vfs::{MAX_FILE_SIZE, PAGE_SIZE};
 
 type Mount = glintfs_sys::kunit::Mount<Glintfs>;
 type File<'a> = glintfs_sys::kunit::File<'a, Glintfs>;
@@ -80,10 +80,11 @@ fn pages_keep_their_spans() -> Outcome {
 fn dirty_pages_are_found_in_order() -> Outcome {
     let mount = fresh()?;
     let file = mount.open(c"file")?;
-    for number in [1 << 40, 70, 0, 64] {
-        file.write(number * PAGE, b"x")?;
+    let last = MAX_FILE_SIZE / PAGE as u64 - 1;
+    for number in [last, 70, 0, 64] {
+        file.write(number as i64 * PAGE, b"x")?;
     }
-    same(&dirty_pages(&file)?[..], &[0, 64, 70, 1 << 40])?;
+    same(&dirty_pages(&file)?[..], &[0, 64, 70, last])?;
     file.inode().super_block().each_dirty_inode(|inode| inode.write_back(false));
     same(&dirty_pages(&file)?[..], &[])
 }

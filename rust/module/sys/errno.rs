@@ -28,6 +28,8 @@ more_errors! {
     not_empty = ENOTEMPTY;
     /// `EOPNOTSUPP`.
     not_supported = EOPNOTSUPP;
+    /// `EOVERFLOW`.
+    overflow = EOVERFLOW;
     /// `ESTALE`.
     stale = ESTALE;
 }

@@ -15,6 +15,7 @@
 #include <linux/fiemap.h>
 #include <linux/file.h>
 #include <linux/fileattr.h>
+#include <linux/filelock.h>
 #include <linux/freezer.h>
 #include <linux/fs_context.h>
 #include <linux/highmem.h>
@@ -47,7 +48,9 @@
 #include <linux/xattr.h>
 #include <linux/zstd.h>
 
+#include "compat/helpers.h"
 #include "constants.h"
+#include "platform/stack.h"
 
 /* The MTD core exports these, but declares them in a header of its own directory. */
 extern struct mutex mtd_table_mutex;
@@ -57,7 +60,7 @@ struct mtd_info *__mtd_next_device(int index);
 void *glintfs_kvmalloc(size_t size, gfp_t flags) { return kvmalloc(size, flags); }
 unsigned long glintfs_get_free_page(gfp_t flags) { return __get_free_page(flags); }
 void glintfs_init_work(struct work_struct *work, work_func_t run) { INIT_WORK(work, run); }
-bool glintfs_queue_unbound_work(struct work_struct *work) { return queue_work(system_unbound_wq, work); }
+bool glintfs_queue_unbound_work(struct work_struct *work) { return queue_work(unbound_workqueue, work); }
 unsigned int glintfs_memalloc_nofs_save(void) { return memalloc_nofs_save(); }
 void glintfs_memalloc_nofs_restore(unsigned int flags) { memalloc_nofs_restore(flags); }
 void glintfs_memalloc_retry_wait(gfp_t flags) { memalloc_retry_wait(flags); }
@@ -69,18 +72,23 @@ u32 glintfs_crc32c(u32 seed, const void *bytes, unsigned int len) { return crc32
 /* Locks. */
 void glintfs_mutex_init(struct mutex *lock, const char *name, struct lock_class_key *key) { __mutex_init(lock, name, key); }
 void glintfs_mutex_lock(struct mutex *lock) { mutex_lock(lock); }
+int glintfs_mutex_trylock(struct mutex *lock) { return mutex_trylock(lock); }
 void glintfs_init_rwsem(struct rw_semaphore *lock, const char *name, struct lock_class_key *key) { __init_rwsem(lock, name, key); }
 void glintfs_spin_lock(spinlock_t *lock) { spin_lock(lock); }
 void glintfs_spin_unlock(spinlock_t *lock) { spin_unlock(lock); }
 void glintfs_init_completion(struct completion *completion) { init_completion(completion); }
 void glintfs_reinit_completion(struct completion *completion) { reinit_completion(completion); }
 
+#ifndef CONFIG_64BIT
+u64 glintfs_atomic64_read_acquire(const atomic64_t *value) { return atomic64_read_acquire(value); }
+u64 glintfs_atomic64_cmpxchg(atomic64_t *value, u64 old, u64 new) { return atomic64_cmpxchg(value, old, new); }
+#endif
+
 /* Tasks. */
 bool glintfs_need_resched(void) { return need_resched(); }
 void glintfs_cond_resched(void) { cond_resched(); }
 void glintfs_set_current_state(unsigned int state) { set_current_state(state); }
 void glintfs_set_freezable(void) { set_freezable(); }
-bool glintfs_fatal_signal_pending(void) { return fatal_signal_pending(current); }
 bool glintfs_fsuid_is_root(void) { return uid_eq(current_fsuid(), GLOBAL_ROOT_UID); }
 bool glintfs_capable(int capability) { return capable(capability); }
 bool glintfs_capable_noaudit(int capability) { return ns_capable_noaudit(&init_user_ns, capability); }
@@ -96,7 +104,14 @@ void *glintfs_dev_get_drvdata(const struct device *device) { return dev_get_drvd
 void glintfs_dev_set_drvdata(struct device *device, void *data) { dev_set_drvdata(device, data); }
 void glintfs_device_lock(struct device *device) { device_lock(device); }
 void glintfs_device_unlock(struct device *device) { device_unlock(device); }
-void glintfs_sysfs_attr_init(struct attribute *attr) { sysfs_attr_init(attr); }
+void glintfs_kobj_attribute_init(struct kobj_attribute *attr,
+				 ssize_t (*show)(struct kobject *, struct kobj_attribute *, char *),
+				 ssize_t (*store)(struct kobject *, struct kobj_attribute *, const char *, size_t))
+{
+	sysfs_attr_init(&attr->attr);
+	attr->show = show;
+	attr->store = store;
+}
 int glintfs_sysfs_create_file(struct kobject *dir, const struct attribute *attr) { return sysfs_create_file(dir, attr); }
 
 /* Super blocks. */
@@ -114,7 +129,6 @@ void glintfs_sb_end_intwrite(struct super_block *sb) { sb_end_intwrite(sb); }
 /* Inodes. */
 void glintfs_inode_lock(struct inode *inode) { inode_lock(inode); }
 void glintfs_inode_unlock(struct inode *inode) { inode_unlock(inode); }
-u32 glintfs_inode_state(const struct inode *inode) { return READ_ONCE(inode->i_state); }
 unsigned int glintfs_inode_nlink(const struct inode *inode) { return inode->i_nlink; }
 unsigned int glintfs_inode_dirty_ms(const struct inode *inode)
 {
@@ -134,13 +148,15 @@ gid_t glintfs_iattr_gid(struct mnt_idmap *idmap, const struct iattr *attr) { ret
 bool glintfs_inode_is_open_for_write(const struct inode *inode) { return inode_is_open_for_write(inode); }
 bool glintfs_inode_is_sync(const struct inode *inode) { return IS_SYNC(inode); }
 bool glintfs_inode_is_dirsync(const struct inode *inode) { return IS_DIRSYNC(inode); }
-bool glintfs_fileattr_has_fsx(const struct fileattr *attr) { return fileattr_has_fsx(attr); }
+bool glintfs_fileattr_has_fsx(const glintfs_file_attributes *attr) { return fileattr_has_fsx(attr); }
 void glintfs_posix_acl_release(struct posix_acl *acl) { posix_acl_release(acl); }
 void glintfs_cache_no_acl(struct inode *inode) { cache_no_acl(inode); }
 int glintfs_security_inode_init_security(struct inode *inode, struct inode *dir, const struct qstr *name, initxattrs add, void *data) { return security_inode_init_security(inode, dir, name, add, data); }
 
 /* Dentries and files. */
-u32 glintfs_dentry_name_len(const struct dentry *dentry) { return dentry->d_name.len; }
+const struct qstr *glintfs_dentry_name(const struct dentry *dentry) { return &dentry->d_name; }
+u32 glintfs_name_len(const struct qstr *name) { return name->len; }
+struct dentry *glintfs_file_path_dentry(const struct file *file) { return file->f_path.dentry; }
 bool glintfs_dir_emit_dots(struct file *file, struct dir_context *context) { return dir_emit_dots(file, context); }
 bool glintfs_dir_emit(struct dir_context *context, const char *name, int len, u64 ino, unsigned int type) { return dir_emit(context, name, len, ino, type); }
 int glintfs_finish_open_simple(struct file *file) { return finish_open_simple(file, 0); }
@@ -157,6 +173,7 @@ const struct pipe_buf_operations *glintfs_nosteal_pipe_buf_ops(void) { return &n
 struct file *glintfs_vm_fault_file(const struct vm_fault *vmf) { return vmf->vma->vm_file; }
 pgoff_t glintfs_vm_fault_number(const struct vm_fault *vmf) { return vmf->pgoff; }
 vm_fault_t glintfs_vm_fault_again(const struct vm_fault *vmf, unsigned int flags) { return handle_mm_fault(vmf->vma, vmf->real_address, flags, NULL); }
+struct rb_node *glintfs_rb_first(const struct rb_root *root) { return rb_first(root); }
 struct vm_area_struct *glintfs_area_at(struct rb_node *node) { return rb_entry(node, struct vm_area_struct, shared.rb); }
 unsigned long glintfs_area_flags(const struct vm_area_struct *vma) { return vma->vm_flags; }
 unsigned long glintfs_area_address(const struct vm_area_struct *vma) { return vma->vm_start; }
@@ -164,9 +181,6 @@ unsigned long glintfs_vma_pages(struct vm_area_struct *vma) { return vma_pages(v
 int glintfs_mapping_mapped(struct address_space *mapping) { return mapping_mapped(mapping); }
 void glintfs_i_mmap_lock_read(struct address_space *mapping) { i_mmap_lock_read(mapping); }
 void glintfs_i_mmap_unlock_read(struct address_space *mapping) { i_mmap_unlock_read(mapping); }
-
-/* Not every 6.12 exports it. */
-typeof(&zap_page_range_single) glintfs_find_zap_page_range_single(void) { return symbol_get(zap_page_range_single); }
 
 /*
  * Whether the fault may be for a uprobe that is being set in a new area. Its removal searches only
@@ -177,7 +191,7 @@ bool glintfs_vm_fault_sets_uprobe(const struct vm_fault *vmf)
 	struct mm_struct *mm = vmf->vma->vm_mm;
 
 	return (vmf->flags & (FAULT_FLAG_REMOTE | FAULT_FLAG_WRITE)) == FAULT_FLAG_REMOTE &&
-	       mm == current->mm && test_bit(MMF_HAS_UPROBES, &mm->flags);
+	       mm == current->mm && mm_has_uprobes(mm);
 }
 
 /*
@@ -186,14 +200,12 @@ bool glintfs_vm_fault_sets_uprobe(const struct vm_fault *vmf)
  */
 struct file *glintfs_file_reopen_unseen(struct file *file, struct address_space *mapping)
 {
-	typedef struct file *by_path(const struct path *, int, const struct path *, const struct cred *);
 	fmode_t mode = FMODE_READ;
 	struct file *copy;
 
 	if (IS_ENABLED(CONFIG_FS_STACK) && (file->f_mode & FMODE_BACKING)) {
-		/* It has to keep the path in the overlay, which an early 6.12 takes in place of the file. */
-		copy = backing_file_open(_Generic(&backing_file_open, by_path *: file_user_path(file), default: file),
-					 O_PATH, &file->f_path, file->f_cred);
+		/* It has to keep the path in the overlay. */
+		copy = open_backing_path(file);
 		/* O_PATH clears these, and fput() needs them. */
 		mode |= FMODE_BACKING | FMODE_NOACCOUNT;
 	} else {
@@ -226,7 +238,10 @@ struct folio *glintfs_page_folio(struct page *page) { return page_folio(page); }
 struct page *glintfs_folio_first_page(struct folio *folio) { return folio_page(folio, 0); }
 struct address_space *glintfs_folio_owner(const struct folio *folio) { return folio->mapping; }
 pgoff_t glintfs_folio_number(const struct folio *folio) { return folio->index; }
-void *glintfs_folio_address(const struct folio *folio) { return folio_address(folio); }
+unsigned long glintfs_folio_pfn(struct folio *folio) { return folio_pfn(folio); }
+void *glintfs_kmap_local_folio(struct folio *folio) { return kmap_local_folio(folio, 0); }
+void *glintfs_kmap_local_valid_pfn(unsigned long pfn) { return pfn_valid(pfn) ? kmap_local_page(pfn_to_page(pfn)) : NULL; }
+void glintfs_kunmap_local(void *address) { kunmap_local(address); }
 bool glintfs_folio_maybe_dma_pinned(struct folio *folio) { return folio_maybe_dma_pinned(folio); }
 void glintfs_folio_get(struct folio *folio) { folio_get(folio); }
 void glintfs_folio_put(struct folio *folio) { folio_put(folio); }

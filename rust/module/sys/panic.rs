@@ -15,11 +15,21 @@ use kernel::ffi::{c_int, c_ulong, c_void};
 pub struct Panicking(());
 
 impl Panicking {
-    /// Copies bytes from any address of the kernel, and says whether they were there.
-    pub fn read(&self, address: u64, bytes: &mut [u8]) -> bool {
-        let to = bytes.as_mut_ptr().cast();
-        // SAFETY: It survives any source, and the destination is a slice.
-        unsafe { c::copy_from_kernel_nofault(to, address as *const c_void, bytes.len()) == 0 }
+    /// Copies bytes from any [page of memory](crate::vfs::LockedFolio::frame), and says whether they
+    /// were there.
+    pub fn read(&self, frame: usize, offset: usize, bytes: &mut [u8]) -> bool {
+        if offset.saturating_add(bytes.len()) > c::PAGE_SIZE {
+            return false;
+        }
+        // SAFETY: The range lies in the page, which is mapped during the copy. That survives any
+        // source, and the destination is a slice.
+        unsafe {
+            let Some(page) = NonNull::new(c::kmap_local_valid_pfn(frame)) else { return false };
+            let (to, from) = (bytes.as_mut_ptr().cast(), page.as_ptr().byte_add(offset));
+            let is_copied = c::copy_from_kernel_nofault(to, from, bytes.len()) == 0;
+            c::kunmap_local(page.as_ptr());
+            is_copied
+        }
     }
 }
 

@@ -4,10 +4,11 @@
 
 use super::mounted::{errno_of, persist};
 use super::{Glintfs, Inode, InodeRef, InodeStore, SuperBlock};
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use glintfs_core::afs::{self, Afs, Time};
 use glintfs_core::cache::CachedFile;
 use glintfs_core::error::Place;
+use glintfs_core::platform::AtomicU64;
 use glintfs_core::units::Ino;
 use glintfs_core::Error;
 use glintfs_sys::errno::{self, Result, ENOENT};

@@ -9,7 +9,7 @@
 //! Below the core:
 //!
 //! - `flash`: an MTD as the core's `Mtd`.
-//! - `store`: an inode's `address_space` as the Cache's `PageStore`.
+//! - `store`: an inode's `address_space` as the Cache's `PageStore`, with `spans` for its dirty pages.
 //!
 //! Above it:
 //!
@@ -31,6 +31,7 @@ mod names;
 mod rewrites;
 mod safe_sync;
 mod sharing;
+mod spans;
 pub(crate) mod store;
 mod sysfs;
 mod text;

@@ -5,6 +5,7 @@
 use super::flash::{flash_on, log_for, Flash};
 use super::mounted::{errno_of, flush_all, persist, Mounted, Unwritable};
 use super::safe_sync::SafeSync;
+use super::spans::Spans;
 use super::{inode, Cache, Glintfs, InodeRef, SuperBlock};
 use core::ffi::CStr;
 use core::fmt::{self, Display};
@@ -49,6 +50,7 @@ impl Mounted {
         let safe_sync = SafeSync::new(&cache, device.clone(), geometry.block_size);
         let mounted = Self {
             safe_sync: safe_sync.map_err(|error| refuse(mtd, Error::NoMemory, error))?,
+            spans: Spans::new(cache.registry().capacity()).map_err(refused)?,
             geometry,
             cache,
             mtd,

@@ -4,12 +4,13 @@
 
 use super::flash::{log_for, Flash};
 use super::safe_sync::SafeSync;
+use super::spans::Spans;
 use super::{Cache, Inode, SuperBlock};
-use core::sync::atomic::{AtomicBool, AtomicU64, AtomicU8, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 use glintfs_core::units::Geometry;
 use glintfs_core::{Error, Volume};
 use glintfs_sys::errno::{self, *};
-use glintfs_sys::platform::Shared;
+use glintfs_sys::platform::{AtomicU64, Shared};
 use glintfs_sys::{log, task};
 
 /// How often [`persist`] tries: for some seconds.
@@ -27,6 +28,7 @@ pub(crate) struct Mounted {
     /// On the heap, since the stack should not carry it further than it must.
     pub(super) cache: Shared<Cache>,
     pub(super) safe_sync: SafeSync,
+    pub(super) spans: Spans,
     pub(super) mtd: u32,
     pub(super) geometry: Geometry,
     /// Why the device rules out all writing, if it does.

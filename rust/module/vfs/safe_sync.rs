@@ -64,7 +64,7 @@ struct Machine<'a>(&'a Rescuer, &'a Panicking);
 
 impl Dying for Machine<'_> {
     fn read_page(&self, address: u64, offset: usize, bytes: &mut [u8]) -> bool {
-        self.1.read(address.wrapping_add(offset as u64), bytes)
+        address.try_into().is_ok_and(|frame| self.1.read(frame, offset, bytes))
     }
 
     fn program(&mut self, peb: Peb, offset: u32, pages: &[u8]) -> bool {

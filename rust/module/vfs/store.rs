@@ -4,11 +4,11 @@
 
 use super::flash::log_for;
 use super::inode::{self, to_stored_times};
+use super::spans::Spans;
 use super::{mounted, Glintfs, InodeRef, InodeStore};
-use core::num::NonZeroUsize;
 use core::ops::{Deref, Range};
 use glintfs_core::afs::Times;
-use glintfs_core::cache::{CachedFile, Page, PageStore, Slot, Source, Span};
+use glintfs_core::cache::{CachedFile, Page, PageStore, Source, Span};
 use glintfs_core::units::{Ino, PageNo};
 use glintfs_core::{Error, Result};
 use glintfs_sys::errno::{EIO, ENOMEM};
@@ -17,7 +17,7 @@ use glintfs_sys::task;
 use glintfs_sys::vfs::{IovIter, KeptInode, LockedFolio, PAGE_SIZE};
 
 /// A locked page, whose private value encodes its span.
-pub(crate) struct Folio<'a>(pub(super) LockedFolio<'a>);
+pub(crate) struct Folio<'a>(pub(super) LockedFolio<'a>, &'a Spans);
 
 /// The inode of a frozen object.
 #[derive(Clone)]
@@ -33,9 +33,6 @@ impl Deref for FrozenFile {
 
 /// The bytes of one write.
 pub(super) struct UserBytes<'a>(pub(super) &'a mut IovIter);
-
-/// One more than the largest end of a span.
-const SPAN_BASE: usize = PAGE_SIZE + 1;
 
 /// The pages that a range of bytes touches.
 fn pages_of(bytes: Range<u64>) -> Range<u64> {
@@ -64,7 +61,7 @@ impl Page for Folio<'_> {
     }
 
     fn address(&mut self) -> u64 {
-        self.0.address() as u64
+        self.0.frame() as u64
     }
 
     fn is_dirty(&self) -> bool {
@@ -84,16 +81,11 @@ impl Page for Folio<'_> {
     }
 
     fn span(&self) -> Option<Span> {
-        let code = self.0.private()?.get() - 1;
-        let (start, end) = (code / SPAN_BASE % SPAN_BASE, code % SPAN_BASE);
-        let slot = (code / SPAN_BASE / SPAN_BASE).checked_sub(1).map(|place| Slot(place as u32));
-        Some(Span { start: start as u32, end: end as u32, slot })
+        self.0.private().map(|word| self.1.span_for(word))
     }
 
     fn set_dirty(&mut self, span: Span) {
-        let slot = span.slot.map_or(0, |slot| slot.0 as usize + 1);
-        let code = (slot * SPAN_BASE + span.start as usize) * SPAN_BASE + span.end as usize;
-        self.0.set_dirty(NonZeroUsize::MIN.saturating_add(code), span.slot.is_some());
+        self.0.set_dirty(self.1.word_for(span), span.slot.is_some());
     }
 
     fn set_clean(&mut self) {
@@ -102,6 +94,12 @@ impl Page for Folio<'_> {
 
     fn write_protect(&mut self) {
         self.0.write_protect();
+    }
+}
+
+impl InodeStore {
+    fn page<'a>(&'a self, folio: LockedFolio<'a>) -> Folio<'a> {
+        Folio(folio, &self.0.super_block().volume().spans)
     }
 }
 
@@ -135,15 +133,18 @@ impl PageStore for InodeStore {
     }
 
     fn find(&self, number: PageNo) -> Option<Folio<'_>> {
-        self.0.find_folio(number.0).map(Folio)
+        self.0.find_folio(number.0).map(|folio| self.page(folio))
     }
 
     fn find_or_add(&self, number: PageNo) -> Result<Folio<'_>> {
-        self.0.find_or_add_folio(number.0).map(Folio).map_err(|_| Error::NoMemory)
+        self.0
+            .find_or_add_folio(number.0)
+            .map(|folio| self.page(folio))
+            .map_err(|_| Error::NoMemory)
     }
 
     fn find_dirty(&self, from: PageNo) -> Option<Folio<'_>> {
-        self.0.find_dirty_folio(from.0).map(Folio)
+        self.0.find_dirty_folio(from.0).map(|folio| self.page(folio))
     }
 
     fn discard(&self, range: Range<u64>) {

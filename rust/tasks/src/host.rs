@@ -7,7 +7,7 @@ use anyhow::{Result, anyhow, ensure};
 
 use crate::suite::Suite;
 
-const LINTS: [(&str, &str); 8] = [
+const LINTS: [(&str, &str); 7] = [
     ("lint::rustfmt", "cargo fmt --all --check && rustfmt --check rust/model/fuzz/targets/*.rs"),
     (
         "lint::rustfmt_module",
@@ -16,7 +16,7 @@ const LINTS: [(&str, &str); 8] = [
     ),
     (
         "lint::shellcheck",
-        "shellcheck -x .ci/run */*.sh qemu/guest/* qemu/image/{init,*.sh} rust/*/*.sh rust/*/*/*.sh rust/tools/tests/*/*.sh userspace-tests/src/*/*.sh",
+        "shellcheck -x .ci/run */*.sh qemu/guest/* qemu/board/init qemu/image/{init,*.sh} rust/*/*.sh rust/*/*/*.sh rust/tools/tests/*/*.sh userspace-tests/src/*/*.sh",
     ),
     ("lint::clippy", "cargo clippy --quiet --workspace --all-targets -- -D warnings"),
     ("lint::imports", "cargo run --quiet --package glintfs-lint"),
@@ -25,18 +25,24 @@ const LINTS: [(&str, &str); 8] = [
         "RUSTDOCFLAGS=-Dwarnings cargo doc --quiet --workspace --no-deps --document-private-items",
     ),
     ("lint::clippy_module", "qemu/build-module.sh debug clippy >/dev/null"),
-    ("lint::module_builds_cleanly", "qemu/build-module.sh debug strict >/dev/null"),
 ];
 
 pub fn lint(suite: &Suite) {
-    for (name, command) in LINTS {
-        suite.test(name, || {
-            let status =
-                Command::new("bash").args(["-c", command]).stdin(Stdio::null()).status()?;
-            ensure!(status.success(), "`{command}` ended with {status}");
-            Ok(())
-        });
-    }
+    LINTS.into_iter().for_each(|(name, command)| run_lint(suite, name, command));
+    build_module_strictly(suite);
+}
+
+/// The one lint that depends on the guest's kernel.
+pub fn build_module_strictly(suite: &Suite) {
+    run_lint(suite, "lint::module_builds_cleanly", "qemu/build-module.sh debug strict >/dev/null");
+}
+
+fn run_lint(suite: &Suite, name: &str, command: &str) {
+    suite.test(name, || {
+        let status = Command::new("bash").args(["-c", command]).stdin(Stdio::null()).status()?;
+        ensure!(status.success(), "`{command}` ended with {status}");
+        Ok(())
+    });
 }
 
 pub fn test(suite: &Suite) -> Result<()> {

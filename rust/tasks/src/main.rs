@@ -73,11 +73,13 @@ fn main() -> Result<ExitCode> {
         "kunit" => kunit(),
         "test" => {
             // These are the same whatever the guest is.
-            if Arch::chosen()? == Arch::X86_64 {
+            if Arch::chosen()? == Arch::X86_64 && setting::<String>("LINUX")?.is_none() {
                 host::lint(&suite);
                 if suite.wants("host::") {
                     suite.part("host::", || host::test(&suite));
                 }
+            } else {
+                host::build_module_strictly(&suite);
             }
             kunit();
             in_guests(fs.default_flavour(), usual_guest_tests(&suite, false)?);
@@ -87,6 +89,9 @@ fn main() -> Result<ExitCode> {
             in_guests(Flavour::Fast, (scenarios::long(), Vec::new()));
         }
         "powercut" => in_guests(Flavour::Fast, (scenarios::powercut::long_scenarios(), Vec::new())),
+        "boards" => {
+            in_guests(Flavour::Fast, (scenarios::powercut::board::long_scenarios(), Vec::new()))
+        }
         "panics" => in_guests(Flavour::Fast, (scenarios::panics::long_scenarios(), Vec::new())),
         "fsx" => in_guests(Flavour::Fast, (outside::long(&target), Vec::new())),
         "pjdfstest" | "stress" => {

@@ -38,6 +38,7 @@ pub type Step = (&'static str, fn(&[&str]) -> Result<()>);
 pub fn quick() -> Vec<Scenario> {
     let modules = [
         powercut::scenarios(),
+        powercut::board::scenarios(),
         kills::scenarios(),
         panics::scenarios(),
         endurance::scenarios(),

@@ -5,12 +5,15 @@
 mod compress;
 mod environment;
 mod memory;
+mod stack;
 mod sync;
 mod task;
 
 pub use compress::{Algorithm, Compressor, Decompressor};
+pub use core::sync::atomic::AtomicU64;
 pub use environment::{set_environment, AllocError, Environment};
 pub use memory::{Shared, Vec};
+pub use stack::SpareStack;
 pub use sync::{LockClass, Mutex, MutexGuard, ReadGuard, RwLock, WriteGuard};
 
 pub use task::{

@@ -3,9 +3,9 @@
 //! Budgets: space promised to what has been accepted and is not written yet.
 
 use crate::error::{Error, Result};
-use crate::platform::may_use_reserve;
+use crate::platform::{may_use_reserve, AtomicU64};
 use crate::store::api::Priority;
-use core::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use core::sync::atomic::Ordering::Relaxed;
 
 /// Free space, and how much of it is promised, in bytes of flash. Many tasks can draw on it at once.
 #[derive(Debug, Default)]
@@ -16,7 +16,7 @@ pub(crate) struct Budget {
     slack: u32,
     /// What only root may use.
     root_reserve: u64,
-    promised: AtomicI64,
+    promised: AtomicU64,
 }
 
 impl Budget {
@@ -34,22 +34,24 @@ impl Budget {
 
     /// What is neither in use nor promised, and the part of that which any user may take.
     pub(crate) fn free_and_available(&self) -> (u64, u64) {
-        let free = u64::try_from(self.room - self.promised.load(Relaxed)).unwrap_or(0);
+        let free =
+            u64::try_from(self.room).unwrap_or(0).saturating_sub(self.promised.load(Relaxed));
         (free, free.saturating_sub(self.root_reserve))
     }
 
     /// Promises `bytes`.
     pub(crate) fn take(&self, bytes: u64, priority: Priority) -> Result<()> {
-        let grant = |promised: i64| {
-            let promised = promised.checked_add_unsigned(bytes)?;
-            self.may_leave(self.room.saturating_sub(promised), priority).then_some(promised)
+        let grant = |promised: u64| {
+            let promised = promised.checked_add(bytes)?;
+            self.may_leave(self.room.saturating_sub_unsigned(promised), priority)
+                .then_some(promised)
         };
         self.promised.fetch_update(Relaxed, Relaxed, grant).map(drop).or(Err(Error::NoSpace))
     }
 
     /// Ends a promise.
     pub(crate) fn give_back(&self, bytes: u64) {
-        let rest = |promised: i64| Some(promised.saturating_sub_unsigned(bytes).max(0));
+        let rest = |promised: u64| Some(promised.saturating_sub(bytes));
         let _ = self.promised.fetch_update(Relaxed, Relaxed, rest);
     }
 

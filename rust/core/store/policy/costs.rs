@@ -40,12 +40,12 @@ pub(crate) fn needs_cost(needs: &Needs, layout: Layout) -> u64 {
         + SMALL_ITEMS
 }
 
-/// How much incompressible content can surely be written into `room`. As much can be reserved,
-/// unless blocks have so few pages that the figure would then be a twentieth too low.
+/// How much incompressible content can surely be written into `room`, in writes of any size from
+/// 4 KiB up. As much can be reserved.
 pub(crate) fn content_that_fits(room: u64, layout: Layout) -> u64 {
     let (new_file, last_write) = (SMALL_ITEMS, 2 * u64::from(layout.page_size) + SMALL_ITEMS);
     let room = room.saturating_sub(new_file + last_write);
     let blocks = room / u64::from(layout.bytes());
-    let for_reserving = (reserved_cost(room, layout) - room).min(room / 22);
+    let for_reserving = reserved_cost(room, layout) - room;
     room.saturating_sub(for_reserving.max(room / 40 + blocks * PER_BLOCK))
 }

@@ -48,6 +48,7 @@ impl LargeLimit {
 
 impl<B: BlockWrite> Writer<B> {
     /// Runs a large transaction. `may_grow` is asked for the bytes by which the index grows.
+    #[inline(never)]
     pub(crate) fn update_large<T>(
         &mut self,
         limit: LargeLimit,

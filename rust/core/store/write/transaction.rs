@@ -31,7 +31,9 @@ pub(super) struct OpenTransaction<'a, 'w, B> {
 }
 
 impl<B: BlockWrite> Writer<B> {
-    /// Runs a user's transaction, for which there is room.
+    /// Runs a user's transaction, for which there is room. Its frame is large, and must not be on
+    /// the stack while room is made.
+    #[inline(never)]
     pub(crate) fn update<T>(
         &mut self,
         change: impl FnOnce(&mut dyn Transaction) -> Result<T>,

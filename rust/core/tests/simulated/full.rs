@@ -37,6 +37,12 @@ fn fill_with_files(rig: &Rig, prefix: &str, size: usize, random: &mut Random) ->
     unreachable!()
 }
 
+/// The least that `df` may show where large writes fit so many bytes. It has to hold for small synced
+/// ones too, which can lose a page in each block.
+fn least_shown(geometry: Geometry, written: u64) -> u64 {
+    written * if geometry.pages_per_block() >= 64 { 95 } else { 91 } / 100
+}
+
 #[test]
 fn what_df_shows_can_be_written_and_little_more() {
     control::set_privileged(false);
@@ -47,7 +53,8 @@ fn what_df_shows_can_be_written_and_little_more() {
             let written = fill(&rig, "big", random).len() as u64;
             assert!(written >= shown, "{geometry}, round {round}: {written} of {shown}");
             if geometry != TINY {
-                assert!(shown * 100 >= written * 95, "{geometry}: {shown} for {written}");
+                let least = least_shown(geometry, written);
+                assert!(shown >= least, "{geometry}: {shown} for {written}");
             }
             assert_eq!(rig.fs.usage().available, 0);
             rig.remove("big");
@@ -56,7 +63,7 @@ fn what_df_shows_can_be_written_and_little_more() {
 }
 
 /// Fills volumes with raw or compressed files, deletes one in each `step`, and shows `check` what
-/// `df` then says and what can be written. `--nocapture` prints the figures.
+/// `df` then says and the least that it may say. `--nocapture` prints the figures.
 fn after_deleting(step: usize, check: impl Fn(Usage, u64) -> bool) {
     control::set_privileged(false);
     let random = &mut Random::new(2);
@@ -73,7 +80,7 @@ fn after_deleting(step: usize, check: impl Fn(Usage, u64) -> bool) {
             let (usage, written) = (rig.fs.usage(), fill(&rig, "big", random).len() as u64);
             let (shown, size) = (usage.available, bytes.len());
             println!("{geometry}, 1 in {step} files of {size}: {shown} shown for {written}");
-            assert!(shown <= written && check(usage, written));
+            assert!(shown <= written && check(usage, least_shown(geometry, written)));
             rig.assert_sound();
         }
     }
@@ -81,15 +88,13 @@ fn after_deleting(step: usize, check: impl Fn(Usage, u64) -> bool) {
 
 #[test]
 fn what_df_shows_can_be_written_and_little_more_on_a_fragmented_volume() {
-    after_deleting(2, |usage, written| usage.available * 100 >= written * 95);
+    after_deleting(2, |usage, least| usage.available >= least);
 }
 
 #[test]
 fn where_little_is_free_in_each_block_df_leaves_out_a_little_more() {
     for step in [4, 10] {
-        after_deleting(step, |usage, written| {
-            usage.available + usage.total / 400 >= written * 95 / 100
-        });
+        after_deleting(step, |usage, least| usage.available + usage.total / 400 >= least);
     }
 }
 
@@ -107,8 +112,7 @@ fn what_df_shows_can_be_written_on_a_volume_of_any_age() {
                 files.push(file);
             }
             files.extract_if(.., |_| random.one_in(one_in)).for_each(|file| rig.remove(&file));
-            let has_long_blocks = geometry.pages_per_block() >= 64;
-            let step = if has_long_blocks && random.one_in(2) { 4096 } else { 1 << 20 };
+            let step = if random.one_in(2) { 4096 } else { 1 << 20 };
             let shown = rig.fs.usage().available;
             let (ino, bytes) = (rig.create("big"), random.bytes(shown as usize));
             for (at, part) in (0..).step_by(step).zip(bytes.chunks(step)) {
@@ -162,7 +166,13 @@ fn a_reserved_range_can_be_written_on_a_full_volume() {
 #[test]
 fn what_df_shows_can_be_reserved_and_then_written_page_by_page() {
     control::set_privileged(false);
-    let (rig, random) = (Rig::new(geometry(2048, 128, 512)), &mut Random::new(12));
+    for geometry in [TINY, SMALL, geometry(512, 64, 64), geometry(2048, 128, 512)] {
+        reserve_and_write_all(geometry);
+    }
+}
+
+fn reserve_and_write_all(geometry: Geometry) {
+    let (rig, random) = (Rig::new(geometry), &mut Random::new(12));
     let (ino, pages) = (rig.create("reserved"), rig.fs.usage().available / 4096);
     let (what, range) = (Allocation::Reserve, 0..pages * 4096);
     rig.fs.allocate(&ino, &Allocate { what, range, keep_size: false, now: NOW }).unwrap();

@@ -10,7 +10,7 @@ use glintfs_core::mtd::Quality;
 use glintfs_core::volume::{self, FormatOptions, MountOptions};
 use glintfs_core::{Afs, Error, Mtd, Result, Volume};
 use glintfs_model::random::Random;
-use std::cell::{Cell, RefCell};
+use std::sync::Mutex;
 
 const BLOCK: usize = 16 << 10;
 
@@ -20,8 +20,8 @@ type Leaves = fn(usize, u8) -> u8;
 
 /// Programs only clear bits, and its driver notices no failure.
 struct Nor {
-    bytes: RefCell<Vec<u8>>,
-    failure: Cell<Failure>,
+    bytes: Mutex<Vec<u8>>,
+    failure: Mutex<Failure>,
     info: Info,
 }
 
@@ -31,7 +31,7 @@ fn nor(write_size: u32, erase_size: u32, bytes: Vec<u8>) -> Result<Chip> {
     let flags = if write_size == 1 { 0xc00 } else { 0x400 };
     let size = bytes.len() as u64;
     let info = Info { kind: 3, flags, write_size, erase_size, size, ..Info::default() };
-    Device::open(Nor { bytes: bytes.into(), failure: Cell::new((|_, old| old, &[])), info }, info)
+    Device::open(Nor { bytes: bytes.into(), failure: Mutex::new((|_, old| old, &[])), info }, info)
 }
 
 fn formatted(write_size: u32, size: usize) -> Chip {
@@ -46,22 +46,22 @@ fn mount(chip: &Chip, writable: bool, scan: bool) -> Volume<&Chip> {
 
 impl Driver for Nor {
     fn read(&self, at: u64, bytes: &mut [u8]) -> Result<Quality> {
-        bytes.copy_from_slice(&self.bytes.borrow()[at as usize..][..bytes.len()]);
+        bytes.copy_from_slice(&self.bytes.lock().unwrap()[at as usize..][..bytes.len()]);
         Ok(Quality::Good)
     }
 
     fn program(&self, at: u64, bytes: &[u8]) -> Result<()> {
-        let (stored, unit) = (&mut self.bytes.borrow_mut()[at as usize..], self.info.write_size);
+        let (stored, unit) = (&mut self.bytes.lock().unwrap()[at as usize..], self.info.write_size);
         assert!(at.is_multiple_of(unit.into()) && bytes.len().is_multiple_of(unit as usize));
         stored.iter_mut().zip(bytes).for_each(|(old, new)| *old &= new);
         Ok(())
     }
 
     fn erase(&self, at: u64, len: u32) -> Result<()> {
-        let ((leaves, blocks), unit) = (self.failure.get(), self.info.erase_size);
+        let ((leaves, blocks), unit) = (*self.failure.lock().unwrap(), self.info.erase_size);
         assert!(at.is_multiple_of(unit.into()) && len.is_multiple_of(unit));
         let fails = blocks.contains(&((at / u64::from(len)) as u32));
-        let block = &mut self.bytes.borrow_mut()[at as usize..][..len as usize];
+        let block = &mut self.bytes.lock().unwrap()[at as usize..][..len as usize];
         assert_ne!(&block[496..512], b"glintfs badblock", "a bad block is erased at {at}");
         (0..)
             .zip(block)
@@ -91,7 +91,7 @@ impl Driver for Nor {
 fn churn(chip: &Chip, failure: Failure) -> (Vec<u8>, Result<()>) {
     let (fs, mut random, mut synced) = (mount(chip, true, false), Random::new(1), Vec::new());
     let ino = fs.create(name("file"), &NewInode::plain(FileType::Regular, 0o644), NOW).unwrap().ino;
-    chip.driver().failure.set(failure);
+    *chip.driver().failure.lock().unwrap() = failure;
     let outcome = (0..300).try_for_each(|_| {
         let bytes = random.bytes(30_000);
         fs.write(&ino, 0, &bytes).and_then(|()| fs.sync()).map(|()| synced = bytes)
@@ -132,7 +132,8 @@ fn a_block_that_fails_is_retired_for_good() {
 #[test]
 fn a_volume_mounts_wherever_its_blocks_are_whole_erase_units() {
     let (small, large) = (4 << 10, 64 << 10);
-    let with_unit = |chip: &Chip, unit| nor(1, unit, chip.driver().bytes.borrow().clone()).unwrap();
+    let with_unit =
+        |chip: &Chip, unit| nor(1, unit, chip.driver().bytes.lock().unwrap().clone()).unwrap();
     let mut chip = formatted(1, 4 << 20);
     let (synced, _) = churn(&chip, (|_, old| old, &[]));
     for unit in [large, small] {

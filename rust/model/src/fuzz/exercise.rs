@@ -43,7 +43,7 @@ pub(super) fn run(target: Target, chip: &Memory) -> Result<()> {
     });
     let largest = control::take_largest_allocation();
     assert!(largest as u64 <= GEOMETRY.bytes(), "one allocation has {largest} bytes");
-    if chip.replay_was_cut.take() {
+    if chip.take_cut_replay() {
         return Err(Error::Corrupt("what the mount logged", Place::Journal));
     }
     outcome

@@ -31,7 +31,8 @@ impl Forgery {
     pub fn image(self) -> Result<(Vec<u8>, Ino)> {
         let chip = Memory::new(vec![0xff; GEOMETRY.bytes() as usize]);
         let ino = self.forge(&chip)?;
-        Ok((chip.bytes.into_inner(), ino))
+        let bytes = chip.bytes().clone();
+        Ok((bytes, ino))
     }
 
     fn forge(self, chip: &Memory) -> Result<Ino> {

@@ -7,32 +7,41 @@ use super::GEOMETRY;
 use glintfs_core::mtd::{Mtd, Quality};
 use glintfs_core::units::{Geometry, Peb};
 use glintfs_core::Result;
-use std::cell::{Cell, RefCell};
 use std::fmt;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Mutex, MutexGuard};
 
 /// More calls than this for each page of the chip count as a hang.
 const CALLS_PER_PAGE: u64 = 2000;
 
 pub(super) struct Memory {
-    pub(super) bytes: RefCell<Vec<u8>>,
+    bytes: Mutex<Vec<u8>>,
     /// Whether a replay has ended at something corrupt, and the mount has gone on.
-    pub(super) replay_was_cut: Cell<bool>,
-    calls_left: Cell<u64>,
+    replay_was_cut: AtomicBool,
+    calls_left: AtomicU64,
 }
 
 impl Memory {
     pub(super) fn new(bytes: Vec<u8>) -> Self {
         let pages = GEOMETRY.bytes() / u64::from(GEOMETRY.page_size);
         Self {
-            bytes: RefCell::new(bytes),
+            bytes: Mutex::new(bytes),
             replay_was_cut: false.into(),
-            calls_left: Cell::new(pages * CALLS_PER_PAGE),
+            calls_left: AtomicU64::new(pages * CALLS_PER_PAGE),
         }
     }
 
+    pub(super) fn bytes(&self) -> MutexGuard<'_, Vec<u8>> {
+        self.bytes.lock().expect("no holder panics")
+    }
+
+    pub(super) fn take_cut_replay(&self) -> bool {
+        self.replay_was_cut.swap(false, Relaxed)
+    }
+
     fn access(&self, peb: Peb, offset: u32, len: usize, work: impl FnOnce(&mut [u8])) {
-        self.calls_left.set(self.calls_left.get().checked_sub(1).expect("the work never ends"));
-        let bytes = &mut *self.bytes.borrow_mut();
+        assert!(self.calls_left.fetch_sub(1, Relaxed) > 0, "the work never ends");
+        let bytes = &mut *self.bytes();
         let block = bytes.chunks_mut(GEOMETRY.block_size as usize).nth(peb.index());
         work(&mut block.expect("the block is on the chip")[offset as usize..][..len]);
     }
@@ -75,7 +84,7 @@ impl Mtd for Memory {
         let message = message.to_string();
         assert!(!message.contains('\n'));
         if message.starts_with("replay ends early: corrupt") {
-            self.replay_was_cut.set(true);
+            self.replay_was_cut.store(true, Relaxed);
         }
     }
 }

@@ -2,17 +2,25 @@
 
 //! The core's platform on top of the kernel. `rust/core/platform/host` documents the contract.
 
+#[cfg(not(CONFIG_64BIT))]
+mod atomic;
 mod compress;
 mod memory;
 mod reclaim;
+mod stack;
 mod sync;
 mod vec;
 
 pub use crate::log::is_within_rate;
 pub use crate::task::is_dying;
+#[cfg(not(CONFIG_64BIT))]
+pub use atomic::AtomicU64;
 pub use compress::{Algorithm, Compressor, Decompressor};
+#[cfg(CONFIG_64BIT)]
+pub use core::sync::atomic::AtomicU64;
 pub use memory::{AllocError, Shared};
 pub use reclaim::FullReclaim;
+pub use stack::SpareStack;
 pub use sync::{LockClass, Mutex, MutexGuard, ReadGuard, RwLock, WriteGuard};
 pub use vec::Vec;
 

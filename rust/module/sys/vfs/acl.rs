@@ -4,7 +4,7 @@
 
 use super::{dentry, Inode, RawInode};
 use crate::c;
-use crate::errno::{self, as_pointer, as_status, Result, EACCES, ECHILD};
+use crate::errno::{self, as_pointer, as_status, Result, EACCES, ECHILD, ENOMEM};
 use crate::platform::Vec;
 use core::mem::ManuallyDrop;
 use core::ptr::{self, addr_of_mut, NonNull};
@@ -47,17 +47,15 @@ impl Acl {
     }
 
     pub(super) fn encode(&self) -> Result<Vec<u8>> {
-        // SAFETY: The invariant. With no buffer it gives the length, and otherwise keeps to `len`.
-        let encode = |buffer: *mut u8, len| unsafe {
-            c::posix_acl_to_xattr(
-                addr_of_mut!(c::init_user_ns),
-                self.0.as_ptr(),
-                buffer.cast(),
-                len,
-            )
-        };
-        let mut bytes = Vec::filled(errno::to_count(encode(ptr::null_mut(), 0) as isize)?, 0)?;
-        to_result(encode(bytes.as_mut_ptr(), bytes.len())).map(|()| bytes)
+        let mut len = 0;
+        // SAFETY: The invariant. It gives `len` bytes from kmalloc, which are freed once.
+        unsafe {
+            let encoded =
+                NonNull::new(c::posix_acl_encode(self.0.as_ptr(), &mut len)).ok_or(ENOMEM)?;
+            let bytes = Vec::from_slice(core::slice::from_raw_parts(encoded.as_ptr(), len));
+            c::kfree(encoded.as_ptr().cast());
+            Ok(bytes?)
+        }
     }
 }
 

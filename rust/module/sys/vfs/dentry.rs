@@ -22,8 +22,8 @@ pub(super) unsafe fn place<'a, T: Types>(
 ) -> Place<'a, T> {
     // SAFETY: The directory's lock keeps the name from changing.
     unsafe {
-        let len = c::dentry_name_len(dentry) as usize;
-        let name = core::slice::from_raw_parts((*dentry).d_name.name, len);
+        let name = c::dentry_name(dentry);
+        let name = core::slice::from_raw_parts((*name).name, c::name_len(name) as usize);
         Place { dir: Inode::from_raw(dir), name }
     }
 }

@@ -4,6 +4,7 @@
 
 use super::{bytes_of, dentry, file_ops, inode_ops, FileSystem, Inode, InodeRef, Types, Unstored};
 use crate::c::{self, Blank};
+use crate::compat;
 use crate::errno::{as_pointer, as_status, Result, EINVAL};
 use core::ptr;
 use kernel::error::to_result;
@@ -98,8 +99,8 @@ pub(super) fn inode_table<T: FileSystem>() -> &'static c::inode_operations {
     const {
         &c::inode_operations {
             lookup: Some(lookup::<T>),
-            create: Some(create::<T>),
-            mkdir: Some(mkdir::<T>),
+            create: Some(compat::create::<T>),
+            mkdir: Some(compat::mkdir::<T>),
             mknod: Some(mknod::<T>),
             symlink: Some(symlink::<T>),
             tmpfile: Some(tmpfile::<T>),
@@ -120,6 +121,8 @@ pub(super) fn file_table<T: FileSystem>() -> &'static c::file_operations {
             read: Some(c::generic_read_dir),
             iterate_shared: Some(iterate::<T>),
             fsync: Some(file_ops::fsync::<T>),
+            #[cfg(CONFIG_FILE_LOCKING)]
+            setlease: Some(c::generic_setlease),
             ..super::ioctl::table::<T>(Blank::BLANK)
         }
     }
@@ -141,20 +144,20 @@ unsafe fn sync_if_asked<T: FileSystem>(dirs: &[&Inode<T>], dentries: &[*mut c::d
 /// # Safety
 ///
 /// The pointers are those of a callback that makes `dentry` in `dir`.
-unsafe fn make<T: FileSystem>(
+pub(crate) unsafe fn make_named<T: FileSystem>(
     (idmap, dir, dentry): (*mut c::mnt_idmap, *mut c::inode, *mut c::dentry),
     mode: u16,
     device: u32,
     target: &[u8],
-) -> c_int {
+) -> Result {
     // SAFETY: The directory is locked and the dentry negative.
-    as_status(|| unsafe {
+    unsafe {
         let place = dentry::place::<T>(dir, dentry);
         let unstored = Unstored::new(idmap, place.dir, dentry, mode, device)?;
         // It may have failed after it stored the name.
         T::create(&place, unstored, target).inspect_err(|_| c::d_drop(dentry))?.instantiate(dentry);
         sync_if_asked(&[place.dir], &[dentry])
-    })
+    }
 }
 
 callbacks! {
@@ -166,22 +169,6 @@ callbacks! {
         })
     }
 
-    fn create<T>(
-        idmap: *mut c::mnt_idmap,
-        dir: *mut c::inode,
-        dentry: *mut c::dentry,
-        mode: u16,
-        _: bool,
-    ) -> c_int {
-        // SAFETY: This is such a callback.
-        unsafe { make::<T>((idmap, dir, dentry), mode | c::S_IFREG, 0, &[]) }
-    }
-
-    fn mkdir<T>(idmap: *mut c::mnt_idmap, dir: *mut c::inode, dentry: *mut c::dentry, mode: u16) -> c_int {
-        // SAFETY: This is such a callback.
-        unsafe { make::<T>((idmap, dir, dentry), mode | c::S_IFDIR, 0, &[]) }
-    }
-
     fn mknod<T>(
         idmap: *mut c::mnt_idmap,
         dir: *mut c::inode,
@@ -190,7 +177,7 @@ callbacks! {
         device: c::dev_t,
     ) -> c_int {
         // SAFETY: This is such a callback.
-        unsafe { make::<T>((idmap, dir, dentry), mode, device, &[]) }
+        as_status(|| unsafe { make_named::<T>((idmap, dir, dentry), mode, device, &[]) })
     }
 
     fn symlink<T>(
@@ -200,13 +187,13 @@ callbacks! {
         target: *const u8,
     ) -> c_int {
         // SAFETY: This is such a callback, and the target is a C string.
-        unsafe { make::<T>((idmap, dir, dentry), c::S_IFLNK | c::S_IRWXUGO, 0, bytes_of(target)) }
+        as_status(|| unsafe { make_named::<T>((idmap, dir, dentry), c::S_IFLNK | c::S_IRWXUGO, 0, bytes_of(target)) })
     }
 
     fn tmpfile<T>(idmap: *mut c::mnt_idmap, dir: *mut c::inode, file: *mut c::file, mode: u16) -> c_int {
         // SAFETY: The file's dentry is new, negative and unhashed.
         as_status(|| unsafe {
-            let (dir, dentry) = (Inode::<T>::from_raw(dir), (*file).f_path.dentry);
+            let (dir, dentry) = (Inode::<T>::from_raw(dir), c::file_path_dentry(file));
             // A backing file stands for a program's own `O_TMPFILE` on an overlay.
             let is_kernels_own = (*file).f_mode & (c::FMODE_NOACCOUNT | c::FMODE_BACKING) == c::FMODE_NOACCOUNT;
             let inode = T::create_unnamed(dir, Unstored::new(idmap, dir, dentry, mode, 0)?, is_kernels_own)?;

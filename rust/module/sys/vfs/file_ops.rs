@@ -83,6 +83,8 @@ pub(super) fn table<T: FileSystem>() -> &'static c::file_operations {
             fsync: Some(fsync::<T>),
             fallocate: Some(fallocate::<T>),
             remap_file_range: Some(remap_file_range::<T>),
+            #[cfg(CONFIG_FILE_LOCKING)]
+            setlease: Some(c::generic_setlease),
             ..c::Blank::BLANK
         })
     }
@@ -265,7 +267,7 @@ callbacks! {
         let mut len = len;
         // SAFETY: Both files are open on one volume, and the VFS has checked that neither range
         // is negative. What is locked is unlocked again.
-        as_count(|| unsafe {
+        let status = as_status(|| unsafe {
             if flags & !(c::REMAP_FILE_DEDUP | c::REMAP_FILE_ADVISORY) != 0 {
                 return Err(EINVAL);
             }
@@ -288,8 +290,9 @@ callbacks! {
             c::filemap_invalidate_unlock_two(source.mapping(), target.mapping());
             c::unlock_two_nondirectories(source.as_raw(), target.as_raw());
             result?;
-            sync_if_asked::<T>(from).and(sync_if_asked::<T>(to)).map(|()| len as usize)
-        }) as i64
+            sync_if_asked::<T>(from).and(sync_if_asked::<T>(to))
+        });
+        if status == 0 { len } else { status.into() }
     }
 
     fn llseek<T>(file: *mut c::file, offset: i64, whence: c_int) -> i64 {

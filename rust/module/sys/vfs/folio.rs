@@ -149,16 +149,13 @@ impl LockedFolio<'_> {
     pub fn words(&self, range: Range<usize>) -> impl Iterator<Item = u64> + '_ {
         assert!(range.end <= PAGE_SIZE / size_of::<u64>());
         self.initialise_below(range.end * size_of::<u64>());
-        let start = self.address() as *const u64;
-        // SAFETY: The range lies in the folio, and is initialised. The load is volatile because
-        // user space may store through a mapping at the same time.
-        range.map(move |index| u64::from_le(unsafe { start.add(index).read_volatile() }))
+        Words { folio: self, range }
     }
 
-    /// The kernel address of its bytes. Migration changes that, unless the page is unmovable.
-    pub fn address(&self) -> usize {
-        // SAFETY: The folio is valid, and a 64-bit kernel has all memory mapped.
-        unsafe { c::folio_address(self.as_raw()) as usize }
+    /// The number of the page of memory that it is. Migration changes that, unless it is unmovable.
+    pub fn frame(&self) -> usize {
+        // SAFETY: The folio is valid.
+        unsafe { c::folio_pfn(self.as_raw()) }
     }
 
     /// Whether someone may have pinned it, to store to it later.
@@ -179,8 +176,8 @@ impl LockedFolio<'_> {
         NonZeroUsize::new(unsafe { c::folio_get_private(self.as_raw()) } as usize >> 1)
     }
 
-    /// Makes it dirty, and attaches a value of 63 bits. An unmovable page is not migrated until it
-    /// is clean.
+    /// Makes it dirty, and attaches a value with its top bit clear. An unmovable page is not
+    /// migrated until it is clean.
     pub fn set_dirty(&mut self, private: NonZeroUsize, is_unmovable: bool) {
         let word = (private.get() << 1 | if is_unmovable { UNMOVABLE } else { 0 }) as *mut _;
         // SAFETY: The folio is locked. Nothing follows the private word as a pointer.
@@ -223,6 +220,38 @@ impl Drop for LockedFolio<'_> {
         unsafe {
             c::folio_unlock(self.as_raw());
             c::folio_put(self.as_raw());
+        }
+    }
+}
+
+/// Words of a page. One in high memory has an address only while it is mapped, which a fold does once.
+///
+/// # Invariants
+///
+/// The range lies in the page, and is initialised.
+struct Words<'a> {
+    folio: &'a LockedFolio<'a>,
+    range: Range<usize>,
+}
+
+impl Iterator for Words<'_> {
+    type Item = u64;
+
+    fn next(&mut self) -> Option<u64> {
+        let index = self.range.next()?;
+        Words { folio: self.folio, range: index..index + 1 }.fold(None, |_, word| Some(word))
+    }
+
+    #[inline]
+    fn fold<B, F: FnMut(B, u64) -> B>(self, first: B, mut step: F) -> B {
+        // SAFETY: The invariant, and the page is mapped until the last load. Loads are volatile
+        // because user space may store through a mapping at the same time.
+        unsafe {
+            let start = c::kmap_local_folio(self.folio.as_raw());
+            let word = |index| u64::from_le(start.cast::<u64>().add(index).read_volatile());
+            let result = self.range.fold(first, |so_far, index| step(so_far, word(index)));
+            c::kunmap_local(start);
+            result
         }
     }
 }

@@ -80,7 +80,7 @@ impl RawInode {
     /// Its number.
     pub fn number(&self) -> u64 {
         // SAFETY: The inode is valid.
-        unsafe { (*self.as_raw()).i_ino as u64 }
+        crate::compat::widen_inode_number(unsafe { (*self.as_raw()).i_ino })
     }
 
     /// Tells it from another inode that has had its number.

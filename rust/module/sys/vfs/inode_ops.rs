@@ -111,7 +111,7 @@ impl<T: FileSystem> Tables<T> {
     pub(super) const COMMON: c::inode_operations = c::inode_operations {
         getattr: Some(getattr::<T>),
         setattr: Some(setattr::<T>),
-        update_time: Some(update_time::<T>),
+        update_time: Some(crate::compat::update_time::<T>),
         listxattr: Some(xattr_ops::list::<T>),
         get_inode_acl: Some(acl::get::<T>),
         set_acl: Some(acl::set::<T>),
@@ -219,24 +219,13 @@ callbacks! {
         })
     }
 
-    fn update_time<T>(inode: *mut c::inode, which: c_int) -> c_int {
-        // SAFETY: The caller holds the inode.
-        unsafe {
-            match which == c::S_ATIME && !T::stores_access_time(Inode::from_raw(inode)) {
-                true => c::inode_update_timestamps(inode, which),
-                false => c::generic_update_time(inode, which),
-            }
-        };
-        0
-    }
-
-    fn fileattr_get<T>(dentry: *mut c::dentry, attr: *mut c::fileattr) -> c_int {
+    fn fileattr_get<T>(dentry: *mut c::dentry, attr: *mut c::glintfs_file_attributes) -> c_int {
         // SAFETY: The dentry is positive, and `attr` is the caller's own.
         unsafe { c::fileattr_fill_flags(attr, T::flags(dentry::inode(dentry))) };
         0
     }
 
-    fn fileattr_set<T>(_: *mut c::mnt_idmap, dentry: *mut c::dentry, attr: *mut c::fileattr) -> c_int {
+    fn fileattr_set<T>(_: *mut c::mnt_idmap, dentry: *mut c::dentry, attr: *mut c::glintfs_file_attributes) -> c_int {
         // SAFETY: The dentry is positive, its inode locked, and `attr` filled in.
         as_status(|| unsafe {
             if c::fileattr_has_fsx(attr) {

@@ -6,11 +6,15 @@ use super::inode_data::{attach_data, Host};
 use super::{dir_ops, file_ops, inode_ops, page_ops};
 use super::{FileSystem, Inode, KeptInode, RawInode, SuperBlock, Times, Types};
 use crate::c;
-use crate::errno::{Result, ENOMEM};
+use crate::compat::narrow_inode_number;
+use crate::errno::{self, Result, ENOMEM};
 use core::marker::PhantomData;
 use core::mem::ManuallyDrop;
 use core::ops::Deref;
 use core::ptr::NonNull;
+
+/// The largest size of a file. In a kernel of 32 bits, that is the most pages that can be numbered.
+pub const MAX_FILE_SIZE: u64 = c::MAX_LFS_FILESIZE.unsigned_abs();
 
 /// An inode as it is stored.
 pub struct Description {
@@ -48,12 +52,16 @@ impl<'a, T: FileSystem> Blank<'a, T> {
     }
 
     /// Fills the inode in. The data that `make` returns is the only place for its [`Host`].
+    /// `EOVERFLOW` if it is larger than the page cache of this kernel can hold.
     pub fn finish(
         self,
         stored: &Description,
         make: impl FnOnce(Host<T>) -> Result<T::InodeData>,
     ) -> Result<InodeRef<'a, T>> {
         let raw = self.0;
+        if stored.size > MAX_FILE_SIZE {
+            return Err(errno::overflow());
+        }
         // SAFETY: The invariant. Nothing else uses a new inode.
         unsafe {
             let inode = RawInode::from_raw(raw);
@@ -125,7 +133,7 @@ impl<'a, T: FileSystem> InodeRef<'a, T> {
     ) -> Result<Self> {
         // SAFETY: `iget_locked` gives a reference, to an inode that is either finished or new.
         unsafe {
-            let inode = NonNull::new(c::iget_locked(sb.as_raw(), number as usize));
+            let inode = NonNull::new(c::iget_locked(sb.as_raw(), narrow_inode_number(number)?));
             let inode = inode.ok_or(ENOMEM)?.as_ptr();
             match c::inode_state(inode) & c::I_NEW {
                 0 => Ok(Self { inode, is_new: false, volume: PhantomData }),

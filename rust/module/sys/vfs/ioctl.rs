@@ -26,7 +26,7 @@ pub struct Ioctl<'a, T> {
 impl<T> Ioctl<'_, T> {
     /// The first `len` bytes that its argument points to.
     pub fn argument(&self, len: usize) -> UserSlice {
-        UserSlice::new(self.address, len)
+        crate::compat::user_slice(self.address, len)
     }
 
     /// Runs `work` if the mount is writable, and keeps the mount from freezing meanwhile.

@@ -38,11 +38,10 @@ impl IovIter {
         // many bytes it wrote from `offset` on.
         unsafe {
             folio.store_with(offset, len, |folio| {
-                let page = c::folio_first_page(folio);
                 // Where caches alias, stores through a mapping must land before the copy, and the
                 // copy must be visible through mappings afterwards.
                 c::flush_dcache_folio(folio);
-                let copied = c::copy_page_from_iter_atomic(page, offset, len, self.0);
+                let copied = c::copy_folio_from_iter(folio, offset, len, self.0);
                 c::flush_dcache_folio(folio);
                 copied
             })

@@ -4,10 +4,20 @@
 
 use super::{FilledFolio, Inode, LockedFolio, RawInode, Types};
 use crate::c::{self, Blank};
-use crate::errno::{Error, Result, EINVAL};
+use crate::errno::{self, Error, Result, EINVAL};
 use core::ops::Range;
 use core::ptr::{self, addr_of_mut};
 use kernel::error::from_err_ptr;
+
+/// A page's number as the page cache has it. A kernel of 32 bits has none for the pages past 16 TiB.
+fn index_of(number: u64) -> Result<usize> {
+    number.try_into().map_err(|_| errno::overflow())
+}
+
+/// The same for the end of a range.
+pub(super) fn clamp_index(number: u64) -> usize {
+    number.try_into().unwrap_or(usize::MAX)
+}
 
 impl RawInode {
     pub(super) fn mapping(&self) -> *mut c::address_space {
@@ -23,9 +33,10 @@ impl RawInode {
 
     /// Whether a page is there.
     pub fn has_folio(&self, number: u64) -> bool {
+        let Ok(index) = index_of(number) else { return false };
         // SAFETY: The mapping is valid, and the entry is not followed.
         unsafe {
-            let entry = c::xa_load(addr_of_mut!((*self.mapping()).i_pages), number as usize);
+            let entry = c::xa_load(addr_of_mut!((*self.mapping()).i_pages), index);
             !entry.is_null() && !c::xa_is_value(entry)
         }
     }
@@ -34,7 +45,7 @@ impl RawInode {
     pub fn find_folio(&self, number: u64) -> Option<LockedFolio<'_>> {
         // SAFETY: The mapping is valid. A folio comes with a reference, locked and still in it.
         unsafe {
-            let folio = from_err_ptr(c::filemap_lock_folio(self.mapping(), number as usize));
+            let folio = from_err_ptr(c::filemap_lock_folio(self.mapping(), index_of(number).ok()?));
             folio.ok().map(|folio| LockedFolio::from_raw(folio))
         }
     }
@@ -46,14 +57,14 @@ impl RawInode {
         }
         // SAFETY: The mapping is valid. A folio comes with a reference, locked and still in it.
         unsafe {
-            let folio = from_err_ptr(c::filemap_grab_folio(self.mapping(), number as usize));
+            let folio = from_err_ptr(c::filemap_grab_folio(self.mapping(), index_of(number)?));
             folio.map(|folio| LockedFolio::from_raw(folio))
         }
     }
 
     /// Locks the lowest dirty page at or after `from`.
     pub fn find_dirty_folio(&self, from: u64) -> Option<LockedFolio<'_>> {
-        let mut number = from as usize;
+        let mut number = index_of(from).ok()?;
         // SAFETY: The mapping is valid.
         while unsafe { c::mapping_find_dirty(self.mapping(), &mut number) } {
             // It may have been cleaned or dropped before it was locked.
@@ -83,7 +94,7 @@ impl RawInode {
     /// Drops those of a range of pages that are clean, and neither locked nor mapped.
     pub fn drop_clean_pages(&self, pages: Range<u64>) {
         if !pages.is_empty() {
-            let (first, last) = (pages.start as usize, pages.end as usize - 1);
+            let (first, last) = (clamp_index(pages.start), clamp_index(pages.end - 1));
             // SAFETY: The mapping is valid.
             unsafe { c::invalidate_mapping_pages(self.mapping(), first, last) };
         }
@@ -97,7 +108,7 @@ impl RawInode {
 
     /// Waits until each page from `from` on has been unlocked.
     pub(super) fn wait_for_folios(&self, from: u64) {
-        let mut number = from as usize;
+        let Ok(mut number) = index_of(from) else { return };
         // SAFETY: The mapping is valid.
         while unsafe { c::mapping_find_entry(self.mapping(), &mut number) } {
             drop(self.find_folio(number as u64));
@@ -126,7 +137,7 @@ impl<T: Types> Inode<T> {
         if !self.can_have_pages() {
             return Err(EINVAL);
         }
-        let (mapping, _index) = (self.mapping(), number as usize);
+        let (mapping, _index) = (self.mapping(), index_of(number)?);
         // SAFETY: The mapping is valid and has operations, of which none uses the file. A folio
         // comes with a reference.
         unsafe {
@@ -139,7 +150,7 @@ impl<T: Types> Inode<T> {
             }
             let ra = &mut { c::file_ra_state::BLANK };
             let ahead = &mut c::readahead_control { mapping, ra, _index, ..Blank::BLANK };
-            c::page_cache_ra_unbounded(ahead, window() as usize, 0);
+            c::read_ahead(ahead, clamp_index(window()).min(usize::MAX - _index));
             let folio = from_err_ptr(c::read_cache_folio(mapping, _index, None, ptr::null_mut()));
             folio.map(|folio| FilledFolio::from_raw(folio))
         }

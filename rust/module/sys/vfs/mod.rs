@@ -25,20 +25,6 @@
 //!
 //! `worker` is a volume's background thread. The core's `lock_order.rs` has the order of all locks.
 
-/// Defines a callback. Its safety contract is the VFS's for the slot that it is put in: the
-/// pointers are valid, the objects belong to a volume of `T`, and the documented locks are held.
-macro_rules! callbacks {
-    ($($(#[$attribute:meta])* $visibility:vis fn $name:ident$(<$t:ident>)?
-        ($($argument:tt: $type:ty),* $(,)?) $(-> $result:ty)? $body:block)*) => {$(
-        $(#[$attribute])*
-        /// # Safety
-        ///
-        /// Only the kernel calls this, through its table.
-        $visibility unsafe extern "C" fn $name$(<$t: $crate::vfs::FileSystem>)?
-            ($($argument: $type),*) $(-> $result)? $body
-    )*};
-}
-
 mod acl;
 mod dentry;
 mod destination;
@@ -66,6 +52,7 @@ mod worker;
 mod xattr_ops;
 
 pub use destination::Destination;
+pub(crate) use dir_ops::make_named;
 pub use dir_ops::{DirOperations, Listing, Place, RenameMode};
 pub use export::Export;
 pub use fault::FaultOperations;
@@ -74,7 +61,7 @@ pub use folio::{FilledFolio, LockedFolio, PAGE_SIZE};
 pub use inode::{Inode, RawInode, Times, Timestamp};
 pub use inode_data::Host;
 pub use inode_ops::{AttributeChange, ExtentKind, Extents, InodeOperations, Status};
-pub use inode_ref::{Blank, Description, InodeRef};
+pub use inode_ref::{Blank, Description, InodeRef, MAX_FILE_SIZE};
 pub use ioctl::{Ioctl, IoctlOperations};
 pub use iov::IovIter;
 pub use kept::KeptInode;

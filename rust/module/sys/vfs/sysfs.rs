@@ -86,15 +86,11 @@ impl Directory {
     pub(super) unsafe fn new<T: FileSystem>(parent: &Root, sb: &SuperBlock<T>) -> Result<Self> {
         let mut entries = Vec::with_capacity(T::FILES.len())?;
         for (index, file) in T::FILES.iter().enumerate() {
-            let mut attribute = c::kobj_attribute {
-                show: Some(show::<T>),
-                store: Some(store::<T>),
-                ..Blank::BLANK
-            };
+            let mut attribute = c::kobj_attribute::BLANK;
             attribute.attr.name = file.name.as_ptr().cast();
             attribute.attr.mode = if file.store.is_some() { 0o644 } else { 0o444 };
-            // SAFETY: It only sets a field.
-            unsafe { c::sysfs_attr_init(&mut attribute.attr) };
+            // SAFETY: It only sets fields.
+            unsafe { c::kobj_attribute_init(&mut attribute, Some(show::<T>), Some(store::<T>)) };
             entries.push(Entry { attribute, sb: sb.as_raw(), index })?;
         }
         // SAFETY: The parent is in sysfs, and `s_id` is a C string.

@@ -11,6 +11,7 @@
 //! ceased to, the area gets a private copy of the clone's own. Data must see later writes and share
 //! futexes with their writers, so it is never mapped like this.
 
+use super::mapping::clamp_index;
 use super::{fault, FileSystem, Inode, KeptInode, LockedFolio, RawInode, Types, PAGE_SIZE};
 use crate::c::{self, Blank};
 use crate::errno::Result;
@@ -210,7 +211,7 @@ callbacks! {
                 return 0;
             }
             let Range { start, end } = text.pages;
-            c::filemap_map_pages(fault, first.max(start as usize), last.min(end as usize - 1))
+            c::filemap_map_pages(fault, first.max(start as usize), last.min(clamp_index(end - 1)))
         }
     }
 }
@@ -224,38 +225,44 @@ impl RawInode {
         // SAFETY: No lock is held that rules out sleeping.
         unsafe { c::synchronize_rcu() };
         self.wait_for_folios(partial);
-        self.unmap_areas_of(file, partial..past, false);
-        self.unmap_areas_of(file, past..u64::MAX, true);
+        if partial < past {
+            self.unmap_shared_pages(partial, 1);
+        }
+        if !self.unmap_areas_of(file, past) {
+            self.unmap_shared_pages(past, 0);
+        }
     }
 
-    fn unmap_areas_of(&self, file: &RawInode, pages: Range<u64>, even_cows: bool) {
-        let mapping = self.mapping();
+    /// Unmaps `count` pages, or with 0 all from `first` on, but leaves private copies. Other clones
+    /// lose the pages too, until their next fault.
+    fn unmap_shared_pages(&self, first: u64, count: usize) {
+        if let Ok(first) = first.try_into() {
+            // SAFETY: The mapping is valid.
+            unsafe { c::unmap_mapping_pages(self.mapping(), first, count, false) };
+        }
+    }
+
+    /// Unmaps the pages from `first` on in the areas of one file, and says whether the kernel can.
+    fn unmap_areas_of(&self, file: &RawInode, first: u64) -> bool {
+        let (mapping, mut is_unmapped) = (self.mapping(), true);
         // SAFETY: The mapping is valid, and its lock keeps the areas in its tree and their files.
         // What is unmapped lies within the area.
         unsafe {
-            let Some(unmap) = c::find_zap_page_range_single() else {
-                // Other clones then lose the pages too, until their next fault.
-                let count = pages.end.saturating_sub(pages.start) as usize;
-                if count > 0 {
-                    c::unmap_mapping_pages(mapping, pages.start as usize, count, false);
-                }
-                return;
-            };
-            let details = &mut c::zap_details { even_cows, ..Blank::BLANK };
             c::i_mmap_lock_read(mapping);
             let mut node = c::rb_first(addr_of!((*mapping).i_mmap.rb_root));
             while !node.is_null() {
                 let area = c::area_at(node);
                 let covered = pages_of(area);
-                let (start, end) = (pages.start.max(covered.start), pages.end.min(covered.end));
-                if (*(*area).vm_file).f_inode == file.as_raw() && start < end {
-                    let [offset, len] =
-                        [start - covered.start, end - start].map(|it| it as usize * PAGE_SIZE);
-                    unmap(area, c::area_address(area) + offset, len, details);
+                let start = first.max(covered.start);
+                if (*(*area).vm_file).f_inode == file.as_raw() && start < covered.end {
+                    let [offset, len] = [start - covered.start, covered.end - start]
+                        .map(|it| it as usize * PAGE_SIZE);
+                    is_unmapped &= c::zap_area(area, c::area_address(area) + offset, len);
                 }
                 node = c::rb_next(node);
             }
             c::i_mmap_unlock_read(mapping);
         }
+        is_unmapped
     }
 }

@@ -4,12 +4,12 @@
 
 use super::acl::{self, Acl};
 use super::{bytes_of, Blank, FileSystem, Inode, RawInode, SuperBlock};
-use crate::c;
 use crate::errno::{as_status, Result, ENOMEM};
 use crate::platform::Vec;
+use crate::{c, compat};
 use core::marker::PhantomData;
 use core::mem::ManuallyDrop;
-use core::ptr::{self, addr_of, NonNull};
+use core::ptr::{self, NonNull};
 use kernel::error::to_result;
 use kernel::ffi::{c_int, c_void};
 
@@ -71,7 +71,7 @@ impl<'a, T: FileSystem> Unstored<'a, T> {
                 c::cache_no_acl(raw);
             }
 
-            let (name, out) = (addr_of!((*dentry).d_name), ptr::from_mut(&mut xattrs).cast());
+            let (name, out) = (c::dentry_name(dentry), ptr::from_mut(&mut xattrs).cast());
             to_result(c::security_inode_init_security(raw, dir, name, Some(add_labels), out))?;
             Ok(Self { inode, device, xattrs, of: PhantomData })
         }
@@ -98,7 +98,7 @@ impl<'a, T: FileSystem> Unstored<'a, T> {
     pub fn into_blank(self, number: u64) -> Result<Blank<'a, T>> {
         // SAFETY: Nothing else knows the inode. Once it is hashed it is `I_NEW`.
         unsafe {
-            (*self.inode.0).i_ino = number as usize;
+            (*self.inode.0).i_ino = compat::narrow_inode_number(number)?;
             to_result(c::insert_inode_locked(self.inode.0))?;
             Ok(Blank::from_raw(ManuallyDrop::new(self.inode).0))
         }

@@ -6,18 +6,22 @@ use super::ERASED;
 use glintfs_core::mtd::Quality;
 use glintfs_core::units::{Geometry, Peb};
 use glintfs_core::{Error, Mtd, Result};
-use std::cell::RefCell;
 use std::fmt::Arguments;
+use std::sync::{Mutex, MutexGuard};
 
 /// Each block takes memory only for the pages that are programmed.
 pub struct Ram {
     geometry: Geometry,
-    blocks: RefCell<Vec<Vec<u8>>>,
+    blocks: Mutex<Vec<Vec<u8>>>,
 }
 
 impl Ram {
     pub fn new(geometry: Geometry) -> Self {
         Self { geometry, blocks: vec![Vec::new(); geometry.blocks as usize].into() }
+    }
+
+    fn blocks(&self) -> MutexGuard<'_, Vec<Vec<u8>>> {
+        self.blocks.lock().expect("no holder panics")
     }
 }
 
@@ -27,7 +31,7 @@ impl Mtd for Ram {
     }
 
     fn read(&self, peb: Peb, offset: u32, bytes: &mut [u8]) -> Result<Quality> {
-        let blocks = self.blocks.borrow();
+        let blocks = self.blocks();
         let stored = blocks[peb.index()].get(offset as usize..).unwrap_or_default();
         let (programmed, erased) = bytes.split_at_mut(stored.len().min(bytes.len()));
         programmed.copy_from_slice(&stored[..programmed.len()]);
@@ -36,12 +40,12 @@ impl Mtd for Ram {
     }
 
     fn program(&self, peb: Peb, _offset: u32, page: &[u8]) -> Result<()> {
-        self.blocks.borrow_mut()[peb.index()].extend_from_slice(page);
+        self.blocks()[peb.index()].extend_from_slice(page);
         Ok(())
     }
 
     fn erase(&self, peb: Peb) -> Result<()> {
-        self.blocks.borrow_mut()[peb.index()] = Vec::new();
+        self.blocks()[peb.index()] = Vec::new();
         Ok(())
     }
 

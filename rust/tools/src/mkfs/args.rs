@@ -106,11 +106,11 @@ pub struct Args {
     #[arg(long, requires = "root", help_heading = TREES)]
     pub(super) share_identical: bool,
 
-    /// The chip's unit of programming, without out-of-band bytes
+    /// The chip's unit of programming, without out-of-band bytes; on NOR, such as 1 or 256
     #[arg(long, value_name = "SIZE", value_parser = size::parse_u32, help_heading = IMAGES)]
     pub(super) page_size: Option<u32>,
 
-    /// The chip's unit of erasing; on NOR, any whole number of those, also for a device
+    /// The chip's unit of erasing; on NOR, a sector such as 4KiB or any whole number of them, also for a device
     #[arg(long, value_name = "SIZE", value_parser = size::parse_u32, help_heading = IMAGES)]
     pub(super) block_size: Option<u32>,
 

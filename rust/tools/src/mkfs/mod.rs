@@ -2,7 +2,7 @@
 
 //! `glintfs mkfs`.
 //!
-//! - `args`: the command line.
+//! - `args`: the command line, and `geometry` what its sizes come to.
 //! - `tree`: what is to be put in, from a `directory` or an `archive`, and a `device_table`.
 //! - `merge`: one tree from several.
 //! - `pax`, `acl`: what an archive has beyond its plain headers.
@@ -14,6 +14,7 @@ mod args;
 mod device_table;
 mod directory;
 mod factory;
+mod geometry;
 mod merge;
 mod pax;
 mod tree;
@@ -24,7 +25,6 @@ use crate::content::{self, refuse};
 use crate::flash::{self, Chip, Image, Shape, Target};
 use crate::output::{progress, say};
 use anyhow::{ensure, Context, Result};
-use glintfs_core::units::Geometry;
 use glintfs_core::volume::{self, FormatOptions, MountOptions};
 use glintfs_core::{Afs, Mtd};
 use indicatif::HumanBytes;
@@ -57,21 +57,12 @@ pub fn run(args: &Args) -> Result<()> {
 }
 
 fn on_chip(chip: Chip, args: &Args, options: FormatOptions<'_>) -> Result<String> {
-    let chip = &match args.block_size.filter(|_| chip.info().is_nor()) {
-        Some(size) => chip.with_block_size(size).with_context(|| format!("--block-size {size}"))?,
-        None => chip,
-    };
+    let chip = &geometry::of_chip(chip, args)?;
     let geometry = chip.geometry();
-    let agrees = args.page_size.is_none_or(|it| it == geometry.page_size)
-        && args.block_size.is_none_or(|it| it == geometry.block_size)
-        && args.size().is_none_or(|it| it == geometry.bytes() || it == chip.info().size);
-    ensure!(agrees, "the chip has {geometry}, which is not what the options say; leave them out");
     if !args.force {
         refuse(content::of_chip(chip, &progress("reading", geometry.blocks, args.quiet))?)?;
     }
-    // No driver for NOR flash has a panic write.
-    let rescue_reserve = options.rescue_reserve.or(chip.info().is_nor().then_some(0));
-    let options = FormatOptions { rescue_reserve, ..options };
+    let options = with_usual_reserve(options, chip.info().is_nor());
     let report = if args.root.is_empty() {
         format(chip, args, options)?
     } else {
@@ -90,7 +81,7 @@ fn on_image(
     args: &Args,
     options: FormatOptions<'_>,
 ) -> Result<String> {
-    let options = args.with_known_secret(options);
+    let options = with_usual_reserve(args.with_known_secret(options), geometry::says_nor(args));
     if let (Some(old), false) = (old, args.force) {
         refuse(content::of_image(old)?)?;
     }
@@ -102,7 +93,7 @@ fn on_image(
         *size > 0 && args.root.is_empty() && old_geometry.is_none_or(|it| it.blocks > 0)
     };
     let old_size = old_metadata.as_ref().map(|it| it.len()).filter(has_size);
-    let geometry = image_geometry(args, old_geometry, old_size)?;
+    let geometry = geometry::of_image(args, old_geometry, old_size)?;
 
     // Before there is a new file, which might lie in the tree.
     let factory = (!args.root.is_empty()).then(|| factory::Factory::read(args)).transpose()?;
@@ -131,46 +122,13 @@ fn on_image(
     Ok(report)
 }
 
-fn directory_of(path: &Path) -> &Path {
-    path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."))
+/// Hardly any driver for NOR flash has a panic write, so there safe sync gets no reserve unasked.
+fn with_usual_reserve(options: FormatOptions<'_>, is_nor: bool) -> FormatOptions<'_> {
+    FormatOptions { rescue_reserve: options.rescue_reserve.or(is_nor.then_some(0)), ..options }
 }
 
-fn image_geometry(args: &Args, old: Option<Geometry>, old_size: Option<u64>) -> Result<Geometry> {
-    let needs = |option| format!("an image file needs {option}; see --help");
-    let page_size = args.page_size.or(old.map(|it| it.page_size));
-    let block_size = args.block_size.or(old.map(|it| it.block_size));
-    let page_size = page_size.with_context(|| needs("--page-size"))?;
-    let block_size = block_size.with_context(|| needs("--block-size"))?;
-    let sizeless = Geometry { page_size, block_size, blocks: 0 };
-    sizeless
-        .check()
-        .map_err(glintfs_core::Error::from)
-        .with_context(|| format!("blocks of {block_size} with pages of {page_size}"))?;
-    // The -e of mkfs.ubifs lacks one or two pages, and its image would mount on no chip.
-    let (pages, whole) = (block_size / page_size, block_size.next_power_of_two());
-    ensure!(
-        args.block_size.is_none() || pages < 30 || !(1..=2).contains(&(whole / page_size - pages)),
-        "{block_size} bytes is the size of a logical block of UBI; \
-         --block-size is the chip's erase block, probably {whole}"
-    );
-    let size = match args.size().or(old_size) {
-        None if !args.root.is_empty() => return Ok(sizeless),
-        size => size.with_context(|| needs("--size"))?,
-    };
-    ensure!(size >= block_size.into(), "{size} bytes are less than one block of {block_size}");
-
-    let blocks = (size / u64::from(block_size)).try_into().unwrap_or(u32::MAX);
-    let geometry = Geometry { blocks, ..sizeless };
-    geometry.check().map_err(glintfs_core::Error::from).with_context(|| {
-        format!("{size} bytes in blocks of {block_size} with pages of {page_size}")
-    })?;
-    ensure!(
-        geometry.bytes() == size,
-        "{size} bytes are not a whole number of blocks of {block_size}; {} or {} would be",
-        geometry.bytes(),
-        geometry.bytes() + u64::from(block_size)
-    );
-    Ok(geometry)
+fn directory_of(path: &Path) -> &Path {
+    path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
 fn format(flash: &impl Mtd, args: &Args, options: FormatOptions<'_>) -> Result<String> {

@@ -65,7 +65,7 @@ impl Store for Salvaged<'_> {
         read(self)
     }
 
-    fn update<T>(
+    fn update<T: Send>(
         &self,
         _: Needs,
         _: impl FnOnce(&mut dyn Transaction) -> glintfs_core::Result<T>,

@@ -71,7 +71,7 @@ fn a_refusal_names_its_cause_and_loses_nothing() {
         ("--page-size 1000", 1, "power of two"),
         ("--block-size 0", 1, "a block must be"),
         ("--size 2000000", 1, "not a whole number of blocks"),
-        ("--size 64k", 1, "too small"),
+        ("--size 64k", 1, "too small: 4 good blocks, and 35 are needed, or 560 KiB"),
         ("--size 1.5M", 2, "write a size as"),
         ("--root-reserve 2M", 1, "over half"),
         ("--compression gzip", 2, "none, lz4, zstd"),
@@ -80,6 +80,23 @@ fn a_refusal_names_its_cause_and_loses_nothing() {
         desk.expect_unchanged(&format!("glintfs mkfs --force {options} image"), status, cause);
     }
     assert_eq!(fs::read_dir(desk.0.path()).unwrap().count(), 4, "a temporary file is left");
+}
+
+#[test]
+fn the_numbers_of_a_nor_chip_give_the_volume_that_its_device_would() {
+    use glintfs_core::device::Info;
+    for page in [1, 16, 256] {
+        for (sector, kib) in [(4096, 1024), (4096, 4100), (65536, 4096), (262144, 16384)] {
+            let (desk, size) = (Desk::new(), kib << 10);
+            let options = format!("--page-size {page} --block-size {sector} --size {size}");
+            let expected = Info::of_nor(page, sector, size).geometry().unwrap();
+            desk.expect(&format!("glintfs mkfs {options} image"), 0, &expected.to_string());
+            desk.expect("glintfs fsck -n image", 0, "clean");
+        }
+    }
+    let desk = Desk::new();
+    desk.sh("mkdir tree; glintfs mkfs --root tree --page-size 256 --block-size 4KiB image");
+    desk.expect("glintfs info --json image", 0, "65536");
 }
 
 #[test]

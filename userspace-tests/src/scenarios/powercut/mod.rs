@@ -13,7 +13,9 @@
 //! - `sqlite`, `weather`: what goes on beside the writers.
 //! - `turn`: the same writers, for crashes of the kernel.
 //! - `slate`: where their diaries are safe from such a kernel.
+//! - `board`: the same writers, on the boards.
 
+pub mod board;
 mod calendar;
 mod calls;
 mod observe;
@@ -37,7 +39,7 @@ const ROUNDS_IN_A_GUEST: u64 = 25;
 /// Touching a file copies it into the guest's memory. Otherwise each round of pressure would have
 /// the next read its programs from the host again.
 const KEEP_IN_MEMORY: &str = "touch -c $GLINTFS_TOOL /usr/bin/sqlite3 /etc/ld.so.cache \
-    /lib/*-linux-gnu/{libc.so.6,libm.so.6,libgcc_s.so.1,libsqlite3.so.0,libreadline.so.8,ld-linux*}";
+    /lib/*-linux-gnu*/{libc.so.6,libm.so.6,libgcc_s.so.1,libsqlite3.so.0,libreadline.so.8,ld-linux*}";
 
 pub fn scenarios() -> Vec<Scenario> {
     named![twenty_five_cuts, a_hundred_cuts]
@@ -49,7 +51,7 @@ pub fn long_scenarios() -> Vec<Scenario> {
 }
 
 pub fn steps() -> Vec<Step> {
-    named![round::run_rounds, turn::take_turn]
+    named![round::run_rounds, turn::take_turn, board::boot_and_work]
 }
 
 fn twenty_five_cuts(bench: &Bench) -> Result<()> {

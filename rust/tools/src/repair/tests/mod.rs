@@ -156,7 +156,10 @@ fn assert_no_worse(before: &Files, (after, said): &(Files, String)) -> usize {
     before.values().filter(|old| after.values().any(|new| new == *old)).count()
 }
 
-fn corrupt(volume: &Bare, change: impl FnOnce(&mut dyn Transaction) -> glintfs_core::Result<()>) {
+fn corrupt(
+    volume: &Bare,
+    change: impl FnOnce(&mut dyn Transaction) -> glintfs_core::Result<()> + Send,
+) {
     volume.store().update(Needs::small(Priority::Always), change).unwrap();
     volume.sync().unwrap();
 }

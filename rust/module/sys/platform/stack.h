@@ -1,0 +1,63 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* Calls that a worker makes on its own stack, for a task that waits. helpers.c includes this. */
+
+struct deputed_call {
+	struct work_struct work;
+	struct completion done;
+	struct list_head link;
+	struct task_struct *worker, *principal;
+	const struct cred *cred;
+	void (*function)(void *);
+	void *argument;
+};
+
+static DEFINE_SPINLOCK(running_calls_lock);
+static LIST_HEAD(running_calls);
+
+static void make_deputed_call(struct work_struct *work)
+{
+	struct deputed_call *call = container_of(work, struct deputed_call, work);
+	const struct cred *own = override_creds(call->cred);
+
+	call->worker = current;
+	scoped_guard(spinlock, &running_calls_lock)
+		list_add(&call->link, &running_calls);
+	call->function(call->argument);
+	scoped_guard(spinlock, &running_calls_lock)
+		list_del(&call->link);
+	revert_creds(own);
+	complete(&call->done);
+}
+
+/* The task that waits for the current one's call, or else the current one. */
+static struct task_struct *principal(void)
+{
+	struct deputed_call *call;
+
+	if (current->flags & PF_WQ_WORKER) {
+		guard(spinlock)(&running_calls_lock);
+		list_for_each_entry(call, &running_calls, link)
+			if (call->worker == current)
+				return call->principal;
+	}
+	return current;
+}
+
+void glintfs_call_on_workqueue(struct workqueue_struct *queue, void (*function)(void *), void *argument)
+{
+	struct deputed_call call = {
+		.principal = principal(),
+		.cred = current_cred(),
+		.function = function,
+		.argument = argument,
+	};
+
+	init_completion(&call.done);
+	INIT_WORK_ONSTACK(&call.work, make_deputed_call);
+	queue_work(queue, &call.work);
+	wait_for_completion(&call.done);
+	destroy_work_on_stack(&call.work);
+}
+
+struct workqueue_struct *glintfs_alloc_reclaim_workqueue(void) { return alloc_workqueue("glintfs-stack", WQ_UNBOUND | WQ_MEM_RECLAIM, 0); }
+bool glintfs_fatal_signal_pending(void) { return fatal_signal_pending(principal()); }
