@@ -87,7 +87,10 @@ impl Arch {
             Self::Arm64 => NO_PARALLEL_FLASH.into(),
             // Of the kernel's GiB of addresses, that leaves enough for half of the memory. The other
             // half is high memory, and the test NANDs have room to be mapped.
-            Self::Arm => format!("{NO_PARALLEL_FLASH} vmalloc={}M", 1008u32.saturating_sub(memory_mib / 2).max(256)),
+            Self::Arm => format!(
+                "{NO_PARALLEL_FLASH} vmalloc={}M",
+                1008u32.saturating_sub(memory_mib / 2).max(256)
+            ),
         }
     }
 }

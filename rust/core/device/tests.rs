@@ -6,8 +6,8 @@ use super::*;
 use crate::error::{Error, Result};
 use crate::mtd::{Mtd, Quality};
 use crate::units::Peb;
-use std::sync::Mutex;
 use core::fmt::Arguments;
+use std::sync::Mutex;
 
 const PAGE: u32 = 2048;
 const BLOCK: u32 = 64 * PAGE;

@@ -65,12 +65,19 @@ impl<M: Mtd> Ebm<M> {
     /// The same for one that may have a whole map header, and nothing else to show that it failed.
     /// Until a checkpoint says otherwise, a mount would map it even after half an erase.
     pub(super) fn disown(&self, table: &mut Table, peb: Peb, passed: &mut u32) -> Result<()> {
-        // Used and yet unmapped, which tells a mount that this checkpoint has to stay.
-        table.set_state(peb, State::Closed);
-        let disowned = self.checkpoint(table);
-        table.set_state(peb, State::Suspect);
-        disowned?;
+        self.checkpoint_without(table, peb)?;
         self.take_back(table, peb, passed)
+    }
+
+    /// Writes a checkpoint that has a block neither mapped nor in the pool, so that no mount trusts
+    /// what a test leaves of it. The next checkpoint takes it back.
+    pub(super) fn checkpoint_without(&self, table: &mut Table, peb: Peb) -> Result<()> {
+        // Used and yet unmapped, which also tells a mount that this checkpoint has to stay.
+        table.set_state(peb, State::Closed);
+        let written = self.checkpoint(table);
+        table.set_state(peb, State::Suspect);
+        table.released = true;
+        written
     }
 
     /// Decides about an unused block that has failed. Says whether it is erased now, or else bad.

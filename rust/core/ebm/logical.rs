@@ -167,11 +167,8 @@ impl<M: Mtd> Ebm<M> {
         self.copy(table, leb, End::Fresh, page, Some(bytes), State::Open)?;
         self.note_failure(table, peb);
         // The copy counts, and the block may be erased, only after a checkpoint.
-        self.checkpoint(table)?;
-        if table.state(peb) == State::Dirty {
-            self.test(table, peb)?;
-        }
-        Ok(())
+        self.checkpoint_without(table, peb)?;
+        self.test(table, peb).map(drop)
     }
 
     fn open(&self, table: &mut Table, leb: Leb, tag: Tag, bytes: &[u8]) -> Result<()> {

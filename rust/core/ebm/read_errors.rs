@@ -16,7 +16,7 @@ pub(super) struct ReadErrors {
     /// Blocks to move. One that finds no room here is noted by a later read.
     pub(super) to_scrub: [Option<Leb>; 16],
     pub(super) unreadable: Option<Leb>,
-    /// The last blocks that have lost a page. They are tortured before they are used again.
+    /// The last blocks that have lost a page or failed. They are tortured before they are used again.
     lossy: [Option<Peb>; 4],
     paused_until: u64,
     pub(super) pause_ms: u64,
@@ -59,7 +59,15 @@ impl ReadErrors {
 
     pub(super) fn note_lossy(&mut self, peb: Peb) {
         self.failed_reads += 1;
-        if !self.lossy.contains(&Some(peb)) {
+        self.mark_lossy(peb);
+    }
+
+    pub(super) fn is_lossy(&self, peb: Peb) -> bool {
+        self.lossy.contains(&Some(peb))
+    }
+
+    pub(super) fn mark_lossy(&mut self, peb: Peb) {
+        if !self.is_lossy(peb) {
             self.lossy.rotate_right(1);
             self.lossy[0] = Some(peb);
         }

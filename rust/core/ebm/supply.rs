@@ -113,15 +113,29 @@ impl<M: Mtd> Ebm<M> {
     }
 
     /// Erases one of the blocks that will be taken next, if any needs it.
+    ///
+    /// A block that has to be tested waits for its turn. A test erases it again and again, and a mount
+    /// would trust the header that half an erase has left in any but the very next blocks.
     pub(super) fn erase_ahead(&self, table: &mut Table) -> Result<bool> {
+        let is_doubtful =
+            |peb: Peb| table.failures.count(peb) > 0 || self.read_errors.lock().is_lossy(peb);
         let mut next = (0..ERASE_AHEAD).filter_map(|skip| table.pool.peek(End::Fresh, skip));
-        let Some(peb) = next.find(|peb| table.state(*peb) == State::Dirty) else {
+        let Some(peb) = next.find(|peb| table.state(*peb) == State::Dirty && !is_doubtful(*peb))
+        else {
             return Ok(false);
         };
         let stored = patiently(&self.flash.mtd, || self.flash.stored_erases(peb))?;
-        if table.note_if_erased(peb, stored) {
+        if table.note_if_erased(peb, stored) || self.give_up_if_called_bad(table, peb)? {
             return Ok(true);
         }
-        self.erase(table, peb).map(|_| true)
+        match self.flash.renew(table, peb) {
+            Err(Error::BlockFailed) => {
+                self.note_failure(table, peb);
+                self.read_errors.lock().mark_lossy(peb);
+                table.set_state(peb, State::Suspect);
+                Ok(true)
+            }
+            renewed => renewed.map(|()| true),
+        }
     }
 }

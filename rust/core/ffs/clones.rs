@@ -128,6 +128,9 @@ impl<S: Store> Ffs<S> {
                 inodes::load(txn.items(), source)?
             };
             punch(txn, target, whole_blocks(&replaced))?;
+            if empties {
+                target.shares_end = 0;
+            }
             counts::raise_all(txn, &source, &blocks)?;
             let mut left = blocks.clone();
             while let Some(share) = shares::first(txn.items(), &source, left.clone())? {

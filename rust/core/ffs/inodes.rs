@@ -4,7 +4,7 @@
 
 use crate::afs::{flags, Device, FileType, Inode, NewInode, Time, Times, MAX_SIZE};
 use crate::error::{Error, Place, Result};
-use crate::format::{decode_inode, encode_inode, Key};
+use crate::format::{decode_inode, encode_inode, is_sound_inode, Key};
 use crate::store::{Items, Transaction};
 use crate::units::Ino;
 
@@ -52,6 +52,10 @@ pub(super) fn is_directory(inode: &Inode) -> bool {
 }
 
 pub(super) fn save(txn: &mut dyn Transaction, inode: &Inode) -> Result<()> {
+    // It could never be loaded again, so failing the transaction is the lesser harm.
+    if !is_sound_inode(inode) {
+        return Err(Error::Corrupt("a change that would spoil it", Place::Inode(inode.ino)));
+    }
     txn.put(Key::inode(inode.ino), &encode_inode(inode))
 }
 

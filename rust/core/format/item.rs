@@ -122,6 +122,21 @@ pub fn decode_inode(ino: Ino, value: &[u8]) -> Option<Inode> {
     Some(inode)
 }
 
+/// Whether [`decode_inode`] would take its encoding.
+pub fn is_sound_inode(inode: &Inode) -> bool {
+    let Times { access, modify, change } = inode.times;
+    let most_size = match inode.file_type {
+        FileType::Symlink => limits::MAX_TARGET as u64,
+        _ => limits::MAX_SIZE,
+    };
+    inode.links <= limits::MAX_LINKS
+        && inode.size <= most_size
+        && inode.allocated <= limits::MAX_SIZE
+        && (inode.ino..=Ino::LAST).contains(&inode.content)
+        && inode.shares_end <= inode.size.next_multiple_of(limits::BLOCK)
+        && [inode.birth, access, modify, change].iter().all(|time| time.nanos < 1_000_000_000)
+}
+
 /// A directory entry's item.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Link<'a> {

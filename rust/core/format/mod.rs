@@ -37,7 +37,9 @@ pub use commit::{BlockUse, CommitPoint, LifetimeStats, Totals};
 pub use extent::{chunks, raw_size, Extent, Location, Payload, CHECKSUM, MAX_CLUSTER, MAX_RAW};
 pub use features::{Features, OwnSecret};
 pub use inode::{Device, FileType, Inode, Time, Times};
-pub use item::{decode_inode, encode_inode, Link, Settings, MAX_LABEL, MAX_VALUE, SEGMENT};
+pub use item::{
+    decode_inode, encode_inode, is_sound_inode, Link, Settings, MAX_LABEL, MAX_VALUE, SEGMENT,
+};
 pub use key::{Key, Kind};
 pub use limits::{BLOCK, MAX_LINKS, MAX_NAME, MAX_SIZE, MAX_TARGET, POSITIONS};
 pub use node::NodeAddress;

@@ -11,6 +11,10 @@ pub(crate) const EMPTY_FILE: u64 = 256;
 pub(super) const SMALL_ITEMS: u64 = 1024;
 /// What a block of data loses at its end, and to the extent that is split there.
 const PER_BLOCK: u64 = 256;
+/// The cost of the nodes that one transaction can make dirty.
+const MOST_FOR_A_SMALL_INDEX: u64 = 144 << 10;
+/// The logical pages in an erase block of 64.
+const LONG_BLOCK: u32 = 63;
 
 /// What the budget holds for `bytes` of content.
 pub(crate) fn content_cost(bytes: u64) -> u64 {
@@ -47,5 +51,9 @@ pub(crate) fn content_that_fits(room: u64, layout: Layout) -> u64 {
     let room = room.saturating_sub(new_file + last_write);
     let blocks = room / u64::from(layout.bytes());
     let for_reserving = reserved_cost(room, layout) - room;
-    room.saturating_sub(for_reserving.max(room / 40 + blocks * PER_BLOCK))
+    // A small index counts twice, since one transaction can make all of it dirty.
+    let worst = for_reserving + (room / 80).min(MOST_FOR_A_SMALL_INDEX);
+    // Long blocks are collected before they have all lost their page.
+    let likely = if layout.pages >= LONG_BLOCK { worst.min(room / 22) } else { worst };
+    room.saturating_sub(likely.max(for_reserving).max(room / 40 + blocks * PER_BLOCK))
 }

@@ -3,7 +3,7 @@
 //! Clones: what they cost in flash, space and memory. The explorer checks what they show.
 
 use crate::common::{geometry, name, Rig};
-use glintfs_core::afs::{Allocation, Change, Run};
+use glintfs_core::afs::{Allocation, Change, Remap, Run, Time, Times};
 use glintfs_core::units::{Geometry, Ino};
 use glintfs_core::{Afs, Error};
 use glintfs_model::aging::text;
@@ -34,6 +34,33 @@ fn assert_empty(rig: &Rig, geometry: Geometry) {
     let (free, at_first) = (rig.fs.usage().free, Rig::new(geometry).fs.usage().free);
     assert!(free + 1024 >= at_first, "{free} of {at_first}");
     rig.assert_sound();
+}
+
+#[test]
+fn a_clone_can_replace_a_clone_of_any_length() {
+    let rig = Rig::new(SMALL);
+    let sizes = [100, PAGE, 3 * PAGE + 1, 40 * PAGE];
+    let sources = sizes.map(|size| rig.put(&size.to_string(), &noise(size as u64, size)));
+    let target = rig.create("target");
+    for [first, second] in (0..4).flat_map(|first| (0..4).map(move |second| [first, second])) {
+        for (source, size) in [first, second].map(|it| (&sources[it], sizes[it])) {
+            let request =
+                Remap { source, range: 0..size as u64, target: &target, offset: 0, now: None };
+            rig.fs.remap_over(&request).unwrap();
+            rig.assert_holds("target", &noise(size as u64, size));
+        }
+    }
+    rig.assert_sound();
+}
+
+#[test]
+fn a_change_that_would_leave_an_inode_unreadable_is_refused() {
+    let rig = Rig::new(SMALL);
+    let ino = rig.put("file", b"content");
+    let times = Some(Times::all(Time { seconds: 0, nanos: 1_000_000_000 }));
+    let refused = rig.fs.change(&ino, &Change { times, ..Change::default() });
+    assert!(matches!(refused, Err(Error::Corrupt(..))), "{refused:?}");
+    rig.assert_holds("file", b"content");
 }
 
 #[test]

@@ -7,7 +7,7 @@ use glintfs_core::ebm::{self, BlockRead, BlockWrite, Ebm, Limits, Upkeep};
 use glintfs_core::format::{Features, Superblock, Tag};
 use glintfs_core::units::{Address, Geometry, Leb, Peb};
 use glintfs_core::{Error, Mtd, Result};
-use glintfs_model::chip::{Chip, Tear, TINY};
+use glintfs_model::chip::{Chip, Operation, Tear, TINY};
 use glintfs_model::random::Random;
 use proptest::prelude::*;
 use std::collections::{BTreeMap, BTreeSet};
@@ -184,4 +184,48 @@ proptest! {
     fn blocks_keep_their_pages_with_a_long_checkpoint(steps in proptest::collection::vec(step(), 0..200)) {
         agree(MANY_BLOCKS, &steps);
     }
+}
+
+/// Each step fails in turn, after a failed program and alone, and the power is cut in each erase that follows.
+#[test]
+fn half_an_erase_in_the_test_of_a_block_is_never_trusted() {
+    let write = |ebm: &Ebm<Chip>, leb, page| {
+        ebm.write_page(Leb(leb), Tag::Cold, page, &vec![7; ebm.layout().page(page).len()]).unwrap()
+    };
+    let go_round = |ebm: &Ebm<Chip>| {
+        for _ in 0..3 * TINY.blocks {
+            ebm.unmap(Leb(1));
+            write(ebm, 1, 0);
+        }
+    };
+    let Model { chip, ebm, .. } = Model::new(TINY);
+    ebm.start_writing().unwrap();
+    go_round(&ebm);
+    let mut cuts = 0;
+    for (program_fails, nth) in (0..40).flat_map(|nth| [(true, nth), (false, nth)]) {
+        let chip = chip.fork();
+        let ebm = attach(&chip);
+        ebm.start_writing().unwrap();
+        write(&ebm, 0, 0);
+        let mut image = chip.record();
+        chip.fail_change_after(nth, Tear::Whole);
+        if program_fails {
+            chip.fail_program_after(0, Tear::Whole);
+        }
+        write(&ebm, 0, 1);
+        while ebm.maintain(true).unwrap() {}
+        for step in chip.take_recording() {
+            if let Operation::Erase(_) = step.operation {
+                let mut torn = image.clone();
+                torn.apply(&step.operation, Tear::GoodThenUnreadable);
+                // The chip refuses a program after half an erase.
+                let ebm = attach(&Chip::from(torn));
+                ebm.start_writing().unwrap();
+                go_round(&ebm);
+                cuts += 1;
+            }
+            image.apply(&step.operation, step.outcome);
+        }
+    }
+    assert!(cuts > 200, "{cuts}");
 }

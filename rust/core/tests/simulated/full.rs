@@ -101,7 +101,8 @@ fn where_little_is_free_in_each_block_df_leaves_out_a_little_more() {
 #[test]
 fn what_df_shows_can_be_written_on_a_volume_of_any_age() {
     control::set_privileged(false);
-    for (seed, geometry) in (0..30).zip(GEOMETRIES.into_iter().take(3).cycle()) {
+    let nor = (30..40).zip(std::iter::repeat(geometry(512, 64, 64)));
+    for (seed, geometry) in (0..30).zip(GEOMETRIES.into_iter().take(3).cycle()).chain(nor) {
         let (rig, random, mut files) = (Rig::new(geometry), &mut Random::new(seed), Vec::new());
         for round in 0..8 {
             let (most, one_in) = (random.pick(&[3000, 20_000, 60_000]), random.pick(&[2, 5, 20]));
