@@ -65,6 +65,13 @@ $(obj)/glintfs_module.o: private modfile := $(obj)/glintfs
 $(obj)/glintfs_module.o: $(src)/rust/module/lib.rs $(obj)/glintfs_core.o FORCE
 	+$(call if_changed_rule,rustc_o_rs)
 
+# See decimal.rs. In a mangled name, y is u64 and x is i64.
+ifdef CONFIG_ARM
+redirect = s/.* \(_R.*4core3fmt3num3imp$(1)N.*7Display3fmt\)$$/--redefine-sym \1=glintfs_display_$(2)/p
+$(addprefix $(obj)/glintfs_,sys.o core.o module.o): private cmd_rustc_o_rs += ; \
+	$(OBJCOPY) $$($(NM) -u $@ | sed -n -e '$(call redirect,y,u64)' -e '$(call redirect,x,i64)') $@
+endif
+
 # The bindings hold what the wrappers name as `c::name`: the helper `glintfs_name` if there is one,
 # and otherwise the kernel's own item. Constants all come from constants.h, which gives them types.
 named = $(shell grep -RhoE --include='*.rs' '\bc::[a-z_][a-zA-Z0-9_]*|\bc::LZ4_[a-z_]+' $(src)/$(sys))

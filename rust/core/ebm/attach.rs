@@ -48,6 +48,7 @@ impl<M: Mtd> Ebm<M> {
         // A block that was called bad may be half erased. With an old count it would pass for erased.
         for index in 0..table.unerased.len() {
             let peb = table.unerased[index];
+            table.released |= table.state(peb) == State::Held;
             if !table.state(peb).is_bad() {
                 table.learn_erases(peb, flash.stored_erases(peb)?);
             }

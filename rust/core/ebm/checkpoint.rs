@@ -227,9 +227,13 @@ impl<M: Mtd> Ebm<M> {
         (table.released, table.ends_with_copy, table.needs_checkpoint) = (false, false, false);
         table.checkpoint_needs_scrubbing = false;
         table.work.checkpoints += 1;
+        // The checkpoint names only the first, which a mount therefore never trusts.
+        let mut is_named = true;
         for peb in self.flash.pebs() {
-            if table.state(peb) == State::Suspect {
-                self.erase(table, peb)?;
+            match table.state(peb) {
+                State::Suspect if core::mem::take(&mut is_named) => _ = self.erase(table, peb)?,
+                State::Suspect => self.erase_out_of_turn(table, peb)?,
+                _ => {}
             }
         }
         Ok(())

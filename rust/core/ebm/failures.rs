@@ -13,7 +13,7 @@ use super::pool::End;
 use super::table::{State, Table};
 use super::{BlockRead, Ebm};
 use crate::error::{Error, Result};
-use crate::format::{Features, Role};
+use crate::format::{Features, MapHeader, Role};
 use crate::mtd::Mtd;
 use crate::units::Peb;
 
@@ -76,8 +76,52 @@ impl<M: Mtd> Ebm<M> {
         table.set_state(peb, State::Closed);
         let written = self.checkpoint(table);
         table.set_state(peb, State::Suspect);
-        table.released = true;
+        table.needs_checkpoint = true;
         written
+    }
+
+    /// Erases the blocks that an earlier mount has disowned. A scan would map them, and the checkpoint
+    /// that disowns them may be unstable. So they go under the cover of another such checkpoint.
+    /// A bad one cannot be erased, and only calls for that checkpoint.
+    pub(super) fn erase_disowned(&self, table: &mut Table) -> Result<()> {
+        // One that is closed is left from a try that failed.
+        let is_unmapped = |table: &Table, peb| match table.state(peb) {
+            State::Closed => self.map.read().rows().all(|row| row.1.is_none_or(|it| it.peb != peb)),
+            state => state == State::Held,
+        };
+        // A block that was taken since shows that the checkpoint was finished.
+        let (may_be_unstable, mut has_any) = (table.pool.taken() == 0, false);
+        for index in 0..table.unerased.len() {
+            let peb = table.unerased[index];
+            if table.state(peb).is_bad() {
+                table.needs_checkpoint |= may_be_unstable && self.would_be_mapped(peb)?;
+            } else if is_unmapped(table, peb) && self.would_be_mapped(peb)? {
+                table.set_state(peb, State::Closed);
+                has_any = true;
+            }
+        }
+        if has_any {
+            self.checkpoint(table)?;
+            table.needs_checkpoint = true;
+        }
+        for index in (0..table.unerased.len()).filter(|_| has_any) {
+            let peb = table.unerased[index];
+            if table.state(peb) == State::Closed && is_unmapped(table, peb) {
+                table.set_state(peb, State::Suspect);
+                self.erase(table, peb)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether a block's header names content that the map does not have, or may yet turn to.
+    fn would_be_mapped(&self, peb: Peb) -> Result<bool> {
+        Ok(match patiently(&self.flash.mtd, || self.flash.map_header_of_any(peb))?.0 {
+            Found::Header(MapHeader { role: Role::Logical(leb, _), first_seq, .. }) => {
+                self.mapping(leb).is_none_or(|it| it.first_seq != first_seq)
+            }
+            other => other == Found::Garbage,
+        })
     }
 
     /// Decides about an unused block that has failed. Says whether it is erased now, or else bad.
@@ -159,17 +203,13 @@ impl<M: Mtd> Ebm<M> {
     }
 
     /// Copies again what a bad block has half a copy of. Without a checkpoint, a scan would take
-    /// that half for the newest. It also makes sure that a disowned block stays so.
+    /// that half for the newest.
     pub(super) fn outdate_half_copies(&self, table: &mut Table) -> Result<()> {
         let header_of = |peb| patiently(&self.flash.mtd, || self.flash.map_header_of_any(peb));
         while let Some(peb) = table.unerased.pop() {
             let (Found::Header(half), _) = header_of(peb)? else { continue };
             let Role::Logical(leb, _) = half.role else { continue };
             let Some(whole) = self.mapping(leb).filter(|it| it.first_seq == half.first_seq) else {
-                // The checkpoint that has disowned it may be unstable.
-                if table.state(peb) == State::Held {
-                    self.checkpoint(table)?;
-                }
                 continue;
             };
             if !matches!(header_of(whole.peb)?, (Found::Header(it), _) if it.seq >= half.seq) {

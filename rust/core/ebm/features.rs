@@ -126,7 +126,7 @@ impl<M: Mtd> Ebm<M> {
         self.checkpoint(table)?;
         for peb in outdated {
             match table.state(peb) {
-                State::Dirty if round == 0 => _ = self.erase(table, peb)?,
+                State::Dirty if round == 0 => self.erase_out_of_turn(table, peb)?,
                 // It may take a header with no error, and yet not keep it.
                 State::Dirty => _ = self.test(table, peb)?,
                 _ => {}

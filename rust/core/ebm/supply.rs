@@ -84,6 +84,7 @@ impl<M: Mtd> Ebm<M> {
     pub(super) fn clear_away(&self, table: &mut Table) -> Result<()> {
         self.check_marker_is_gone(table)?;
         self.erase_leftovers(table)?;
+        self.erase_disowned(table)?;
         if table.needs_checkpoint {
             self.checkpoint(table)?;
         }
@@ -113,29 +114,34 @@ impl<M: Mtd> Ebm<M> {
     }
 
     /// Erases one of the blocks that will be taken next, if any needs it.
-    ///
-    /// A block that has to be tested waits for its turn. A test erases it again and again, and a mount
-    /// would trust the header that half an erase has left in any but the very next blocks.
     pub(super) fn erase_ahead(&self, table: &mut Table) -> Result<bool> {
-        let is_doubtful =
-            |peb: Peb| table.failures.count(peb) > 0 || self.read_errors.lock().is_lossy(peb);
-        let mut next = (0..ERASE_AHEAD).filter_map(|skip| table.pool.peek(End::Fresh, skip));
-        let Some(peb) = next.find(|peb| table.state(*peb) == State::Dirty && !is_doubtful(*peb))
-        else {
+        let next = (0..ERASE_AHEAD).filter_map(|skip| table.pool.peek(End::Fresh, skip));
+        let mut next = next.take_while(|peb| !self.read_errors.lock().is_lossy(*peb));
+        let Some(peb) = next.find(|peb| table.state(*peb) == State::Dirty) else {
             return Ok(false);
         };
         let stored = patiently(&self.flash.mtd, || self.flash.stored_erases(peb))?;
-        if table.note_if_erased(peb, stored) || self.give_up_if_called_bad(table, peb)? {
-            return Ok(true);
+        if !table.note_if_erased(peb, stored) {
+            self.erase_out_of_turn(table, peb)?;
+        }
+        Ok(true)
+    }
+
+    /// Erases a block that the checkpoint has as dirty, anywhere in the pool. If that fails, its test
+    /// waits for its turn: a test erases again and again, and in any but the very next blocks a mount
+    /// would trust the header that half an erase has left.
+    pub(super) fn erase_out_of_turn(&self, table: &mut Table, peb: Peb) -> Result<()> {
+        if self.give_up_if_called_bad(table, peb)? {
+            return Ok(());
         }
         match self.flash.renew(table, peb) {
             Err(Error::BlockFailed) => {
                 self.note_failure(table, peb);
                 self.read_errors.lock().mark_lossy(peb);
                 table.set_state(peb, State::Suspect);
-                Ok(true)
+                Ok(())
             }
-            renewed => renewed.map(|()| true),
+            renewed => renewed,
         }
     }
 }

@@ -94,6 +94,9 @@ fn check(source: &Inode, target: &Inode, range: &Range<u64>, offset: u64) -> Res
 impl<S: Store> Ffs<S> {
     pub(super) fn clone_range(&self, request: &Remap<'_, Ino>, empties: bool) -> Result<()> {
         let Remap { source: &source, ref range, target: &target, offset, now } = *request;
+        if empties && source == target {
+            return Err(Error::Invalid);
+        }
         let blocks = whole_blocks(range);
         let load = |items: &dyn Items| -> Result<_> {
             Ok((inodes::load_regular(items, source)?, inodes::load_regular(items, target)?))

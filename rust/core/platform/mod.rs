@@ -19,6 +19,7 @@ pub use boxed::Boxed;
 pub use host::{set_environment, Environment};
 pub use imp::{
     crc32c, instant, is_dying, is_within_rate, may_use_reserve, monotonic_ms, random_secret,
-    random_u32, yield_now, Algorithm, AllocError, AtomicU64, Compressor, Decompressor, LockClass,
-    Mutex, MutexGuard, ReadGuard, RwLock, Shared, SpareStack, Vec, WriteGuard,
+    random_u32, wait_for_seed, yield_now, Algorithm, AllocError, AtomicU64, Compressor,
+    Decompressor, LockClass, Mutex, MutexGuard, ReadGuard, RwLock, Shared, SpareStack, Vec,
+    WriteGuard,
 };

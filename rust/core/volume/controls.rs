@@ -8,7 +8,7 @@ use crate::error::{Error, Refusal, Result};
 use crate::ffs::Ffs;
 use crate::format::Features;
 use crate::mtd::Mtd;
-use crate::platform::Algorithm;
+use crate::platform::{wait_for_seed, Algorithm};
 use crate::rescue;
 use crate::store::{Health, Journal, Store};
 use core::ops::RangeInclusive;
@@ -61,6 +61,10 @@ impl<M: Mtd> Volume<M> {
             || (had.contains(Features::SHARED_MAPS) && self.store().blocks().is_gaining()?);
         if had.contains(features) && !is_unfinished {
             return Ok(());
+        }
+        // No signal reaches the writer where it runs on a spare stack.
+        if (had | features).contains(Features::OWN_SECRET) && !has_secret && !wait_for_seed() {
+            return Err(Error::Interrupted);
         }
         self.store().add_features(features)
     }

@@ -11,6 +11,7 @@ glintfs_sys::kunit_suite!("platform":
     vec_edits,
     vec_outgrows_kmalloc,
     failed_growth_changes_nothing,
+    numbers_of_64_bits_divide_and_print,
     items_are_dropped_once,
     locks_exclude,
     crc32c_has_the_standard_check_value,
@@ -103,4 +104,17 @@ fn compression_keeps_to_its_buffers() -> Outcome {
         same(unpacker.decompress(&packed[..len], &mut output), None)?;
     }
     Ok(())
+}
+
+fn numbers_of_64_bits_divide_and_print() -> Outcome {
+    let (large, negative, divisor) = core::hint::black_box((u64::MAX, i64::MIN, 10_000_000_019u64));
+    same((large / divisor, large % divisor), (1_844_674_403, 8_660_737_958))?;
+    same((negative / divisor as i64, negative % divisor as i64), (-922_337_201, -9_330_368_989))?;
+    let mut buffer = [0; 80];
+    let mut text = glintfs_sys::log::Text::new(&mut buffer);
+    core::fmt::write(
+        &mut text,
+        format_args!("{large} {negative} {:>3} {:?}", large - large, 0..divisor),
+    )?;
+    same(text.as_bytes(), b"18446744073709551615 -9223372036854775808   0 0..10000000019")
 }

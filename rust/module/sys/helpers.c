@@ -185,12 +185,13 @@ void glintfs_i_mmap_unlock_read(struct address_space *mapping) { i_mmap_unlock_r
 /*
  * Whether the fault may be for a uprobe that is being set in a new area. Its removal searches only
  * the inode's own address_space, and a breakpoint that is left behind kills the process.
+ * FAULT_FLAG_INSTRUCTION marks the remote faults that text.rs takes itself.
  */
 bool glintfs_vm_fault_sets_uprobe(const struct vm_fault *vmf)
 {
 	struct mm_struct *mm = vmf->vma->vm_mm;
 
-	return (vmf->flags & (FAULT_FLAG_REMOTE | FAULT_FLAG_WRITE)) == FAULT_FLAG_REMOTE &&
+	return (vmf->flags & (FAULT_FLAG_REMOTE | FAULT_FLAG_INSTRUCTION)) == FAULT_FLAG_REMOTE &&
 	       mm == current->mm && mm_has_uprobes(mm);
 }
 
@@ -229,7 +230,6 @@ void glintfs_filemap_invalidate_lock(struct address_space *mapping) { filemap_in
 void glintfs_filemap_invalidate_unlock(struct address_space *mapping) { filemap_invalidate_unlock(mapping); }
 void glintfs_filemap_invalidate_lock_shared(struct address_space *mapping) { filemap_invalidate_lock_shared(mapping); }
 void glintfs_filemap_invalidate_unlock_shared(struct address_space *mapping) { filemap_invalidate_unlock_shared(mapping); }
-unsigned int glintfs_readahead_left(const struct readahead_control *window) { return window->_nr_pages - window->_batch_count; }
 struct folio *glintfs_filemap_get_folio(struct address_space *mapping, pgoff_t index) { return filemap_get_folio(mapping, index); }
 struct folio *glintfs_filemap_lock_folio(struct address_space *mapping, pgoff_t index) { return filemap_lock_folio(mapping, index); }
 struct folio *glintfs_filemap_grab_folio(struct address_space *mapping, pgoff_t index) { return filemap_grab_folio(mapping, index); }

@@ -29,6 +29,8 @@ macro_rules! callbacks {
 
 mod c;
 mod compat;
+#[cfg(CONFIG_ARM)]
+mod decimal;
 pub mod errno;
 #[cfg(GLINTFS_KUNIT)]
 pub mod kunit;

@@ -12,7 +12,7 @@ use glintfs_core::platform::AtomicU64;
 use glintfs_core::units::Ino;
 use glintfs_core::Error;
 use glintfs_sys::errno::{self, Result, ENOENT};
-use glintfs_sys::vfs::{Blank, Description, Export, Times, Timestamp, Unstored};
+use glintfs_sys::vfs::{Blank, Description, Export, Times, Timestamp, Unstored, MAX_FILE_SIZE};
 
 /// Where a mode has the `FileType`.
 pub(super) const TYPE_SHIFT: u32 = 12;
@@ -76,7 +76,8 @@ fn finish<'a>(blank: Blank<'a, Glintfs>, stored: &afs::Inode) -> Result<InodeRef
         mode: (stored.file_type as u16) << TYPE_SHIFT | stored.permissions,
         owner: (stored.uid, stored.gid),
         links: stored.links,
-        size: stored.size,
+        // A frozen object has no end.
+        size: stored.ino.frozen_object().map_or(stored.size, |_| MAX_FILE_SIZE),
         device: (stored.device.major, stored.device.minor),
         flags: stored.flags,
         times: Times { access, modify, change },

@@ -18,5 +18,5 @@ pub use sync::{LockClass, Mutex, MutexGuard, ReadGuard, RwLock, WriteGuard};
 
 pub use task::{
     crc32c, instant, is_dying, is_within_rate, may_use_reserve, monotonic_ms, random_secret,
-    random_u32, yield_now,
+    random_u32, wait_for_seed, yield_now,
 };

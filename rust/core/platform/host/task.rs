@@ -47,3 +47,8 @@ pub fn yield_now() {}
 pub fn instant() {
     environment().instant();
 }
+
+/// Waits until [`random_secret`] need not. False if a signal ends the wait.
+pub fn wait_for_seed() -> bool {
+    true
+}

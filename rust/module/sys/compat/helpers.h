@@ -8,6 +8,15 @@
 
 #define SINCE(major, minor) (LINUX_VERSION_CODE >= KERNEL_VERSION(major, minor, 0))
 
+/* Has the folios that were not read taken out of the file. Before 6.14 they had to count as ahead. */
+void glintfs_readahead_drop_rest(struct readahead_control *window)
+{
+	unsigned int left = SINCE(6, 14) ? 0 : window->_nr_pages - window->_batch_count;
+
+	window->ra->size += left;
+	window->ra->async_size += left;
+}
+
 size_t glintfs_copy_folio_from_iter(struct folio *folio, size_t at, size_t len, struct iov_iter *from)
 {
 #if SINCE(6, 16)

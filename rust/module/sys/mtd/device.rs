@@ -57,7 +57,9 @@ impl Info {
                 write_size: (*mtd).writesize,
                 erase_size: (*mtd).erasesize,
                 writable: (*mtd).flags & c::MTD_WRITEABLE != 0,
-                max_bad_blocks: c::mtd_max_bad_blocks(mtd, 0, (*mtd).size as usize).try_into().ok(),
+                max_bad_blocks: usize::try_from((*mtd).size)
+                    .ok()
+                    .and_then(|len| c::mtd_max_bad_blocks(mtd, 0, len).try_into().ok()),
                 has_panic_write: (*c::mtd_get_master(mtd))._panic_write.is_some()
                     && (*mtd).flags & c::MTD_SLC_ON_MLC_EMULATION == 0,
             }

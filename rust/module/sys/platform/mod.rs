@@ -46,15 +46,19 @@ pub fn random_u32() -> u32 {
     unsafe { c::get_random_u32() }
 }
 
+/// Waits until the kernel's generator is seeded. False if a signal ends the wait.
+pub fn wait_for_seed() -> bool {
+    // SAFETY: It has no precondition.
+    unsafe { c::wait_for_random_bytes() == 0 }
+}
+
 /// Bytes that nobody can guess. It waits until the kernel's generator is seeded, and gives `None`
 /// if a signal ends the wait.
 pub fn random_secret() -> Option<[u8; 16]> {
     let mut secret = [0; 16];
+    wait_for_seed().then_some(())?;
     // SAFETY: The pointer and the length are those of an array.
-    unsafe {
-        (c::wait_for_random_bytes() == 0).then_some(())?;
-        c::get_random_bytes(secret.as_mut_ptr().cast(), secret.len());
-    }
+    unsafe { c::get_random_bytes(secret.as_mut_ptr().cast(), secret.len()) };
     Some(secret)
 }
 

@@ -1,12 +1,16 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /* Calls that a worker makes on its own stack, for a task that waits. helpers.c includes this. */
 
+/* How a task may allocate and is throttled, as a loop device's worker sets it. */
+#define INHERITED_FLAGS (PF_MEMALLOC | PF_MEMALLOC_NOIO | PF_MEMALLOC_NOFS | PF_LOCAL_THROTTLE)
+
 struct deputed_call {
 	struct work_struct work;
 	struct completion done;
 	struct list_head link;
 	struct task_struct *worker, *principal;
 	const struct cred *cred;
+	unsigned int flags;
 	void (*function)(void *);
 	void *argument;
 };
@@ -18,6 +22,7 @@ static void make_deputed_call(struct work_struct *work)
 {
 	struct deputed_call *call = container_of(work, struct deputed_call, work);
 	const struct cred *own = override_creds(call->cred);
+	unsigned int added = memalloc_flags_save(call->flags);
 
 	call->worker = current;
 	scoped_guard(spinlock, &running_calls_lock)
@@ -25,6 +30,7 @@ static void make_deputed_call(struct work_struct *work)
 	call->function(call->argument);
 	scoped_guard(spinlock, &running_calls_lock)
 		list_del(&call->link);
+	memalloc_flags_restore(added);
 	revert_creds(own);
 	complete(&call->done);
 }
@@ -48,6 +54,7 @@ void glintfs_call_on_workqueue(struct workqueue_struct *queue, void (*function)(
 	struct deputed_call call = {
 		.principal = principal(),
 		.cred = current_cred(),
+		.flags = current->flags & INHERITED_FLAGS,
 		.function = function,
 		.argument = argument,
 	};

@@ -11,7 +11,7 @@ use kernel::error::from_err_ptr;
 
 /// A page's number as the page cache has it. A kernel of 32 bits has none for the pages past 16 TiB.
 fn index_of(number: u64) -> Result<usize> {
-    number.try_into().map_err(|_| errno::overflow())
+    number.try_into().ok().filter(|index| *index < usize::MAX).ok_or_else(errno::overflow)
 }
 
 /// The same for the end of a range.

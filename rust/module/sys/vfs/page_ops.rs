@@ -80,10 +80,7 @@ callbacks! {
             let take = || NonNull::new(c::readahead_take_folio(window));
             let folios = iter::from_fn(take).map(|folio| LockedFolio::from_raw(folio.as_ptr()));
             _ = T::read_pages(inode, first..first + count as u64, &mut folios.take(count));
-            // The caller takes a folio that is left out of the file only if it counts as ahead.
-            let (state, left) = ((*window).ra, c::readahead_left(window));
-            (*state).size = (*state).size.wrapping_add(left);
-            (*state).async_size = (*state).async_size.wrapping_add(left);
+            c::readahead_drop_rest(window);
         }
     }
 

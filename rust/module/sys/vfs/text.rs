@@ -144,7 +144,8 @@ unsafe fn copy_own_page<T: FileSystem>(inode: &Inode<T>, fault: *mut c::vm_fault
         if (*fault).flags & c::FAULT_FLAG_WRITE == 0 {
             // Only a write fault makes a copy, so one is taken, which comes back here.
             let kept = (*fault).flags & !(c::FAULT_FLAG_USER | c::FAULT_FLAG_UNSHARE);
-            let forced = kept | c::FAULT_FLAG_WRITE | c::FAULT_FLAG_REMOTE;
+            let forced =
+                kept | c::FAULT_FLAG_WRITE | c::FAULT_FLAG_REMOTE | c::FAULT_FLAG_INSTRUCTION;
             return match c::vm_fault_again(fault, forced) {
                 result if result & (c::VM_FAULT_ERROR | c::VM_FAULT_RETRY) != 0 => result,
                 _ => c::VM_FAULT_NOPAGE,

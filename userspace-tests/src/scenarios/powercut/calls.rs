@@ -16,9 +16,6 @@ use vm_memory::{Bytes, FileOffset, MmapRegion, VolatileMemory};
 
 use crate::support::*;
 
-/// More than any file's length.
-const MAPPED: usize = 2 * MIB;
-
 pub struct Process {
     root: String,
     handles: BTreeMap<String, File>,
@@ -159,10 +156,10 @@ impl Process {
 
     fn store(&mut self, path: &str, offset: u64, bytes: &[u8]) -> Result<()> {
         let file = self.open(path)?;
-        let ino = file.metadata()?.ino();
+        let (ino, size) = file.metadata().map(|it| (it.ino(), it.len() as usize))?;
         let map = match self.mapping.take() {
-            Some((mapped, map)) if mapped == ino => map,
-            _ => MmapRegion::from_file(FileOffset::new(file, 0), MAPPED)?,
+            Some((mapped, map)) if mapped == ino && map.len() >= size => map,
+            _ => MmapRegion::from_file(FileOffset::new(file, 0), size)?,
         };
         map.as_volatile_slice().write_slice(bytes, usize::try_from(offset)?)?;
         self.mapping = Some((ino, map));
