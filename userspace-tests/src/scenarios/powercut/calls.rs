@@ -16,6 +16,9 @@ use vm_memory::{Bytes, FileOffset, MmapRegion, VolatileMemory};
 
 use crate::support::*;
 
+/// More than any file's length.
+const MAPPED: usize = 2 * MIB;
+
 pub struct Process {
     root: String,
     handles: BTreeMap<String, File>,
@@ -157,11 +160,18 @@ impl Process {
     fn store(&mut self, path: &str, offset: u64, bytes: &[u8]) -> Result<()> {
         let file = self.open(path)?;
         let (ino, size) = file.metadata().map(|it| (it.ino(), it.len() as usize))?;
+        // The crate for 32 bits maps nothing past the end, where a store has no effect anyway.
+        let reach = if cfg!(target_pointer_width = "32") { size } else { MAPPED };
+        let offset = usize::try_from(offset)?;
+        let bytes = &bytes[..bytes.len().min(reach.saturating_sub(offset))];
+        if bytes.is_empty() {
+            return Ok(());
+        }
         let map = match self.mapping.take() {
-            Some((mapped, map)) if mapped == ino && map.len() >= size => map,
-            _ => MmapRegion::from_file(FileOffset::new(file, 0), size)?,
+            Some((mapped, map)) if mapped == ino && map.len() >= reach => map,
+            _ => MmapRegion::from_file(FileOffset::new(file, 0), reach)?,
         };
-        map.as_volatile_slice().write_slice(bytes, usize::try_from(offset)?)?;
+        map.as_volatile_slice().write_slice(bytes, offset)?;
         self.mapping = Some((ino, map));
         Ok(())
     }
