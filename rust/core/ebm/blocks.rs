@@ -87,6 +87,9 @@ pub trait BlockWrite: BlockRead {
     /// lasts once another block has been opened.
     fn reopen(&self, leb: Leb, pages: u32) -> Result<()>;
 
+    /// Makes what is added to a reopened block last with no other block being opened.
+    fn confirm_copy(&self) -> Result<()>;
+
     /// Gives up a block.
     fn unmap(&self, leb: Leb);
 

@@ -11,7 +11,7 @@ use super::table::{Map, State, Table};
 use super::{Ebm, Layout, Mapping};
 use crate::error::{Error, Result};
 use crate::format::checkpoint::{Class, PebRow, MAX_ROWS};
-use crate::format::{MapHeader, Role};
+use crate::format::{MapHeader, Role, Superblock};
 use crate::mtd::Mtd;
 use crate::units::{Geometry, Peb, Seq};
 
@@ -43,9 +43,9 @@ pub(super) fn most_blocks(geometry: Geometry) -> u32 {
 }
 
 /// The blocks that EBM keeps for itself: two checkpoints, the target of a copy, and one to replace
-/// a block that fails.
-pub fn own_blocks(geometry: Geometry) -> u32 {
-    2 * most_blocks(geometry) + 2
+/// a block that fails. On a tight volume the last two are one.
+pub fn own_blocks(superblock: &Superblock) -> u32 {
+    2 * most_blocks(superblock.geometry) + if superblock.is_tight() { 1 } else { 2 }
 }
 
 fn peb_row(table: &Table, peb: Peb) -> PebRow {

@@ -82,9 +82,9 @@ impl<M: Mtd> BlockRead for Ebm<M> {
 
 impl<M: Mtd> BlockWrite for Ebm<M> {
     fn supply(&self) -> Supply {
-        let Superblock { geometry, bad_reserve, .. } = self.flash.superblock;
+        let bad_reserve = self.superblock().bad_reserve;
         let Table { bad, donated, next_seq, .. } = *self.table.lock();
-        let taken = bad.max(bad_reserve).saturating_add(own_blocks(geometry));
+        let taken = bad.max(bad_reserve).saturating_add(own_blocks(self.superblock()));
         let capacity = (self.superblock().ordinary_blocks() + donated).saturating_sub(taken);
         Supply { capacity, donated, is_worn_out: bad > bad_reserve, next_seq }
     }
@@ -137,6 +137,10 @@ impl<M: Mtd> BlockWrite for Ebm<M> {
     fn reopen(&self, leb: Leb, pages: u32) -> Result<()> {
         let Some(last_page) = pages.checked_sub(1) else { return Ok(()) };
         self.copy(&mut self.table.lock(), leb, End::Fresh, last_page, None, State::Open)
+    }
+
+    fn confirm_copy(&self) -> Result<()> {
+        self.checkpoint(&mut self.table.lock())
     }
 
     fn unmap(&self, leb: Leb) {

@@ -14,6 +14,11 @@ pub(super) const MAX_ERASES: u32 = 1 << 25;
 /// The same for the count of blocks placed, which stays below this.
 pub const MAX_SEQ: u64 = 1 << 47;
 
+/// A tight volume has at most this many blocks, of at least this many bytes and pages.
+const MOST_TIGHT_BLOCKS: u32 = 128;
+const LEAST_TIGHT_BLOCK: u32 = 64 << 10;
+const LEAST_TIGHT_PAGES: u32 = 64;
+
 /// What is fixed when a volume is formatted, but for the features. Every block has a copy.
 ///
 /// That of a factory image is a *template*. It has no blocks, its `bad_reserve` is for 1,024, and
@@ -41,6 +46,16 @@ impl Superblock {
     /// Whether it is a template.
     pub fn is_template(&self) -> bool {
         self.geometry.blocks == 0
+    }
+
+    /// Whether the volume has so few blocks that it keeps only those free that it cannot do without.
+    /// Taking in a rescue needs more.
+    pub fn is_tight(&self) -> bool {
+        self.features.contains(Features::SMALL_RESERVES)
+            && self.rescue_blocks == 0
+            && self.geometry.blocks <= MOST_TIGHT_BLOCKS
+            && self.geometry.block_size >= LEAST_TIGHT_BLOCK
+            && self.geometry.pages_per_block() >= LEAST_TIGHT_PAGES
     }
 
     /// Whether both are of one volume, or one is of the factory image that the other grew from.

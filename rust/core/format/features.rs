@@ -24,11 +24,14 @@ impl Features {
     pub const OWN_SECRET: Self = Self { compatible: 0, read_only: 0, incompatible: 1 };
     /// Shares can name maps, which are frozen objects that hold shares.
     pub const SHARED_MAPS: Self = Self { compatible: 0, read_only: 0, incompatible: 2 };
+    /// A volume of few blocks is [tight](super::Superblock::is_tight).
+    pub const SMALL_RESERVES: Self = Self { compatible: 0, read_only: 1, incompatible: 0 };
     /// Each feature that this code knows, and its name.
-    pub const NAMED: [(Self, &'static str); 3] = [
+    pub const NAMED: [(Self, &'static str); 4] = [
         (Self::FAILURE_LOG, "failure-log"),
         (Self::OWN_SECRET, "own-secret"),
         (Self::SHARED_MAPS, "shared-maps"),
+        (Self::SMALL_RESERVES, "small-reserves"),
     ];
 
     /// Whether it has all of `other`.

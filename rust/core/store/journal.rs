@@ -25,6 +25,7 @@ pub struct Journal<B> {
     pub(super) published: Shared<Published>,
     pub(super) status: Status,
     pub(super) limits: Limits,
+    pub(super) dimensions: Dimensions,
     tail: Shared<TailCopy>,
     writer: Mutex<Writer<B>>,
     /// The writer's.
@@ -77,22 +78,23 @@ impl<B: BlockWrite> Journal<B> {
         if let Some(count) = limits.cached_nodes {
             reader.with_cache(|cache| cache.set_capacity(count as usize));
         }
-        Dimensions::new(reader.blocks().superblock().geometry, limits).node_size()
+        Dimensions::new(reader.blocks().superblock(), limits).node_size()
     }
 
     /// The store that goes on from a state. It writes nothing.
     #[inline(never)]
     pub(crate) fn open(reader: Shared<Reader<B>>, limits: Limits, from: Recovered) -> Result<Self> {
         let superblock = reader.blocks().superblock();
-        let dimensions = Dimensions::new(superblock.geometry, &limits);
+        let dimensions = Dimensions::new(superblock, &limits);
         let tail = Shared::new(TailCopy::new(reader.layout(), superblock.rescue_blocks > 0)?)?;
         let published = Shared::new(Published::new(&from.state)?)?;
-        let status = Status::new(reader.layout())?;
+        let status = Status::new(dimensions.slack())?;
         let writer =
             Writer::new(reader.clone(), published.clone(), tail.clone(), dimensions, from)?;
         status.update(&writer);
         let writer = Mutex::new(lock_order::WRITER, writer)?;
-        Ok(Self { reader, published, status, limits, tail, writer, stack: SpareStack::new()? })
+        let stack = SpareStack::new()?;
+        Ok(Self { reader, published, status, limits, dimensions, tail, writer, stack })
     }
 
     /// The layer below.

@@ -3,9 +3,9 @@
 //! What the writer last made known, for those who must not wait for its lock.
 
 use super::api::{Priority, Usage};
-use super::policy::{content_that_fits, Budget, EMPTY_FILE};
+use super::policy::{content_that_fits, Budget, Dimensions, EMPTY_FILE};
 use super::write::{with_wear, Life, Writer};
-use crate::ebm::{BlockRead, BlockWrite, Layout, Wear};
+use crate::ebm::{BlockRead, BlockWrite, Wear};
 use crate::error::{Error, Result};
 use crate::format::LifetimeStats;
 use crate::lock_order;
@@ -34,8 +34,8 @@ struct Figures {
 pub(super) struct Status(RwLock<Figures>);
 
 impl Status {
-    pub(super) fn new(layout: Layout) -> Result<Self> {
-        let (life, budget) = (Life::ReadOnly, Budget::new(layout.bytes()));
+    pub(super) fn new(slack: u32) -> Result<Self> {
+        let (life, budget) = (Life::ReadOnly, Budget::new(slack));
         let (total, inodes, commits, stats) = Default::default();
         let figures = Figures { life, budget, total, inodes, commits, stats };
         Ok(Self(RwLock::new(lock_order::STATUS, figures)?))
@@ -72,13 +72,13 @@ impl Status {
         self.0.read().budget.give_back(bytes);
     }
 
-    pub(super) fn usage(&self, layout: Layout) -> Usage {
+    pub(super) fn usage(&self, dimensions: &Dimensions) -> Usage {
         let figures = self.0.read();
         let (free, for_users) = figures.budget.free_and_available();
         Usage {
             total: figures.total,
             free: free.min(figures.total),
-            available: content_that_fits(for_users, layout),
+            available: content_that_fits(for_users, dimensions),
             inodes: figures.inodes,
             free_inodes: for_users / EMPTY_FILE,
         }

@@ -26,7 +26,7 @@ impl<B: BlockWrite> Journal<B> {
         needs: Needs,
         work: impl FnOnce(&mut Writer<B>) -> Result<T> + Send,
     ) -> Result<T> {
-        let cost = needs_cost(&needs, self.reader.layout());
+        let cost = needs_cost(&needs, &self.dimensions);
         self.status.promise(cost, needs.priority).or_else(|error| match error {
             Error::NoSpace => {
                 self.when_writable(Writer::commit_for_room)?;
@@ -37,7 +37,7 @@ impl<B: BlockWrite> Journal<B> {
         let (mut work, mut pauses) = (Some(work), 0..MOST_PAUSES);
         let result = loop {
             let done = self.when_writable(|writer| {
-                let runs = writer.make_room(&needs)? || pauses.next().is_none();
+                let runs = writer.make_room(&needs, false)? || pauses.next().is_none();
                 work.take_if(|_| runs).map(|work| work(writer)).transpose()
             });
             match done.transpose() {
@@ -74,7 +74,7 @@ impl<B: BlockWrite> Store for Journal<B> {
         }
         // Collection cannot run inside a transaction, so it goes first, as far as it can.
         let likely = Needs { items: needs.items / NEEDS_FACTOR, ..needs };
-        let collect = |writer: &mut Writer<B>| match writer.make_room(&likely) {
+        let collect = |writer: &mut Writer<B>| match writer.make_room(&likely, true) {
             Err(Error::NoSpace) => Ok(true),
             is_done => is_done,
         };
@@ -88,7 +88,7 @@ impl<B: BlockWrite> Store for Journal<B> {
         let result = self.with_room(Needs { items: 0, places: 0, ..needs }, |writer| {
             collect(writer)?;
             writer.update_large(limit, change, &mut |items| {
-                let cost = |items| needs_cost(&Needs { items, ..needs }, self.reader.layout());
+                let cost = |items| needs_cost(&Needs { items, ..needs }, &self.dimensions);
                 let growth = cost(items) - cost(0);
                 self.status.promise(growth, needs.priority).map(|()| promised = growth)
             })
@@ -110,7 +110,7 @@ impl<B: BlockWrite> Store for Journal<B> {
     }
 
     fn usage(&self) -> Usage {
-        self.status.usage(self.reader.layout())
+        self.status.usage(&self.dimensions)
     }
 
     fn secret(&self) -> [u8; 16] {

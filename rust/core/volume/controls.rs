@@ -51,7 +51,9 @@ impl<M: Mtd> Volume<M> {
     /// Adds features, durably. A release that does not know one then refuses to mount, or to write,
     /// as its bit says.
     pub fn enable(&self, features: Features) -> Result<()> {
-        if features.unknown() != Features::default() {
+        // Two mounts that disagree on the reserves would each find the other's volume overfull.
+        let is_too_late = features.contains(Features::SMALL_RESERVES);
+        if features.unknown() != Features::default() || is_too_late {
             return Err(Error::Invalid);
         }
         self.store().check_writable()?;

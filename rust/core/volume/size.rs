@@ -10,7 +10,7 @@ use crate::rescue;
 use crate::store;
 use crate::units::Geometry;
 
-/// The reserve for bad blocks is at least this, however small the volume.
+/// The reserve for bad blocks is at least this, unless the volume is tight.
 pub const LEAST_BAD_RESERVE: u32 = 2;
 /// What data sheets allow, as a rule.
 pub(super) const USUAL_BAD_PER_1024: u32 = 20;
@@ -43,7 +43,9 @@ pub(super) fn sized_for(template: Superblock, mtd: &impl Mtd, used: usize) -> Su
 /// What a template becomes on a chip of so many blocks.
 fn sized(template: Superblock, blocks: u32) -> Superblock {
     let geometry = Geometry { blocks, ..template.geometry };
+    let could_be_tight = Superblock { geometry, rescue_blocks: 0, ..template }.is_tight();
     let rescue_blocks = match template.rescue_blocks {
+        Superblock::DEFAULT_RESCUE if could_be_tight => 0,
         Superblock::DEFAULT_RESCUE => {
             let wanted = rescue::blocks_for(geometry, rescue::default_reserve(geometry));
             if wanted * BLOCKS_FOR_A_RESCUE_BLOCK <= blocks.into() {
@@ -54,19 +56,18 @@ fn sized(template: Superblock, blocks: u32) -> Superblock {
         }
         asked => asked,
     };
-    Superblock {
-        geometry,
-        bad_reserve: bad_among(blocks, &template).max(LEAST_BAD_RESERVE),
-        rescue_blocks,
-        ..template
-    }
+    let bad_reserve = match could_be_tight && rescue_blocks == 0 {
+        true => blocks * template.bad_reserve.min(1024) / 1024,
+        false => bad_among(blocks, &template).max(LEAST_BAD_RESERVE),
+    };
+    Superblock { geometry, bad_reserve, rescue_blocks, ..template }
 }
 
 fn good_blocks_needed(superblock: &Superblock, bad: u32, used: usize) -> u32 {
-    let Superblock { geometry, bad_reserve, rescue_blocks, .. } = *superblock;
+    let Superblock { bad_reserve, rescue_blocks, .. } = *superblock;
     let spare = bad_reserve.saturating_sub(bad).saturating_add(rescue_blocks.into());
-    let fixed = store::least_capacity(geometry) + ebm::own_blocks(geometry);
-    fixed.saturating_add(spare).saturating_add(used as u32)
+    let capacity = store::least_capacity(superblock, used as u32);
+    capacity.saturating_add(ebm::own_blocks(superblock)).saturating_add(spare)
 }
 
 /// Refuses a chip with `bad` blocks that has too few good ones to be written once `used` are.

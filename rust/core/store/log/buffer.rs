@@ -52,11 +52,11 @@ impl WriteBuffer {
         Ok(Self { tag: head.tag(), own })
     }
 
-    /// Starts at the beginning of a block that is not in use.
-    pub fn open<B: BlockWrite>(&mut self, reader: &Reader<B>, leb: Leb) {
+    /// Starts at the first page of a block that is not programmed.
+    pub fn open<B: BlockWrite>(&mut self, reader: &Reader<B>, leb: Leb, page: u32) {
         match &mut self.own {
-            Some(page) => page.start(leb, 0),
-            None => reader.open_page().start(leb, 0, &[]),
+            Some(own) => own.start(leb, page),
+            None => reader.open_page().start(leb, page, &[]),
         }
     }
 

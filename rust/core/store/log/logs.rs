@@ -11,7 +11,7 @@ use crate::ebm::BlockWrite;
 use crate::error::{Error, Result};
 use crate::format::Seed;
 use crate::platform::{Boxed, Shared};
-use crate::store::read::Reader;
+use crate::store::read::{FoundRecord, Reader};
 use crate::units::{Address, Leb};
 
 pub(crate) struct Logs<B> {
@@ -135,6 +135,11 @@ impl<B: BlockWrite> Logs<B> {
     /// See [`Log::finish_tail`].
     pub(crate) fn finish_tail(&mut self) -> Result<()> {
         self.with_log(Head::Hot, Log::finish_tail)
+    }
+
+    /// See [`Log::reopen`].
+    pub(crate) fn reopen_cold(&mut self, at: (Leb, u32), last: &FoundRecord<'_>) -> Result<()> {
+        self.with_log(Head::Cold, |log, to| log.reopen(to, at, last))
     }
 
     /// If recovery has pinned a page, copies its block to fresh flash, up to and with that page.

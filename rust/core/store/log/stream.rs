@@ -14,7 +14,7 @@ use crate::error::{Error, Result};
 use crate::format::record::{self, Record, RecordHeader, BACKUP_HEADER, FOOTER};
 use crate::format::rescue::{Tail, TailBlock};
 use crate::platform::{Boxed, Vec};
-use crate::store::read::{max_record_body, Reader};
+use crate::store::read::{max_record_body, FoundRecord, Reader};
 use crate::units::{Address, Leb};
 
 /// What a log writes to.
@@ -87,6 +87,7 @@ impl Log {
     /// Goes on after a record that is already on flash.
     pub(crate) fn resume(&mut self, last: RecordHeader, body: &[u8]) -> Result<()> {
         (self.last, self.backup_due) = (last, true);
+        self.last_body.clear();
         Ok(self.last_body.extend_from_slice(body)?)
     }
 
@@ -108,6 +109,24 @@ impl Log {
             to.reader.blocks().reopen(block.leb, self.layout.page_of(block.offset))?;
         }
         self.close(to)
+    }
+
+    /// Goes on in a copy of a closed block, after the record that ends its `page`.
+    pub(super) fn reopen<B: BlockWrite>(
+        &mut self,
+        to: &mut Target<'_, B>,
+        (leb, page): (Leb, u32),
+        last: &FoundRecord<'_>,
+    ) -> Result<()> {
+        let blocks = to.reader.blocks();
+        to.reader.forget_block(leb);
+        blocks.reopen(leb, page + 1)?;
+        blocks.confirm_copy()?;
+        to.usage.set_kind(leb, BlockKind::NewData);
+        self.buffer.open(to.reader, leb, page + 1);
+        let (offset, generation) = (self.layout.page(page).end, blocks.supply().next_seq.0 as u8);
+        self.block = Some(OpenBlock { leb, offset, last_record_page: Some(page), generation });
+        self.resume(last.header, last.body)
     }
 
     /// Copies the log's end for safe sync.
@@ -281,7 +300,7 @@ impl Log {
             Head::Index | Head::Mirror => BlockKind::NewNodes,
         };
         let leb = to.usage.allocate(kind, capacity)?;
-        self.buffer.open(to.reader, leb);
+        self.buffer.open(to.reader, leb, 0);
         let generation = to.reader.blocks().supply().next_seq.0 as u8;
         self.block = Some(OpenBlock { leb, offset: 0, last_record_page: None, generation });
         self.unsynced_blocks += 1;

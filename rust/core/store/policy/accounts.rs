@@ -2,7 +2,7 @@
 
 //! The figures that decisions depend on, and what follows from them directly.
 
-use super::costs::{index_cost, reserved_cost};
+use super::costs::{index_cost, reserved_cost, second_pair_cost};
 use super::dimensions::{Dimensions, COLLECT, COMPACT, RECOVERY_MARKER};
 use crate::ebm::{BlockRead, Supply};
 use crate::format::Totals;
@@ -30,6 +30,7 @@ impl<B: BlockRead> BlockAges for B {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct History {
     pub(crate) has_committed: bool,
+    pub(crate) has_resumed_cold_log: bool,
     /// The live bytes that garbage collection has moved since the last commit.
     pub(crate) moved_since_commit: u64,
     /// [`Supply::next_seq`] when no block was found that is worth collecting ahead of need.
@@ -42,6 +43,9 @@ pub(crate) struct Accounts<'a> {
     pub(crate) usage: &'a BlockUsage,
     pub(crate) ages: &'a dyn BlockAges,
     pub(crate) hot_log: &'a Log,
+    pub(crate) cold_log: &'a Log,
+    /// Its mirror is always at the same offset.
+    pub(crate) index_log: &'a Log,
     pub(crate) history: &'a History,
     pub(crate) supply: Supply,
     pub(crate) totals: Totals,
@@ -54,9 +58,16 @@ impl Accounts<'_> {
     pub(crate) fn total_and_room(&self) -> (u64, i64) {
         let unusable = self.dimensions.fixed_blocks() + self.supply.donated;
         let blocks = self.supply.capacity.saturating_sub(unusable);
-        let total = u64::from(blocks) * self.dimensions.block_bytes();
+        let mut total = u64::from(blocks) * self.dimensions.block_bytes();
         let growth = self.totals.inodes.min(1 << 48) * INODE_GROWTH;
-        let index = index_cost(self.index_bytes() + self.step_bytes() + growth);
+        let mut index = index_cost(self.index_bytes() + growth);
+        if self.dimensions.is_tight {
+            let margin = u64::from(self.dimensions.slack()) + self.dimensions.log_margin();
+            total = total.saturating_sub(margin);
+            index += second_pair_cost(self.index_bytes() + growth, self.dimensions);
+        } else {
+            index += index_cost(self.step_bytes());
+        }
         let reserved = reserved_cost(self.totals.reserved, self.dimensions.layout);
         let used = self.usage.data_cost() + index + reserved;
         (total, total as i64 - used as i64)
@@ -90,7 +101,11 @@ impl Accounts<'_> {
     /// How many blocks the index may take before it has to be compacted.
     pub(super) fn index_allowance(&self) -> u32 {
         let blocks = (self.index_bytes() * 3 / 2).div_ceil(self.dimensions.block_bytes());
-        2 * blocks.min(1 << 24) as u32 + 2
+        match self.dimensions.is_tight {
+            true if self.index_fits_one_pair(0) => 2,
+            true => 2 * blocks.min(1 << 24) as u32,
+            false => 2 * blocks.min(1 << 24) as u32 + 2,
+        }
     }
 
     pub(crate) fn index_blocks(&self) -> u32 {
@@ -99,8 +114,12 @@ impl Accounts<'_> {
 
     /// The most dirty nodes that a commit could write now.
     pub(crate) fn affordable_dirty_bytes(&self) -> u64 {
-        let kept = RECOVERY_MARKER + self.dimensions.table_blocks;
-        u64::from(self.free_blocks().saturating_sub(kept) / 2) * self.dimensions.nodes_per_block()
+        let (kept, rest) = match self.dimensions.is_tight {
+            true => (self.commit_needs_journal_block().into(), self.rest_of_index_log()),
+            false => (RECOVERY_MARKER + self.dimensions.table_blocks, 0),
+        };
+        let pairs = u64::from(self.free_blocks().saturating_sub(kept) / 2);
+        pairs * self.dimensions.nodes_per_block() + rest
     }
 
     /// The free blocks that a commit needs after one more transaction.
@@ -109,26 +128,36 @@ impl Accounts<'_> {
     }
 
     pub(crate) fn can_commit(&self) -> bool {
+        if self.dimensions.is_tight {
+            return self.can_commit_within(self.commit_needs_journal_block().into());
+        }
         self.free_blocks() >= self.dimensions.commit_blocks(self.dirty_bytes)
     }
 
     /// Whether a store that has not started writing could write a recovery marker and then commit.
     pub(crate) fn can_start_and_commit(&self) -> bool {
         let free = self.supply.capacity.saturating_sub(self.usage.in_use() - self.usage.emptied());
-        free > self.dimensions.commit_blocks(self.dirty_bytes)
+        free > match self.dimensions.is_tight {
+            true => self.dimensions.node_blocks(self.dirty_bytes),
+            false => self.dimensions.commit_blocks(self.dirty_bytes),
+        }
     }
 
     /// Whether a commit of so many dirty nodes leaves the blocks that collection needs.
     pub(crate) fn can_commit_and_collect(&self, dirty_bytes: u64) -> bool {
-        self.free_blocks() >= COLLECT + COMPACT + self.dimensions.commit_blocks(dirty_bytes)
+        let needed = self.dimensions.commit_blocks(dirty_bytes);
+        self.free_blocks() >= self.kept_beside_large_commit() + needed
     }
 
     pub(crate) fn can_collect(&self) -> bool {
+        if self.dimensions.is_tight {
+            return self.free_blocks() >= self.blocks_to_collect();
+        }
         self.free_blocks() >= COLLECT + self.next_commit_blocks()
     }
 
     /// Whether another transaction of moves leaves room to commit, and to compact the index.
-    pub(crate) fn can_go_on_collecting(&self) -> bool {
+    pub(super) fn can_go_on_collecting(&self) -> bool {
         self.dirty_bytes == 0 || self.free_blocks() >= COMPACT + self.next_commit_blocks()
     }
 
@@ -140,6 +169,9 @@ impl Accounts<'_> {
     /// The blocks that should be free after a transaction that adds `items` bytes to the index. The
     /// index's unused allowance is among them, since collection may need it to finish a block.
     pub(super) fn kept_free(&self, items: u64) -> u32 {
+        if self.dimensions.is_tight {
+            return self.kept_free_when_tight(items) + self.journal_debt();
+        }
         let step = self.step_bytes() + items;
         let unused = self.index_allowance().saturating_sub(self.index_blocks());
         let commit = self.dimensions.commit_blocks(self.dirty_bytes + step);
@@ -149,7 +181,12 @@ impl Accounts<'_> {
     /// How many blocks may be in use while a large transaction runs, so that the volume can go on
     /// if it fails. It may use the index's allowance, since it writes nodes.
     pub(crate) fn most_blocks_for_large_transaction(&self) -> u32 {
-        let kept = COLLECT + COMPACT + self.next_commit_blocks();
+        let kept = self.kept_beside_large_commit() + self.next_commit_blocks();
         (self.usage.in_use() + self.free_blocks()).saturating_sub(kept)
+    }
+
+    /// The commit of a large transaction frees no index block, so a later one needs blocks for that.
+    pub(super) fn kept_beside_large_commit(&self) -> u32 {
+        COMPACT + if self.dimensions.is_tight { self.journal_debt() } else { COLLECT }
     }
 }

@@ -13,15 +13,19 @@
 //! - `dimensions`: the sizes that follow from the chip.
 //! - `accounts`: the figures that decisions depend on.
 //! - `victim`: which block to empty.
-//! - `steps`: what to do next.
+//! - `goal`, `steps`: what a writer wants, and what to do next.
+//! - `floor`, `tight`: the free blocks and the steps of a volume that has very few.
 
 mod accounts;
 mod budget;
 mod costs;
 mod dimensions;
+mod floor;
+mod goal;
 mod steps;
 #[cfg(test)]
 mod tests;
+mod tight;
 mod victim;
 
 pub(crate) use accounts::Accounts;
@@ -30,8 +34,9 @@ pub(super) use budget::Budget;
 pub(super) use costs::{content_cost, content_that_fits, needs_cost, EMPTY_FILE};
 pub use dimensions::least_capacity;
 pub(crate) use dimensions::Dimensions;
+pub(super) use goal::{Goal, Outcome, Progress, Step, Work};
 pub(super) use steps::{
-    collection_step, commit_is_due, commit_is_due_at_unmount, idle_step, last_resort, next_step,
-    Goal, Outcome, Progress, Step, Work,
+    before_collecting, collection_step, collects_at_once, commit_is_due, commit_is_due_at_unmount,
+    idle_step, last_resort, next_step, while_collecting,
 };
 pub(super) use victim::index_victim;

@@ -3,8 +3,9 @@
 //! What the writer should do next: before a transaction, while idle, and at an unmount.
 
 use super::accounts::Accounts;
-use super::costs::{content_cost, SMALL_ITEMS};
 use super::dimensions::{table_bytes, COLLECT, COMPACT};
+use super::goal::{Goal, Outcome, Progress, Step, Work};
+use super::tight;
 use super::victim::data_victim;
 use crate::error::{Error, Result};
 use crate::store::api::{Needs, Priority};
@@ -12,10 +13,6 @@ use crate::store::log::BlockKind;
 use crate::store::read::max_record_body;
 use crate::store::state::Entry;
 use crate::units::Leb;
-
-/// Collection keeps up to this many more blocks free while that is cheap, so that it seldom has to
-/// commit in the middle of a block.
-const MOST_AHEAD: u32 = 8;
 
 /// These bound what a replay reads, and the memory that dirty nodes take.
 const MOST_RECORDS: u32 = 4096;
@@ -28,102 +25,18 @@ const DIRTY_BYTES_WHEN_IDLE: u64 = 128 << 10;
 const RECORDS_AT_UNMOUNT: u32 = 96;
 const BLOCKS_AT_UNMOUNT: u32 = 8;
 
-/// Something that leads to free blocks.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Work {
-    Commit,
-    /// Move what is live out of a data block.
-    Collect(Leb),
-    /// Free the data blocks that have nothing live.
-    FreeEmptied,
-}
-
-/// How the work toward a [`Goal`] ends.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Outcome {
-    Enough,
-    /// Enough is free, and no block is worth collecting ahead of need.
-    NothingCheap,
-    /// Enough is free. There is more to do ahead of need, once other writers have had a turn.
-    Pause,
-    TooLittle,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Step {
-    Do(Work),
-    Stop(Outcome),
-}
-
-/// The free blocks that a writer wants, besides those that are always kept free.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Goal {
-    blocks: u32,
-    /// What it will add to the hot log, and to the dirty nodes.
-    log_bytes: u64,
-    item_bytes: u64,
-    /// More blocks, as long as they are cheap.
-    ahead: u32,
-}
-
-impl Goal {
-    pub(crate) const ONE_BLOCK: Self = Self { blocks: 1, log_bytes: 0, item_bytes: 0, ahead: 0 };
-
-    /// What a transaction wants.
-    pub(crate) fn of(needs: &Needs, accounts: &Accounts<'_>) -> Result<Self> {
-        let dimensions = accounts.dimensions;
-        let pages = 2 * u64::from(dimensions.layout.page_size);
-        let log_bytes = content_cost(needs.content) + needs.items * 5 / 2 + SMALL_ITEMS + pages;
-        let blocks = u32::try_from(log_bytes.div_ceil(dimensions.block_bytes()));
-        // The blocks that safe sync has donated are for deleting alone.
-        let donated = if needs.content > 0 { accounts.supply.donated } else { 0 };
-        let untouched = accounts.index_bytes().saturating_sub(accounts.step_bytes());
-        let touched = needs.places.saturating_mul(dimensions.path_bytes()).min(untouched);
-        // Large writes collect further ahead, so that a small sync seldom has to collect.
-        let ahead = (dimensions.blocks / 128).min(MOST_AHEAD);
-        Ok(Self {
-            blocks: blocks.or(Err(Error::NoSpace))?.saturating_add(donated),
-            log_bytes,
-            item_bytes: needs.items + touched,
-            ahead: if needs.content < pages { ahead / 2 } else { ahead },
-        })
-    }
-}
-
-/// What has been tried so far toward one [`Goal`]. It makes sure that the steps end.
-#[derive(Default)]
-pub(crate) struct Progress {
-    steps: u32,
-    fruitless_commits: u32,
-    has_collected: bool,
-}
-
-impl Progress {
-    /// Takes in work that was done while the index had `index_blocks`.
-    pub(crate) fn note(&mut self, work: Work, index_blocks: u32, after: &Accounts<'_>) {
-        self.steps += 1;
-        match work {
-            Work::Commit => {
-                // Compacting the index can take several commits to free one pair of blocks.
-                let is_compacting = after.index_blocks() > after.index_allowance();
-                let has_shrunk = after.index_blocks() < index_blocks;
-                self.fruitless_commits += u32::from(!has_shrunk && !is_compacting);
-            }
-            Work::Collect(_) => (self.fruitless_commits, self.has_collected) = (0, true),
-            Work::FreeEmptied => {}
-        }
-    }
-}
-
 /// The next step toward a goal.
 pub(crate) fn next_step(accounts: &Accounts<'_>, goal: &Goal, progress: &Progress) -> Step {
     let Accounts { usage, history, dimensions, .. } = *accounts;
+    if dimensions.is_tight {
+        return tight::next_step(accounts, goal, progress);
+    }
     let (free, kept) = (accounts.free_blocks(), accounts.kept_free(goal.item_bytes));
     let (enough, emptied) = (free >= kept.saturating_add(goal.blocks), usage.emptied());
     if enough && free - kept - goal.blocks + emptied.min(goal.ahead / 2) >= goal.ahead {
         return Step::Stop(Outcome::Enough);
     }
-    if progress.steps >= 2 * dimensions.blocks + 64 {
+    if progress.is_exhausted(accounts) {
         return Step::Stop(if enough { Outcome::Enough } else { Outcome::TooLittle });
     }
     // Freeing takes a sync, so several blocks wait for one.
@@ -146,7 +59,7 @@ pub(crate) fn next_step(accounts: &Accounts<'_>, goal: &Goal, progress: &Progres
     // Power cuts in the middle of collection leave blocks that only a commit frees.
     let commit_first = (is_desperate && !history.has_committed)
         || victim.is_none_or(|victim| commit_pays(accounts, victim));
-    if commit_first && progress.fruitless_commits < 2 && accounts.can_commit() {
+    if commit_first && progress.may_commit() && accounts.can_commit() {
         return Step::Do(Work::Commit);
     }
     victim.map_or(Step::Stop(Outcome::TooLittle), |victim| Step::Do(Work::Collect(victim)))
@@ -177,6 +90,9 @@ pub(crate) fn last_resort(accounts: &Accounts<'_>, needs: &Needs, goal: &Goal) -
     if needs.priority != Priority::Always {
         return Err(Error::NoSpace);
     }
+    if accounts.dimensions.is_tight {
+        return tight::last_resort(accounts, goal);
+    }
     let (free, is_worn_out) = (accounts.free_blocks(), accounts.supply.is_worn_out);
     if is_worn_out && needs.content == 0 {
         // Only deleting can make up for the lost blocks, so it may use the very last.
@@ -186,6 +102,30 @@ pub(crate) fn last_resort(accounts: &Accounts<'_>, needs: &Needs, goal: &Goal) -
     // Content was promised its space before the blocks were lost, and now waits for a deletion.
     let kept = accounts.next_commit_blocks() + if is_worn_out { COLLECT + COMPACT } else { 0 };
     (free >= goal.blocks.saturating_add(kept)).then_some(()).ok_or(Error::NoSpace)
+}
+
+/// What has to come before a collection copies so many extents.
+pub(crate) fn before_collecting(accounts: &Accounts<'_>, extents: usize) -> Option<Work> {
+    accounts.dimensions.is_tight.then(|| tight::journal_for_moves(accounts, extents)).flatten()
+}
+
+/// Whether a collection makes all its moves in one transaction. If that fails for want of memory, it
+/// then keeps no block that it has borrowed.
+pub(crate) fn collects_at_once(accounts: &Accounts<'_>) -> bool {
+    accounts.dimensions.is_tight && accounts.index_fits_one_pair(0)
+}
+
+/// What has to come before the next transaction of a collection, which makes `next` of the moves
+/// that are `left`.
+pub(crate) fn while_collecting(
+    accounts: &Accounts<'_>,
+    next: usize,
+    left: usize,
+) -> Result<Option<Work>> {
+    if accounts.dimensions.is_tight {
+        return tight::while_collecting(accounts, next, left);
+    }
+    Ok((!accounts.can_go_on_collecting()).then_some(Work::Commit))
 }
 
 /// Whether the journal has reached its limits.
@@ -222,6 +162,9 @@ fn table_records(accounts: &Accounts<'_>) -> u32 {
 /// The work that gains a block soonest, whatever it costs.
 pub(crate) fn collection_step(accounts: &Accounts<'_>) -> Option<Work> {
     let victim = data_victim(accounts, false).filter(|_| accounts.can_collect());
+    if victim.is_some() && accounts.dimensions.is_tight && tight::resumes_cold_log(accounts) {
+        return Some(Work::ResumeColdLog);
+    }
     victim.map(Work::Collect).or((accounts.usage.emptied() > 0).then_some(Work::FreeEmptied))
 }
 

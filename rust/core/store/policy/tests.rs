@@ -6,6 +6,7 @@ use super::accounts::BlockAges;
 use super::*;
 use crate::ebm::{Layout, Supply};
 use crate::error::Error;
+use crate::format::Superblock;
 use crate::platform::Boxed;
 use crate::store::api::{Limits, Needs, Priority};
 use crate::store::log::{BlockKind, BlockUsage, Delta, Head, Log, LogLength};
@@ -35,8 +36,11 @@ impl Volume {
     /// A volume with `free` blocks, whose others are full of live data.
     fn with_free(free: u32) -> Self {
         let layout = Layout::new(GEOMETRY);
+        let (features, uuid, secret, bad_reserve, rescue_blocks) = Default::default();
+        let superblock =
+            Superblock { geometry: GEOMETRY, features, uuid, secret, bad_reserve, rescue_blocks };
         let mut volume = Self {
-            dimensions: Dimensions::new(GEOMETRY, &Limits::default()),
+            dimensions: Dimensions::new(&superblock, &Limits::default()),
             usage: BlockUsage::new(layout, GEOMETRY.blocks).unwrap(),
             hot_log: Log::new(Head::Hot, layout).unwrap(),
             history: History { has_committed: true, ..History::default() },
@@ -63,6 +67,8 @@ impl Volume {
             usage,
             ages: &InOrder,
             hot_log,
+            cold_log: hot_log,
+            index_log: hot_log,
             history,
             supply,
             totals,
@@ -71,7 +77,7 @@ impl Volume {
     }
 
     fn first_step(&self) -> Step {
-        next_step(&self.accounts(), &Goal::ONE_BLOCK, &Progress::default())
+        next_step(&self.accounts(), &Goal::small(&self.accounts()), &Progress::default())
     }
 }
 
@@ -119,11 +125,12 @@ fn a_commit_comes_first_when_the_garbage_is_in_the_journal() {
 fn a_volume_with_no_garbage_gives_up_after_two_commits() {
     let (volume, mut progress) = (Volume::with_free(kept_free()), Progress::default());
     let accounts = volume.accounts();
+    let goal = Goal::small(&accounts);
     for _ in 0..2 {
-        assert_eq!(next_step(&accounts, &Goal::ONE_BLOCK, &progress), Step::Do(Work::Commit));
+        assert_eq!(next_step(&accounts, &goal, &progress), Step::Do(Work::Commit));
         progress.note(Work::Commit, 0, &accounts);
     }
-    assert_eq!(next_step(&accounts, &Goal::ONE_BLOCK, &progress), Step::Stop(Outcome::TooLittle));
+    assert_eq!(next_step(&accounts, &goal, &progress), Step::Stop(Outcome::TooLittle));
 }
 
 #[test]

@@ -3,6 +3,7 @@
 //! Which block to empty next.
 
 use super::accounts::Accounts;
+use super::floor::LEAST_FLOOR;
 use crate::format::OwnSecret;
 use crate::store::log::BlockKind;
 use crate::units::Leb;
@@ -28,11 +29,41 @@ pub(super) fn data_victim(accounts: &Accounts<'_>, by_age: bool) -> Option<Leb> 
 /// dead or if the index has outgrown its allowance.
 pub(crate) fn index_victim(accounts: &Accounts<'_>) -> Option<Leb> {
     let Accounts { usage, dimensions, dirty_bytes, .. } = *accounts;
+    if dimensions.is_tight {
+        return index_victim_when_tight(accounts);
+    }
     let used = || usage.of_kind(BlockKind::Nodes).filter(|leb| usage.used(*leb).live > 0);
     let victim = used().min_by_key(|leb| usage.used(*leb).live)?;
     let (live, block) = (usage.used(victim).live, dimensions.layout.bytes());
     let after = used().count() as u32 + dimensions.node_blocks(dirty_bytes).max(2);
+    let is_over = after > allowed_index_blocks(accounts);
+    (live < block / 8 || (is_over && live < block / 4 * 3)).then_some(victim)
+}
+
+fn allowed_index_blocks(accounts: &Accounts<'_>) -> u32 {
     let allowance = accounts.index_allowance();
-    let allowed = if accounts.spare_blocks() <= allowance { allowance } else { 2 * allowance };
-    (live < block / 8 || (after > allowed && live < block / 4 * 3)).then_some(victim)
+    allowance * if accounts.spare_blocks() <= allowance { 1 } else { 2 }
+}
+
+/// On a tight volume the commit also has to give back what it takes of the floor. The victim can be
+/// the open block, which the writer then leaves.
+fn index_victim_when_tight(accounts: &Accounts<'_>) -> Option<Leb> {
+    let Accounts { usage, dimensions, dirty_bytes, index_log, .. } = *accounts;
+    let (live, full) = (|leb| usage.used(leb).live, dimensions.nodes_per_block());
+    let rest = accounts.rest_of_index_log();
+    let fresh = dimensions.node_blocks(dirty_bytes.saturating_sub(rest));
+    let dead = usage.of_kind(BlockKind::Nodes).filter(|leb| live(*leb) == 0).count() as u32;
+    let keeps_floor = fresh <= dead || accounts.free_blocks() + dead > fresh + LEAST_FLOOR;
+    if keeps_floor && accounts.index_blocks() - dead + fresh <= allowed_index_blocks(accounts) {
+        return None;
+    }
+    let closed = usage.of_kind(BlockKind::Nodes).filter(|leb| live(*leb) > 0);
+    let closed = closed.map(|leb| (leb, u64::from(live(leb)).saturating_sub(rest)));
+    let open = index_log.leb().filter(|_| fresh > 0).map(|leb| (leb, live(leb).into()));
+    let (victim, overflow) = open.into_iter().chain(closed).min_by_key(|it| it.1)?;
+    let gains = overflow < full / 8 * 7 || accounts.index_fits_one_pair(0);
+    let left_behind = if index_log.leb() == Some(victim) { rest } else { 0 };
+    let fits =
+        accounts.nodes_to_empty(live(victim)) + left_behind <= accounts.affordable_dirty_bytes();
+    (gains && fits).then_some(victim)
 }

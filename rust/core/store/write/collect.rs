@@ -13,13 +13,20 @@ use crate::format::{Extent, Key, Kind};
 use crate::platform::{yield_now, Vec};
 use crate::store::api::decode_extent;
 use crate::store::log::{BlockKind, Head};
+use crate::store::policy::{before_collecting, collects_at_once, while_collecting};
 use crate::store::read::Snapshot;
 use crate::store::state::{by_cluster, listed_extents, live_bytes, put_in_order};
 use crate::units::Leb;
 
+/// Compacting the index can take several commits.
+const MOST_COMMITS_IN_A_ROW: u32 = 8;
+
 impl<B: BlockWrite> Writer<B> {
     /// Leaves nothing live in a data block.
     pub(super) fn collect(&mut self, victim: Leb) -> Result<()> {
+        if self.logs.get(Head::Cold).leb() == Some(victim) {
+            self.logs.close(Head::Cold)?;
+        }
         let live = u64::from(self.logs.usage().used(victim).live);
         let collected =
             self.live_extents(victim, live).and_then(|extents| self.move_extents(&extents));
@@ -63,6 +70,9 @@ impl<B: BlockWrite> Writer<B> {
     }
 
     fn move_extents(&mut self, extents: &[Extent]) -> Result<()> {
+        if let Some(work) = before_collecting(&self.accounts(), extents.len()) {
+            self.commit_as(work)?;
+        }
         let index = Snapshot { reader: &self.reader, tree: self.state.tree() };
         let mut mover = Mover::new(index, &mut self.logs);
         for shared in by_cluster(extents) {
@@ -72,11 +82,18 @@ impl<B: BlockWrite> Writer<B> {
         let transactions = mover.finish()?;
         self.logs.sync(Head::Cold)?;
 
-        for moves in transactions.iter() {
-            if !self.accounts().can_go_on_collecting() {
-                self.commit()?;
+        let count = |groups: &[Vec<Extent>]| groups.iter().map(|moves| moves.len()).sum();
+        let at_once = if collects_at_once(&self.accounts()) { usize::MAX } else { 1 };
+        let mut left = count(&transactions);
+        for groups in transactions.chunks(at_once) {
+            let next = count(groups);
+            for _ in 0..MOST_COMMITS_IN_A_ROW {
+                let Some(work) = while_collecting(&self.accounts(), next, left)? else { break };
+                self.commit_as(work)?;
             }
-            self.transact(|txn| moves.iter().try_for_each(|extent| txn.place(extent).map(drop)))?;
+            left -= next;
+            let mut moves = groups.iter().flat_map(|moves| moves.iter());
+            self.transact(|txn| moves.try_for_each(|extent| txn.place(extent).map(drop)))?;
         }
         Ok(())
     }

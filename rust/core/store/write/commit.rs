@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::format::record;
 use crate::store::index::Committer;
 use crate::store::log::{BlockKind, Head, LogLength};
-use crate::store::policy::index_victim;
+use crate::store::policy::{index_victim, Work};
 use crate::store::state::{Entry, State};
 use crate::units::Leb;
 
@@ -24,6 +24,15 @@ impl<B: BlockWrite> Writer<B> {
             Err(Error::NoSpace | Error::NoMemory) if self.logs.failure().is_none() => Ok(()),
             committed => committed,
         }
+    }
+
+    /// Does [`Work::Commit`] or [`Work::RestartJournal`].
+    pub(super) fn commit_as(&mut self, work: Work) -> Result<()> {
+        if work == Work::RestartJournal {
+            self.sync()?;
+            self.logs.close(Head::Hot)?;
+        }
+        self.commit()
     }
 
     pub(crate) fn commit(&mut self) -> Result<()> {
@@ -44,6 +53,9 @@ impl<B: BlockWrite> Writer<B> {
 
     fn write_commit(&mut self, committer: Committer) -> Result<()> {
         self.sync()?;
+        if self.accounts().commit_needs_journal_block() {
+            self.logs.close(Head::Hot)?;
+        }
         let commit = self.state.next_commit(store_nodes(&mut self.logs, committer, None)?);
         if self.state.tree().dirty_bytes() > 0 {
             for head in Head::OF_INDEX {
@@ -89,9 +101,6 @@ impl<B: BlockWrite> Writer<B> {
     /// Makes dirty the nodes of the index blocks that should go, as far as there is room.
     fn compact_index(&mut self) -> Result<()> {
         if let Some(damaged) = self.reader.take_damaged_nodes() {
-            if self.logs.open_blocks().contains(&Some(damaged)) {
-                Head::OF_INDEX.into_iter().try_for_each(|head| self.logs.close(head))?;
-            }
             let before = self.logs.usage().used(damaged).live;
             if !self.evacuate(damaged)? && self.logs.usage().used(damaged).live < before {
                 self.reader.note_damaged_nodes(damaged);
@@ -107,6 +116,9 @@ impl<B: BlockWrite> Writer<B> {
 
     /// Makes the nodes of one block dirty, and says whether that left nothing live in it.
     fn evacuate(&mut self, victim: Leb) -> Result<bool> {
+        if self.logs.open_blocks().contains(&Some(victim)) {
+            Head::OF_INDEX.into_iter().try_for_each(|head| self.logs.close(head))?;
+        }
         let mut changes = self.state.begin(&self.reader);
         let affordable = self.accounts().affordable_dirty_bytes();
         let walked = self.state.tree().walk(&*self.reader, &mut |node| {
@@ -119,6 +131,8 @@ impl<B: BlockWrite> Writer<B> {
         match walked {
             Ok(()) if changes.tree().dirty_bytes() <= affordable => {}
             Err(Error::Device) => return Err(Error::Device),
+            // Here a commit that frees no index block would eat into the floor.
+            Err(Error::NoMemory) if self.dimensions.is_tight => return Err(Error::NoMemory),
             // The commit can do without.
             _ => return Ok(false),
         }

@@ -66,7 +66,7 @@ impl<B: BlockWrite> Writer<B> {
         let changes = self.state.begin(&self.reader);
         let mut txn =
             OpenTransaction::new(changes, &mut self.logs, &mut self.packer, Some(&early_writes));
-        let result = change(&mut txn);
+        let result = txn.run(change);
 
         let (changes, user_bytes) = txn.finish();
         // A replay must skip the entries of data that was written. Repair also learns from an abort

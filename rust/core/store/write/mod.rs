@@ -9,7 +9,7 @@
 //! - `pack`, `extents`: turning file data into extents in a log.
 //! - `commit`, `nodes`: writing the index.
 //! - `reclaim`: making sure of free blocks.
-//! - `collect`, `mover`: garbage collection.
+//! - `collect`, `mover`, `resume`: garbage collection.
 //! - `background`: what is due without anyone asking.
 //! - `stats`: the lifetime statistics.
 
@@ -23,6 +23,7 @@ mod mover;
 mod nodes;
 mod pack;
 mod reclaim;
+mod resume;
 mod start;
 mod stats;
 mod stop;

@@ -24,6 +24,8 @@ struct Workspace {
 
 pub(super) struct Packer {
     default: Option<Algorithm>,
+    /// The log that takes the next transaction's data.
+    head: Head,
     /// Clusters end at the multiples of this.
     cluster_size: u64,
     workspace: Option<Workspace>,
@@ -57,11 +59,19 @@ fn may_shrink(bytes: &[u8]) -> bool {
 impl Packer {
     pub(super) fn new(layout: Layout) -> Self {
         let cluster_size = (layout.bytes().next_power_of_two() / 2).min(MAX_CLUSTER).into();
-        Self { default: None, cluster_size, workspace: None }
+        Self { default: None, head: Head::Hot, cluster_size, workspace: None }
     }
 
     pub(super) fn set_default(&mut self, default: Option<Algorithm>) {
         self.default = default;
+    }
+
+    pub(super) fn head(&self) -> Head {
+        self.head
+    }
+
+    pub(super) fn set_head(&mut self, head: Head) {
+        self.head = head;
     }
 
     /// Gives back its memory until it is next needed.
@@ -69,7 +79,7 @@ impl Packer {
         self.workspace = None;
     }
 
-    /// Appends the first extent of `bytes` to the hot log.
+    /// Appends the first extent of `bytes` to a log, and lists it there.
     pub(super) fn pack<B: BlockWrite>(
         &mut self,
         logs: &mut Logs<B>,
@@ -84,7 +94,7 @@ impl Packer {
             Compress::Never => None,
         };
         let Some(algorithm) = algorithm else {
-            return add_raw(logs, Head::Hot, ino, offset, bytes);
+            return add_raw(logs, self.head, ino, offset, bytes);
         };
 
         let mut raw = 0;
@@ -102,7 +112,7 @@ impl Packer {
             }
             raw = cluster.len();
         }
-        add_raw(logs, Head::Hot, ino, offset, &bytes[..raw])
+        add_raw(logs, self.head, ino, offset, &bytes[..raw])
     }
 
     fn first_cluster<'a>(&self, offset: u64, bytes: &'a [u8]) -> &'a [u8] {
@@ -118,7 +128,8 @@ impl Packer {
         mut cluster: &[u8],
         algorithm: Algorithm,
     ) -> Result<Option<Extent>> {
-        let room = room_for_extent(logs, Head::Hot, ino, offset, LEAST_CLUSTER as u32)?;
+        let head = self.head;
+        let room = room_for_extent(logs, head, ino, offset, LEAST_CLUSTER as u32)?;
         let room = (room.min(u16::MAX.into()) - CHECKSUM) as usize;
         // Without memory the data goes as it is, which its budget allows.
         let Some(Workspace { compressor, bytes, .. }) = self.workspace(algorithm) else {
@@ -128,13 +139,12 @@ impl Packer {
             let worthwhile = &mut bytes[..cluster.len() - cluster.len() / 8];
             let Some(len) = compressor.compress(cluster, worthwhile) else { break };
             if len <= room {
-                let location =
-                    Location::Block(add_sealed(logs, Head::Hot, ino, offset, &bytes[..len])?);
+                let location = Location::Block(add_sealed(logs, head, ino, offset, &bytes[..len])?);
                 let (range, size) = (offset..offset + cluster.len() as u64, len as u32 + CHECKSUM);
                 let payload = Payload::Packed { location, size, cluster: range.clone(), algorithm };
                 let extent =
-                    Extent { ino, range, payload, generation: logs.get(Head::Hot).generation() };
-                return list_extent(logs, Head::Hot, &extent).map(|()| Some(extent));
+                    Extent { ino, range, payload, generation: logs.get(head).generation() };
+                return list_extent(logs, head, &extent).map(|()| Some(extent));
             }
             cluster = &cluster[..(cluster.len() * room / len) * 7 / 8];
             if cluster.len() < LEAST_CLUSTER {

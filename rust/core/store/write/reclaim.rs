@@ -6,18 +6,26 @@ use super::writer::Writer;
 use crate::ebm::BlockWrite;
 use crate::error::{Error, Result};
 use crate::store::api::{Needs, Priority};
-use crate::store::log::BlockKind;
+use crate::store::log::{BlockKind, Head};
 use crate::store::policy::{self, Goal, Outcome, Progress, Step, Work};
 use crate::units::Leb;
 
 impl<B: BlockWrite> Writer<B> {
     /// Makes room for a transaction. False means that it has collected a block, and that the caller
     /// should let other writers in and then ask again.
-    pub(crate) fn make_room(&mut self, needs: &Needs) -> Result<bool> {
+    pub(crate) fn make_room(&mut self, needs: &Needs, is_large: bool) -> Result<bool> {
+        if self.packer.head() == Head::Cold {
+            // The last transaction may have filled blocks there.
+            self.logs.turn_to_data(BlockKind::NewData);
+        }
         if policy::commit_is_due(&self.accounts()) {
             self.commit_if_possible()?;
         }
-        let goal = Goal::of(needs, &self.accounts())?;
+        let mut goal = Goal::of(needs, &self.accounts())?;
+        if is_large {
+            goal = goal.when_large(&self.accounts());
+        }
+        self.packer.set_head(goal.data_head.unwrap_or(Head::Hot));
         match self.reclaim(&goal)? {
             Outcome::Enough | Outcome::NothingCheap => return Ok(true),
             Outcome::Pause => return Ok(false),
@@ -34,7 +42,7 @@ impl<B: BlockWrite> Writer<B> {
 
     /// Says whether there is a block to spare, for work that can do without one.
     pub(super) fn make_room_for_a_block(&mut self) -> Result<bool> {
-        match self.reclaim(&Goal::ONE_BLOCK) {
+        match self.reclaim(&Goal::small(&self.accounts())) {
             Err(Error::NoMemory) => Ok(false),
             reclaimed => reclaimed.map(|outcome| outcome != Outcome::TooLittle),
         }
@@ -56,7 +64,8 @@ impl<B: BlockWrite> Writer<B> {
     /// Empties and frees one data block, even if that gains nothing, provided there is room to.
     pub(crate) fn collect_block(&mut self, leb: Leb) -> Result<()> {
         self.make_room_for_a_block()?;
-        let can = self.logs.usage().kind(leb) == BlockKind::Data && self.accounts().can_collect();
+        let has_data = matches!(self.logs.usage().kind(leb), BlockKind::Data | BlockKind::NewData);
+        let can = has_data && self.accounts().can_collect();
         self.perform_and_free(can.then_some(Work::Collect(leb))).map(drop)
     }
 
@@ -99,8 +108,9 @@ impl<B: BlockWrite> Writer<B> {
 
     fn perform(&mut self, work: Work) -> Result<()> {
         match work {
-            Work::Commit => self.commit(),
+            Work::Commit | Work::RestartJournal => self.commit_as(work),
             Work::Collect(victim) => self.collect(victim),
+            Work::ResumeColdLog => self.resume_cold_log(),
             Work::FreeEmptied => self.free_emptied(),
         }
     }

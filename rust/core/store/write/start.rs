@@ -56,6 +56,7 @@ impl<B: BlockWrite> Writer<B> {
             self.logs.free_empty(BlockKind::Data);
         }
         if condition != Condition::Sound {
+            self.keep_block_for_copy();
             // The blocks past the journal's end may hold an earlier mount's recovery marker. They
             // stay until there is a new marker, if there is room.
             while !self.has_block_for_marker() {
@@ -86,6 +87,17 @@ impl<B: BlockWrite> Writer<B> {
             if self.logs.usage().kind(leb) == BlockKind::NewData && self.first_seq(leb) > first {
                 self.logs.free(leb);
             }
+        }
+    }
+
+    /// On a tight volume the marker must not take the last erase block, which a mount after the next
+    /// cut needs for its copy. The journal's end is stable by now, and the blocks past it go at the
+    /// same checkpoint as those that they could need.
+    fn keep_block_for_copy(&mut self) {
+        let capacity = self.reader.blocks().supply().capacity;
+        if self.dimensions.is_tight && self.logs.usage().in_use() >= capacity {
+            self.logs.free_empty(BlockKind::NewData);
+            self.logs.free_empty(BlockKind::Data);
         }
     }
 

@@ -42,7 +42,8 @@ impl<B: BlockWrite> Writer<B> {
             self.commit_if_possible()?;
         }
         // A mount and an unmount with no change must not eat into what the next mount needs.
-        if self.logs.hot().leb().is_some() || self.make_room_for_a_block()? {
+        let has_room = self.logs.hot().leb().is_some() && !self.dimensions.is_tight;
+        if has_room || self.make_room_for_a_block()? {
             self.record_stats()?;
             self.sync()?;
             self.logs.hot().flag_next(record::CLEAN_UNMOUNT);

@@ -39,7 +39,7 @@ impl<B: BlockWrite> Writer<B> {
         change: impl FnOnce(&mut dyn Transaction) -> Result<T>,
     ) -> Result<T> {
         self.last_update_ms = monotonic_ms();
-        let result = self.transact(|txn| change(txn))?;
+        let result = self.transact(|txn| txn.run(change))?;
         let stats_are_due = self.stats.are_due(self.last_update_ms) && !self.logs.hot().is_synced();
         if stats_are_due && self.accounts().spare_blocks() > 0 {
             self.record_stats()?;
@@ -94,6 +94,19 @@ impl<'a, 'w, B: BlockWrite> OpenTransaction<'a, 'w, B> {
         early_writes: Option<&'w EarlyWrites>,
     ) -> Self {
         Self { changes, logs, packer, user_bytes: 0, early_writes }
+    }
+
+    /// Makes a user's changes. Data in the cold log is durable before the transaction ends, since
+    /// neither readers nor safe sync see that log's buffer.
+    pub(super) fn run<T>(
+        &mut self,
+        change: impl FnOnce(&mut dyn Transaction) -> Result<T>,
+    ) -> Result<T> {
+        let result = change(self)?;
+        if self.packer.head() == Head::Cold {
+            self.logs.sync(Head::Cold)?;
+        }
+        Ok(result)
     }
 
     /// Its changes, and how many bytes of file data it has written.
@@ -162,7 +175,10 @@ impl<B: BlockWrite> Transaction for OpenTransaction<'_, '_, B> {
         while done < bytes.len() {
             let at = offset + done as u64;
             let extent = self.packer.pack(self.logs, ino, at, &bytes[done..], compress)?;
-            replaced += self.changes.place(&extent)?;
+            replaced += match self.packer.head() {
+                Head::Hot => self.changes.place(&extent)?,
+                _ => self.place(&extent)?,
+            };
             done += extent.bytes() as usize;
         }
         self.user_bytes += done as u64;

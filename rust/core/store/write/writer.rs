@@ -74,6 +74,8 @@ impl<B: BlockWrite> Writer<B> {
             usage: self.logs.usage(),
             ages: self.reader.blocks(),
             hot_log: self.logs.get(Head::Hot),
+            cold_log: self.logs.get(Head::Cold),
+            index_log: self.logs.get(Head::Index),
             history: &self.history,
             supply: self.reader.blocks().supply(),
             totals: self.state.totals(),

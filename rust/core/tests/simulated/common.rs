@@ -26,8 +26,13 @@ pub fn seeded(cases: u32) -> Config {
     Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
 }
 
+/// Partitions of NOR flash, of 1 and 3 MiB.
+pub const TIGHT: [Geometry; 2] = [geometry(512, 64, 16), geometry(512, 64, 48)];
+
+/// With no features, but for the small reserves that the partitions in [`TIGHT`] need.
 pub fn formatted(geometry: Geometry) -> Chip {
-    formatted_with(geometry, Features::default())
+    let is_tight = TIGHT.contains(&geometry);
+    formatted_with(geometry, if is_tight { Features::SMALL_RESERVES } else { Features::default() })
 }
 
 pub fn formatted_with(geometry: Geometry, features: Features) -> Chip {

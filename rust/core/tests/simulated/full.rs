@@ -2,7 +2,7 @@
 
 //! Full volumes: `df` is honest, deleting always works, and no capacity is lost.
 
-use crate::common::{geometry, name, Rig, NOW};
+use crate::common::{geometry, name, Rig, NOW, TIGHT};
 use glintfs_core::afs::{
     Allocate, Allocation, Attributes, Change, Rename, RenameMode, Run, Time, Times, Usage,
 };
@@ -46,7 +46,7 @@ fn least_shown(geometry: Geometry, written: u64) -> u64 {
 #[test]
 fn what_df_shows_can_be_written_and_little_more() {
     control::set_privileged(false);
-    for geometry in GEOMETRIES {
+    for geometry in GEOMETRIES.into_iter().chain(TIGHT) {
         let (rig, random) = (Rig::new(geometry), &mut Random::new(1));
         for round in 0..3 {
             let shown = rig.fs.usage().available;
@@ -69,7 +69,7 @@ fn after_deleting(step: usize, check: impl Fn(Usage, u64) -> bool) {
     let random = &mut Random::new(2);
     let files =
         [random.bytes(3000), random.bytes(20_000), text(random, 4000), text(random, 40_000)];
-    for geometry in [SMALL, geometry(2048, 128, 128), geometry(4096, 256, 96)] {
+    for geometry in [SMALL, geometry(2048, 128, 128), geometry(4096, 256, 96), TIGHT[1]] {
         for bytes in &files {
             let (rig, mut count) = (Rig::new(geometry), 0);
             while rig.fs.usage().available > bytes.len() as u64 {
@@ -101,7 +101,7 @@ fn where_little_is_free_in_each_block_df_leaves_out_a_little_more() {
 #[test]
 fn what_df_shows_can_be_written_on_a_volume_of_any_age() {
     control::set_privileged(false);
-    let nor = (30..40).zip(std::iter::repeat(geometry(512, 64, 64)));
+    let nor = (30..60).zip([geometry(512, 64, 64), TIGHT[0], TIGHT[1]].into_iter().cycle());
     for (seed, geometry) in (0..30).zip(GEOMETRIES.into_iter().take(3).cycle()).chain(nor) {
         let (rig, random, mut files) = (Rig::new(geometry), &mut Random::new(seed), Vec::new());
         for round in 0..8 {
@@ -129,7 +129,7 @@ fn what_df_shows_can_be_written_on_a_volume_of_any_age() {
 
 #[test]
 fn every_budget_that_was_granted_can_be_used() {
-    for geometry in GEOMETRIES.into_iter().take(4) {
+    for geometry in GEOMETRIES.into_iter().take(4).chain(TIGHT) {
         let (rig, random) = (Rig::new(geometry), &mut Random::new(3));
         let ino = rig.create("scattered");
         for _ in 0..3 {
@@ -167,7 +167,9 @@ fn a_reserved_range_can_be_written_on_a_full_volume() {
 #[test]
 fn what_df_shows_can_be_reserved_and_then_written_page_by_page() {
     control::set_privileged(false);
-    for geometry in [TINY, SMALL, geometry(512, 64, 64), geometry(2048, 128, 512)] {
+    for geometry in
+        [TINY, SMALL, geometry(512, 64, 64), geometry(2048, 128, 512)].into_iter().chain(TIGHT)
+    {
         reserve_and_write_all(geometry);
     }
 }
@@ -206,7 +208,7 @@ fn scraps_in_a_reserved_range_cannot_eat_what_deleting_needs() {
 
 #[test]
 fn a_full_volume_mounts_recovers_truncates_renames_and_deletes() {
-    for geometry in GEOMETRIES.into_iter().take(3) {
+    for geometry in GEOMETRIES.into_iter().take(3).chain(TIGHT) {
         let (mut rig, random) = (Rig::new(geometry), &mut Random::new(5));
         let (old, new) = (rig.put("old", b"old"), rig.put("new", b"new"));
         let big = fill(&rig, "big", random);
@@ -254,7 +256,7 @@ fn a_hundred_rounds_of_fill_and_delete_lose_no_capacity() {
 
 #[test]
 fn tiny_files_can_be_replaced_for_ever_on_a_full_volume() {
-    for geometry in [TINY, SMALL] {
+    for geometry in [TINY, SMALL].into_iter().chain(TIGHT) {
         let (rig, random) = (Rig::new(geometry), &mut Random::new(7));
         let count = fill_with_files(&rig, "10-", 80, random);
         let mut files: Vec<_> = (0..count).map(|index| format!("10-{index}")).collect();
@@ -273,7 +275,7 @@ fn tiny_files_can_be_replaced_for_ever_on_a_full_volume() {
 
 #[test]
 fn compressed_data_can_be_overwritten_for_ever_on_a_full_volume() {
-    for geometry in [TINY, SMALL] {
+    for geometry in [TINY, SMALL].into_iter().chain(TIGHT) {
         let (rig, random) = (Rig::new(geometry), &mut Random::new(8));
         let mut content = text(random, rig.fs.usage().total as usize * 8);
         let ino = rig.create("text");
@@ -355,30 +357,30 @@ fn a_volume_of_256_mib_holds_250_million_bytes() {
 
 #[test]
 fn inodes_that_grow_leave_room_to_delete() {
-    let rig = Rig::new(geometry(512, 16, 160));
-    let count = fill_with_files(&rig, "", 0, &mut Random::new(1));
     let time = |seconds| Time { seconds, nanos: 1 };
     let times = Times { access: time(1 << 40), modify: time(-1 << 40), change: time(1 << 50) };
     let (uid, gid) = (Some(u32::MAX - 1), Some(u32::MAX - 1));
     let attributes = Attributes { uid, gid, times: Some(times), ..Attributes::default() };
-    for n in 0..count {
-        let set = rig.fs.set_attributes(&rig.fs.lookup(name(&n.to_string())).unwrap(), &attributes);
+    delete_all_after(|rig, n, ino| {
+        let set = rig.fs.set_attributes(&ino, &attributes);
         assert!(matches!(set, Ok(()) | Err(Error::NoSpace)) && (set.is_ok() || n > 10));
-    }
-    (0..count).for_each(|n| rig.remove(&n.to_string()));
-    rig.assert_sound();
+    });
 }
 
 #[test]
 fn sizes_and_times_that_nobody_may_refuse_leave_room_to_delete() {
-    let rig = Rig::new(geometry(512, 16, 160));
-    let count = fill_with_files(&rig, "", 0, &mut Random::new(1));
     let later = |years: i64| Time { seconds: NOW.seconds + years * 32_000_000, nanos: 1 };
     let times = Some(Times { access: later(10), modify: later(20), change: later(30) });
     let change = Change { grow: Some(1 << 62), times, budgeted: true, ..Change::default() };
-    for n in 0..count {
-        rig.fs.change(&rig.fs.lookup(name(&n.to_string())).unwrap(), &change).unwrap();
+    delete_all_after(|rig, _, ino| rig.fs.change(&ino, &change).unwrap());
+}
+
+/// Fills volumes with empty files, lets `grow` change each, and deletes them.
+fn delete_all_after(grow: impl Fn(&Rig, usize, Ino)) {
+    for rig in [geometry(512, 16, 160), TIGHT[0], TIGHT[1]].map(Rig::new) {
+        let count = fill_with_files(&rig, "", 0, &mut Random::new(1));
+        (0..count).for_each(|n| grow(&rig, n, rig.fs.lookup(name(&n.to_string())).unwrap()));
+        (0..count).for_each(|n| rig.remove(&n.to_string()));
+        rig.assert_sound();
     }
-    (0..count).for_each(|n| rig.remove(&n.to_string()));
-    rig.assert_sound();
 }

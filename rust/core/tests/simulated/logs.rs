@@ -32,7 +32,7 @@ proptest! {
         let reader = Reader::new(Ebm::attach(chip.clone(), Limits::default()).unwrap()).unwrap();
         let (layout, mut model) = (reader.blocks().layout(), Vec::new());
         let mut buffer = WriteBuffer::new(Head::Hot, layout).unwrap();
-        buffer.open(&reader, leb);
+        buffer.open(&reader, leb, 0);
         for (len, finish, from, count) in appends {
             let bytes = random.bytes(len.min(layout.bytes() as usize - model.len()));
             buffer.append(&reader, &bytes).unwrap();

@@ -29,6 +29,7 @@ mod nor;
 mod reports;
 mod rescue;
 mod split_clusters;
+mod tight;
 mod wear;
 mod wear_out;
 

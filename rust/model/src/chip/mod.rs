@@ -136,7 +136,8 @@ impl Chip {
 
     /// This chip, as a kernel with that erase unit shows it if it is NOR flash.
     pub fn as_nor(&self, erase_size: u32) -> Result<Self> {
-        let device = Device::open(Nor(self.nand.clone()), nor::info(erase_size))?;
+        let info = nor::info(self.nand.geometry(), erase_size);
+        let device = Device::open(Nor(self.nand.clone()), info)?;
         device.check_erasable()?;
         Ok(Self { nand: self.nand.clone(), nor: Some(device.into()) })
     }

@@ -5,7 +5,7 @@
 use super::nand::Nand;
 use glintfs_core::device::{Driver, Info};
 use glintfs_core::mtd::{Mtd, Quality};
-use glintfs_core::units::Peb;
+use glintfs_core::units::{Geometry, Peb};
 use glintfs_core::{Error, Result};
 use std::fmt::Arguments;
 
@@ -13,11 +13,11 @@ use std::fmt::Arguments;
 pub const ERASE_UNITS: [u32; 2] = [4 << 10, 64 << 10];
 
 /// What its driver says of it.
-pub fn info(erase_size: u32) -> Info {
+pub(super) fn info(geometry: Geometry, erase_size: u32) -> Info {
     const MTD_NORFLASH: u8 = 3;
     const MTD_WRITEABLE: u32 = 0x400;
-    let (kind, flags, size) = (MTD_NORFLASH, MTD_WRITEABLE, 40 << 16);
-    Info { kind, flags, write_size: 1024, erase_size, size, ..Info::default() }
+    let (kind, flags, size) = (MTD_NORFLASH, MTD_WRITEABLE, geometry.bytes());
+    Info { kind, flags, write_size: geometry.page_size, erase_size, size, ..Info::default() }
 }
 
 /// A driver that knows of no bad blocks, and does not notice when a program leaves wrong bits.

@@ -25,6 +25,8 @@ pub struct Campaign {
     pub drivers: (u64, u64),
     /// Those on NOR flash or on a partition: the first, and how many.
     pub devices: (u64, u64),
+    /// Those on the smallest volume: the first, and how many.
+    pub tight: (u64, u64),
     /// Those in which maps of shares are merged: the first, and how many.
     pub maps: (u64, u64),
     /// Whether to make a list of calls that the core has to refuse.
@@ -53,6 +55,7 @@ impl Campaign {
             faults: vec![Empty],
             drivers: (0, 40),
             devices: (0, 9),
+            tight: (0, 3),
             maps: (0, 4),
             unfit: true,
             neighbours: (0, 12),
@@ -83,6 +86,7 @@ impl Campaign {
             faults: vec![Empty, Aged, Full],
             drivers: (0, 1000),
             devices: (0, 180),
+            tight: (0, 64),
             maps: (0, 64),
             unfit: true,
             neighbours: (0, 300),
@@ -140,6 +144,7 @@ impl Campaign {
         each(self.neighbours, with_panics, "of two processes, with panics")?;
         each(self.maps, families::with_merging_maps, "with maps that merge")?;
         each(self.devices, families::on_another_device, "on NOR flash or a partition")?;
+        each(self.tight, families::on_a_tight_volume, "on the smallest volume")?;
         each(self.drivers, families::with_driver_fault, "with a driver that misbehaves")?;
         for (&age, contract) in self.faults.iter().flat_map(|age| CONTRACTS.map(|it| (age, it))) {
             for fault in [Fault::Flash, Fault::Allocation] {

@@ -15,6 +15,9 @@ const CHORES: [Chore; 5] =
 /// What a worn-out block does with each program and erase.
 const LEFT_BY_WEAR: [Tear; 3] = [Tear::Untouched, Tear::Unreadable, Tear::Scrambled];
 
+/// A cut in each page of a collection makes these histories slow.
+const MOVES_WHEN_TIGHT: u32 = 24;
+
 /// Both towers.
 pub const CONTRACTS: [Contract; 2] = [Contract::Cached, Contract::Ordered];
 
@@ -163,6 +166,15 @@ pub fn on_another_device(nth: u64) -> Case {
     let events = [trouble].into_iter().chain(writes).chain([Event::Remount]).collect();
     let start = Start(age, random.below(STARTS));
     Case { contract: Contract::Ordered, start, events, cut_from: 0, recoveries: 0 }
+}
+
+/// The `nth` history on the smallest volume: random, but for the troubles that cost a block for
+/// good or that only NAND has.
+pub fn on_a_tight_volume(nth: u64) -> Case {
+    let mut case = random(nth, MOVES_WHEN_TIGHT);
+    let is_for_nand = |it: &Event| matches!(it, Event::CallBad(..) | Event::Restore);
+    case.events.retain(|it| !is_for_nand(it) && !matches!(it, Event::WearOut(..)));
+    Case { start: Start(Age::Tight, nth % STARTS), ..case }
 }
 
 /// The `nth` history in which a file changes between its clones, so that its shares are gathered

@@ -6,13 +6,15 @@
 //! also keeps an account of its own, from the chip's shape and the specification's files, and `df`
 //! may never show less than that.
 
-use super::{Event, Start};
+use super::{Age, Event, Start};
 use crate::chip::{Operation, Step};
 use crate::spec::{Attribute, Call, Fallocate, Footprint, Kind, Spec, PAGE};
 
 /// Blocks that never count as free: 17 of the journal's, and 4 of EBM's.
 const FIXED_BLOCKS: u64 = 21;
-/// Every start can lose this many more blocks without shrinking.
+/// The same on a tight volume, where a quarter of one more is its slack and margins.
+const FIXED_WHEN_TIGHT: u64 = 9;
+/// Every other start can lose this many more blocks without shrinking.
 const SPARE_BLOCKS: u64 = 3;
 /// What an inode, a name and an extent take in the index, at most.
 const INODE_BYTES: u64 = 100;
@@ -67,15 +69,18 @@ impl Account {
     /// The bytes that are surely left on a volume from `start` that holds the files of `spec`.
     pub fn surely_left(&self, start: Start, spec: &Spec) -> u64 {
         let (geometry, bad_reserve) = (start.shape(), start.bad_reserve());
-        let lost = self.lost_blocks.saturating_sub(SPARE_BLOCKS);
-        let blocks = u64::from(geometry.blocks - bad_reserve).saturating_sub(FIXED_BLOCKS + lost);
+        let (unusable, margin) = match start.0 {
+            Age::Tight => (FIXED_WHEN_TIGHT + self.lost_blocks, u64::from(geometry.block_size / 4)),
+            _ => (FIXED_BLOCKS + self.lost_blocks.saturating_sub(SPARE_BLOCKS), 0),
+        };
+        let blocks = u64::from(geometry.blocks - bad_reserve).saturating_sub(unusable);
         // A block's first page has its header, and collection can waste a page and a little.
         let block = u64::from(geometry.block_size - 2 * geometry.page_size - 320);
 
         let Footprint { pages, inodes, names, bytes } = spec.footprint(self.may_have_orphans);
         let pages = pages + self.reserved_pages;
         let items = inodes * INODE_BYTES + names * NAME_BYTES + pages * EXTENT_BYTES + bytes;
-        let used = pages * (PAGE + PAGE / 8) as u64 + INDEX_FACTOR * items + MARGIN;
+        let used = pages * (PAGE + PAGE / 8) as u64 + INDEX_FACTOR * items + MARGIN + margin;
         // `df` allows for what new content takes besides its bytes.
         (blocks * block).saturating_sub(used) * 15 / 16
     }

@@ -23,6 +23,10 @@ use std::sync::{LazyLock, Mutex, PoisonError};
 
 /// Large enough for a write that takes several batches to flush.
 const ROOMY: Geometry = Geometry { page_size: 2048, block_size: 32 << 10, blocks: 64 };
+/// NOR flash with programming regions.
+const NOR: Geometry = Geometry { page_size: 1024, block_size: 64 << 10, blocks: 40 };
+/// The smallest partition of it that takes a volume.
+const TIGHT: Geometry = Geometry { blocks: 12, ..NOR };
 /// Half a chip.
 const PARTITION: Geometry = Geometry { blocks: 64, ..TINY };
 /// Its bad blocks. The chip may have three more.
@@ -52,6 +56,14 @@ pub enum Age {
     Clustered,
     /// Nothing, on NOR flash whose erase unit changes from one boot to another.
     Nor,
+    /// As `Aged` or, for two numbers in three, `Full`, on the smallest partition of NOR flash.
+    Tight,
+}
+
+impl Age {
+    pub(super) fn is_nor(self) -> bool {
+        matches!(self, Self::Nor | Self::Tight)
+    }
 }
 
 /// A volume. The number varies its past, its chip, its secret, its compression and its tuning.
@@ -75,7 +87,9 @@ impl Start {
             journal_blocks: Some(random.pick(&[2, 3, 4])),
             wear_spread: Some(random.pick(&[2, 4])),
             pool_blocks: Some(random.pick(&[3, 5, 8])),
-            transaction_bytes: random.pick(&[None, Some(0), Some(128)]),
+            // A large transaction needs more spare blocks than the smallest volume has.
+            transaction_bytes: (random.pick(&[None, Some(0), Some(128)]))
+                .filter(|_| self.0 != Age::Tight),
             cached_nodes: None,
             loose_shares: Some(random.pick(&[1, 1, 2])),
         };
@@ -83,9 +97,9 @@ impl Start {
     }
 
     fn device(self, chip: &Chip, erase_size: u32) -> glintfs_core::Result<Chip> {
-        match self.0 {
-            Age::Nor => chip.as_nor(erase_size),
-            _ => Ok(chip.clone()),
+        match self.0.is_nor() {
+            true => chip.as_nor(erase_size),
+            false => Ok(chip.clone()),
         }
     }
 
@@ -107,12 +121,16 @@ impl Start {
             Age::Empty | Age::Aged | Age::Full => TINY,
             Age::Roomy => ROOMY,
             Age::Clustered => PARTITION,
-            Age::Nor => nor::info(nor::ERASE_UNITS[0]).geometry().expect("it is a usable chip"),
+            Age::Nor => NOR,
+            Age::Tight => TIGHT,
         }
     }
 
     /// The most blocks that it keeps for those that go bad.
     pub(super) fn bad_reserve(self) -> u32 {
+        if self.0 == Age::Tight {
+            return 0;
+        }
         let on_chip = self.shape().blocks * if self.0 == Age::Clustered { 2 } else { 1 };
         // Safe sync's blocks can round it up once more.
         (on_chip * BAD_PER_1024).div_ceil(1024) + u32::from(self.1 >= STARTS)
@@ -134,20 +152,24 @@ impl Start {
             _ => Some(Algorithm::Zstd),
         };
         let (secret, bad_per_1024) = ([seed as u8; 16], BAD_PER_1024);
+        let feature = |it, is_set| if is_set { it } else { Features::default() };
         let options = FormatOptions {
             secret,
             compression,
             bad_per_1024,
             rescue_reserve,
-            features: if seed % 11 < 6 { Features::SHARED_MAPS } else { Features::default() },
+            features: feature(Features::SHARED_MAPS, seed % 11 < 6)
+                | feature(Features::SMALL_RESERVES, age == Age::Tight),
             ..Default::default()
         };
-        volume::format(self.device(&chip, nor::ERASE_UNITS[0])?, &options)?;
-        if matches!(age, Age::Aged | Age::Full | Age::Roomy) {
+        // With small sectors, so small a partition would get small blocks.
+        let erase_size = nor::ERASE_UNITS[usize::from(age == Age::Tight)];
+        volume::format(self.device(&chip, erase_size)?, &options)?;
+        if matches!(age, Age::Aged | Age::Full | Age::Roomy | Age::Tight) {
             let mut past = Past(Machine::new(self.mount(&chip, true)?), Random::new(seed));
             past.0.tower.store().blocks().arm_reserve()?;
             past.age(&chip, seed % 5 == 4)?;
-            if age == Age::Full {
+            if age == Age::Full || (age == Age::Tight && seed % 3 > 0) {
                 past.fill()?;
             }
             past.run(&[Call::Sync])?;

@@ -26,7 +26,7 @@ impl Weather {
     pub fn boot(age: Age, image: Image) -> (Chip, Self) {
         let (mut random, blocks) = (Random::new(image.fingerprint()), image.geometry().blocks);
         let chip = Chip::from(image);
-        if random.one_in(FALSE_WORDS) && age != Age::Nor {
+        if random.one_in(FALSE_WORDS) && !age.is_nor() {
             chip.call_bad(Peb(random.below(blocks.into()) as u32));
         }
         (chip, Self(random))

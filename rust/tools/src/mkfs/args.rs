@@ -76,7 +76,8 @@ pub struct Args {
     #[arg(long)]
     shared_secret: bool,
 
-    /// Leave out the feature shared-maps, so that releases without it can mount the volume
+    /// Leave out the features shared-maps and small-reserves, so that releases without them can
+    /// mount the volume
     #[arg(long)]
     no_shared_maps: bool,
 
@@ -140,6 +141,25 @@ impl Args {
         FormatOptions { features: options.features | own, ..options }
     }
 
+    /// `options` for NOR flash, if this is such. Hardly any of its drivers has a panic write, so safe
+    /// sync gets no reserve unasked.
+    pub(super) fn for_flash<'a>(
+        &self,
+        options: FormatOptions<'a>,
+        is_nor: bool,
+    ) -> FormatOptions<'a> {
+        let rescue_reserve = options.rescue_reserve.or(is_nor.then_some(0));
+        let features = match is_nor && !self.is_for_earlier_releases() {
+            true => options.features | Features::SMALL_RESERVES,
+            false => options.features,
+        };
+        FormatOptions { rescue_reserve, features, ..options }
+    }
+
+    fn is_for_earlier_releases(&self) -> bool {
+        self.no_shared_maps || self.shared_secret
+    }
+
     pub(super) fn format_options(&self) -> Result<FormatOptions<'_>> {
         let label = self.label.as_deref().unwrap_or_default().as_bytes();
         let length = label.len();
@@ -162,7 +182,7 @@ impl Args {
             bad_per_1024: self.bad_reserve.unwrap_or(defaults.bad_per_1024),
             root_reserve: self.root_reserve,
             rescue_reserve: self.rescue_reserve,
-            features: match self.no_shared_maps || self.shared_secret {
+            features: match self.is_for_earlier_releases() {
                 true => defaults.features,
                 false => Features::SHARED_MAPS,
             },

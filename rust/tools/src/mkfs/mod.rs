@@ -62,7 +62,7 @@ fn on_chip(chip: Chip, args: &Args, options: FormatOptions<'_>) -> Result<String
     if !args.force {
         refuse(content::of_chip(chip, &progress("reading", geometry.blocks, args.quiet))?)?;
     }
-    let options = with_usual_reserve(options, chip.info().is_nor());
+    let options = args.for_flash(options, chip.info().is_nor());
     let report = if args.root.is_empty() {
         format(chip, args, options)?
     } else {
@@ -81,7 +81,7 @@ fn on_image(
     args: &Args,
     options: FormatOptions<'_>,
 ) -> Result<String> {
-    let options = with_usual_reserve(args.with_known_secret(options), geometry::says_nor(args));
+    let options = args.for_flash(args.with_known_secret(options), geometry::says_nor(args));
     if let (Some(old), false) = (old, args.force) {
         refuse(content::of_image(old)?)?;
     }
@@ -120,11 +120,6 @@ fn on_image(
     let placed = if old.is_some() { new.persist(path) } else { new.persist_noclobber(path) };
     placed.map_err(|it| it.error).context("cannot put it in place")?;
     Ok(report)
-}
-
-/// Hardly any driver for NOR flash has a panic write, so there safe sync gets no reserve unasked.
-fn with_usual_reserve(options: FormatOptions<'_>, is_nor: bool) -> FormatOptions<'_> {
-    FormatOptions { rescue_reserve: options.rescue_reserve.or(is_nor.then_some(0)), ..options }
 }
 
 fn directory_of(path: &Path) -> &Path {
