@@ -51,7 +51,8 @@ pub trait BlockRead: Send + Sync {
 pub struct Supply {
     /// How many may be mapped at once. It falls once the reserve for bad blocks has run out.
     pub capacity: u32,
-    /// How many of the capacity safe sync has donated from its reserve.
+    /// How many of the capacity are only for a volume that has lost too many: safe sync's reserve,
+    /// or on a tight volume the block for copies.
     pub donated: u32,
     /// Whether more blocks are bad than the reserve for bad blocks can replace.
     pub is_worn_out: bool,

@@ -85,8 +85,11 @@ impl<M: Mtd> BlockWrite for Ebm<M> {
         let bad_reserve = self.superblock().bad_reserve;
         let Table { bad, donated, next_seq, .. } = *self.table.lock();
         let taken = bad.max(bad_reserve).saturating_add(own_blocks(self.superblock()));
+        let is_worn_out = bad > bad_reserve;
+        // A tight volume that has lost a block could not commit without the one for copies.
+        let donated = donated + u32::from(is_worn_out && self.superblock().is_tight());
         let capacity = (self.superblock().ordinary_blocks() + donated).saturating_sub(taken);
-        Supply { capacity, donated, is_worn_out: bad > bad_reserve, next_seq }
+        Supply { capacity, donated, is_worn_out, next_seq }
     }
 
     fn start_writing(&self) -> Result<()> {

@@ -14,8 +14,7 @@ pub(super) const MAX_ERASES: u32 = 1 << 25;
 /// The same for the count of blocks placed, which stays below this.
 pub const MAX_SEQ: u64 = 1 << 47;
 
-/// A tight volume has at most this many blocks, of at least this many bytes and pages.
-const MOST_TIGHT_BLOCKS: u32 = 128;
+/// The blocks of a tight volume have at least this many bytes and pages.
 const LEAST_TIGHT_BLOCK: u32 = 64 << 10;
 const LEAST_TIGHT_PAGES: u32 = 64;
 
@@ -43,6 +42,9 @@ impl Superblock {
     /// In a template: as many blocks as suit the volume's size.
     pub const DEFAULT_RESCUE: u16 = u16::MAX;
 
+    /// A volume with more blocks is not [tight](Self::is_tight).
+    pub const MOST_TIGHT_BLOCKS: u32 = 128;
+
     /// Whether it is a template.
     pub fn is_template(&self) -> bool {
         self.geometry.blocks == 0
@@ -53,7 +55,7 @@ impl Superblock {
     pub fn is_tight(&self) -> bool {
         self.features.contains(Features::SMALL_RESERVES)
             && self.rescue_blocks == 0
-            && self.geometry.blocks <= MOST_TIGHT_BLOCKS
+            && self.geometry.blocks <= Self::MOST_TIGHT_BLOCKS
             && self.geometry.block_size >= LEAST_TIGHT_BLOCK
             && self.geometry.pages_per_block() >= LEAST_TIGHT_PAGES
     }

@@ -83,7 +83,8 @@ impl<M: Mtd> Volume<M> {
 
     /// Whether so many blocks are bad that safe sync has given up its reserve, for this mount.
     pub fn has_donated_reserve(&self) -> bool {
-        self.store().blocks().supply().donated > 0
+        let blocks = self.store().blocks();
+        blocks.superblock().rescue_blocks > 0 && blocks.supply().donated > 0
     }
 
     /// Lets the background scrub and patrol while the volume is read-only, or not. By default a

@@ -58,19 +58,26 @@ impl Accounts<'_> {
     pub(crate) fn total_and_room(&self) -> (u64, i64) {
         let unusable = self.dimensions.fixed_blocks() + self.supply.donated;
         let blocks = self.supply.capacity.saturating_sub(unusable);
-        let mut total = u64::from(blocks) * self.dimensions.block_bytes();
-        let growth = self.totals.inodes.min(1 << 48) * INODE_GROWTH;
-        let mut index = index_cost(self.index_bytes() + growth);
-        if self.dimensions.is_tight {
-            let margin = u64::from(self.dimensions.slack()) + self.dimensions.log_margin();
-            total = total.saturating_sub(margin);
-            index += second_pair_cost(self.index_bytes() + growth, self.dimensions);
-        } else {
-            index += index_cost(self.step_bytes());
-        }
+        let total = u64::from(blocks) * self.dimensions.block_bytes();
+        let total = total.saturating_sub(self.dimensions.margin());
+        (total, total as i64 - self.cost(self.dimensions.is_tight) as i64)
+    }
+
+    /// The blocks that a tight volume needs for these files and its margin, besides its fixed ones.
+    pub(crate) fn blocks_when_tight(&self) -> u64 {
+        let block = self.dimensions.block_bytes();
+        (self.cost(true) + block / 2).div_ceil(block)
+    }
+
+    /// What all that is stored or reserved counts as.
+    fn cost(&self, is_tight: bool) -> u64 {
+        let index = self.index_bytes() + self.totals.inodes.min(1 << 48) * INODE_GROWTH;
+        let for_changes = match is_tight {
+            true => second_pair_cost(index, self.dimensions),
+            false => index_cost(self.step_bytes()),
+        };
         let reserved = reserved_cost(self.totals.reserved, self.dimensions.layout);
-        let used = self.usage.data_cost() + index + reserved;
-        (total, total as i64 - used as i64)
+        self.usage.data_cost() + index_cost(index) + for_changes + reserved
     }
 
     /// Dirty nodes count with the longest addresses, so a commit of many gives some room back.

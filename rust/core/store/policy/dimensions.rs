@@ -73,6 +73,15 @@ impl Dimensions {
         self.layout.bytes() / if self.is_tight { 8 } else { 1 }
     }
 
+    /// The bytes besides the fixed blocks that never count as room.
+    pub(super) fn margin(&self) -> u64 {
+        if self.is_tight {
+            u64::from(self.slack()) + self.log_margin()
+        } else {
+            0
+        }
+    }
+
     /// What a log of a tight volume keeps for the pages that syncs and an unmount add unasked.
     pub(super) fn log_margin(&self) -> u64 {
         8 * u64::from(self.layout.page_size)

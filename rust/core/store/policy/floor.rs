@@ -106,6 +106,14 @@ impl Accounts<'_> {
         self.index_log.bytes_left().saturating_sub(waste)
     }
 
+    /// Whether a commit could write a whole new index of `bytes`, and so give back what it borrows.
+    pub(crate) fn can_replace_index(&self, bytes: u64) -> bool {
+        self.dimensions.is_tight
+            && self.index_fits_one_pair(0)
+            && bytes <= self.dimensions.nodes_per_block()
+            && self.free_blocks() >= LEAST_FLOOR + self.journal_debt()
+    }
+
     /// The journal's blocks but its head.
     pub(super) fn closed_journal(&self) -> impl Iterator<Item = Leb> + '_ {
         self.usage.of_kind(BlockKind::Journal).filter(|leb| self.hot_log.leb() != Some(*leb))

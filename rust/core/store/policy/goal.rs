@@ -65,7 +65,7 @@ pub(crate) struct Goal {
 impl Goal {
     /// Room for a few records, or for a commit.
     pub(crate) fn small(accounts: &Accounts<'_>) -> Self {
-        let blocks = u32::from(!accounts.dimensions.is_tight);
+        let blocks = if accounts.dimensions.is_tight { accounts.supply.donated } else { 1 };
         Self { blocks, log_bytes: 0, cold_bytes: 0, item_bytes: 0, data_head: None, ahead: 0 }
     }
 
@@ -83,7 +83,10 @@ impl Goal {
         let ahead = (dimensions.blocks / 128).min(MOST_AHEAD);
         let blocks = blocks.or(Err(Error::NoSpace))?;
         let goal = Self {
-            blocks: if dimensions.is_tight { donated } else { blocks.saturating_add(donated) },
+            blocks: match dimensions.is_tight {
+                true => accounts.supply.donated,
+                false => blocks.saturating_add(donated),
+            },
             log_bytes,
             cold_bytes: 0,
             item_bytes: needs.items + touched,
@@ -101,10 +104,12 @@ impl Goal {
         Ok(Self { log_bytes: log_bytes - needs.content, cold_bytes, data_head, ..goal })
     }
 
-    /// The same for a large transaction. On a tight volume its commit cannot borrow from the floor.
+    /// The same for a large transaction. On a tight volume its commit can borrow from the floor only
+    /// if it rewrites the whole index.
     pub(crate) fn when_large(self, accounts: &Accounts<'_>) -> Self {
         let commit = accounts.dimensions.commit_blocks(accounts.step_bytes() + self.item_bytes);
-        let more = if accounts.dimensions.is_tight { commit } else { 0 };
+        let is_large = !accounts.index_fits_one_pair(self.item_bytes);
+        let more = if accounts.dimensions.is_tight && is_large { commit } else { 0 };
         Self { blocks: self.blocks.saturating_add(more), ..self }
     }
 }

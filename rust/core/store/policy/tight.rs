@@ -119,7 +119,7 @@ pub(super) fn while_collecting(
 pub(super) fn last_resort(accounts: &Accounts<'_>, goal: &Goal) -> Result<()> {
     let (free, opened) = (accounts.free_blocks(), blocks_to_open(accounts, goal));
     match goal.data_head {
-        Some(_) if free >= opened + accounts.floor(0, 0) => Ok(()),
+        Some(_) if free >= opened + accounts.floor(0, 0) + goal.blocks => Ok(()),
         None if free >= accounts.blocks_to_open(accounts.hot_log, goal.log_bytes) => Ok(()),
         None if accounts.supply.is_worn_out => Err(Error::WornOut),
         _ => Err(Error::NoSpace),

@@ -21,7 +21,7 @@ use crate::platform::monotonic_ms;
 use crate::store::api::{Limits, Needs, Priority, Transaction};
 use crate::store::index::Committer;
 use crate::store::log::Head;
-use crate::store::state::Entry;
+use crate::store::state::{Changes, Entry};
 
 /// The default [`LargeLimit`].
 const TRANSACTION_BYTES: u32 = 32 << 10;
@@ -68,7 +68,7 @@ impl<B: BlockWrite> Writer<B> {
             OpenTransaction::new(changes, &mut self.logs, &mut self.packer, Some(&early_writes));
         let result = txn.run(change);
 
-        let (changes, user_bytes) = txn.finish();
+        let (mut changes, user_bytes) = txn.finish();
         // A replay must skip the entries of data that was written. Repair also learns from an abort
         // just before a commit that the entries before it are not the whole story.
         add_entry(&mut self.logs, Head::Hot, &Entry::Abort)?;
@@ -76,12 +76,15 @@ impl<B: BlockWrite> Writer<B> {
         self.last_update_ms = monotonic_ms();
         let ready = result.and_then(|result| {
             let dirty = changes.tree().dirty_bytes();
-            self.accounts().can_commit_and_collect(dirty).then_some(()).ok_or(Error::NoSpace)?;
             let size = dirty.saturating_add_signed(changes.node_growth(self.logs.usage()));
+            let is_whole = !self.accounts().can_commit_and_collect(dirty);
+            if is_whole {
+                self.make_all_dirty(&mut changes)?;
+            }
             may_grow(size.saturating_sub(was_dirty))?;
-            Ok((result, Committer::new(changes.tree())?))
+            Ok((result, Committer::new(changes.tree())?, is_whole))
         });
-        let (result, committer) = match ready {
+        let (result, committer, is_whole) = match ready {
             Ok(ready) => ready,
             Err(error) => {
                 drop(changes);
@@ -94,6 +97,23 @@ impl<B: BlockWrite> Writer<B> {
         };
         self.state.apply(changes, self.logs.usage_mut());
         self.stats.count_written(user_bytes);
+        if is_whole {
+            Head::OF_INDEX.into_iter().try_for_each(|head| self.logs.close(head))?;
+        }
         self.commit_with(committer).map(|()| result)
+    }
+
+    /// With no blocks to spare, the commit has to empty all those of the index.
+    fn make_all_dirty(&self, changes: &mut Changes<'_, B>) -> Result<()> {
+        let check = |changes: &Changes<'_, B>| {
+            let fits = self.accounts().can_replace_index(changes.tree().dirty_bytes());
+            fits.then_some(()).ok_or(Error::NoSpace)
+        };
+        check(changes)?;
+        changes.tree().clone().walk(&*self.reader, &mut |node| match node.at {
+            Some(_) => changes.touch(node),
+            None => Ok(()),
+        })?;
+        check(changes)
     }
 }

@@ -14,8 +14,8 @@ impl<B: BlockWrite> Writer<B> {
     /// Makes room for a transaction. False means that it has collected a block, and that the caller
     /// should let other writers in and then ask again.
     pub(crate) fn make_room(&mut self, needs: &Needs, is_large: bool) -> Result<bool> {
-        if self.packer.head() == Head::Cold {
-            // The last transaction may have filled blocks there.
+        if self.dimensions.is_tight {
+            // The last transaction may have filled cold blocks, or scrubbing may have closed one.
             self.logs.turn_to_data(BlockKind::NewData);
         }
         if policy::commit_is_due(&self.accounts()) {
@@ -64,7 +64,8 @@ impl<B: BlockWrite> Writer<B> {
     /// Empties and frees one data block, even if that gains nothing, provided there is room to.
     pub(crate) fn collect_block(&mut self, leb: Leb) -> Result<()> {
         self.make_room_for_a_block()?;
-        let has_data = matches!(self.logs.usage().kind(leb), BlockKind::Data | BlockKind::NewData);
+        let is_resumed = self.dimensions.is_tight && self.logs.get(Head::Cold).leb() == Some(leb);
+        let has_data = is_resumed || self.logs.usage().kind(leb) == BlockKind::Data;
         let can = has_data && self.accounts().can_collect();
         self.perform_and_free(can.then_some(Work::Collect(leb))).map(drop)
     }

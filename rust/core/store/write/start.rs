@@ -94,8 +94,10 @@ impl<B: BlockWrite> Writer<B> {
     /// cut needs for its copy. The journal's end is stable by now, and the blocks past it go at the
     /// same checkpoint as those that they could need.
     fn keep_block_for_copy(&mut self) {
-        let capacity = self.reader.blocks().supply().capacity;
-        if self.dimensions.is_tight && self.logs.usage().in_use() >= capacity {
+        let supply = self.reader.blocks().supply();
+        if self.dimensions.is_tight
+            && self.logs.usage().in_use() + supply.donated >= supply.capacity
+        {
             self.logs.free_empty(BlockKind::NewData);
             self.logs.free_empty(BlockKind::Data);
         }

@@ -3,6 +3,7 @@
 //! Small partitions of NOR flash: what they hold, and that no run of power cuts takes any of it away.
 
 use crate::common::{formatted_with, geometry, name, Rig, NOW};
+use glintfs_core::afs::Allocation;
 use glintfs_core::error::Refusal;
 use glintfs_core::format::Features;
 use glintfs_core::units::Peb;
@@ -126,17 +127,36 @@ fn a_full_volume_stays_writable_with_a_cut_in_every_boot() {
 #[test]
 fn a_block_that_goes_bad_costs_its_space_and_no_more() {
     control::set_privileged(false);
+    let mut lost_while_full = 0;
     for bad in 0..16 {
         let (mut rig, random) = (new_rig(16), &mut Random::new(bad.into()));
         let files = populate(&rig, 9000, random);
+        rig.remount();
         rig.chip.wear_out(Peb(bad), Tear::Unreadable);
-        rig.chip.cut_power_after(30_000, Tear::Untouched);
-        assert_eq!(churn(&rig, &files, random), Err(Error::Device), "block {bad}");
-        rig.cut();
-        assert!(rig.fs.health().wear.bad == u32::from(rig.chip.is_bad(Peb(bad)).unwrap()));
+        for _ in 0..12 {
+            rig.fs.commit().unwrap();
+            rig.fs.truncate(&rig.fs.lookup(name(&files[1].0)).unwrap(), random.below(9)).unwrap();
+            rig.remount();
+        }
+        // Boots that change a little, and free no block.
+        for boot in 0..8 {
+            if boot % 3 == 2 {
+                rig.remount()
+            } else {
+                rig.cut()
+            }
+            rig.fs.truncate(&rig.fs.lookup(name(&files[0].0)).unwrap(), 100 - boot).unwrap();
+            rig.fs.sync().unwrap();
+        }
+        // A block with data that stays put has not failed yet.
+        if !rig.chip.is_bad(Peb(bad)).unwrap() {
+            continue;
+        }
+        lost_while_full += rig.fs.health().wear.bad;
         files[..files.len() / 2].iter().for_each(|(file, _)| rig.remove(file));
         assert_usable(&rig, &files[files.len() / 2..], random);
     }
+    assert!(lost_while_full >= 8, "{lost_while_full}");
 }
 
 #[test]
@@ -150,4 +170,18 @@ fn small_synced_files_fill_a_partition() {
     let count = (0..).take_while(|n| put(&format!("f{n}")).is_ok()).count();
     assert!(count >= 3500, "{count} files");
     rig.assert_sound();
+}
+
+#[test]
+fn a_large_transaction_needs_no_spare_blocks() {
+    let tuning = Tuning { transaction_bytes: Some(0), ..Tuning::default() };
+    let (rig, random) = (Rig::mount(new_rig(16).chip, tuning), &mut Random::new(3));
+    let ino = rig.create("sparse");
+    (0..600).for_each(|page| rig.fs.write(&ino, page * 4096, &[1]).unwrap());
+    rig.put("ballast", &random.bytes(rig.fs.usage().available as usize - 60_000));
+    let commits = rig.fs.health().commits;
+    rig.try_clone(ino, "clone").unwrap();
+    rig.allocate(ino, Allocation::Reserve, 0..4096).unwrap();
+    assert!(rig.fs.health().commits > commits, "no transaction was large");
+    assert_usable(&rig, &[("clone".into(), 0)], random);
 }

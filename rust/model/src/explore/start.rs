@@ -87,9 +87,7 @@ impl Start {
             journal_blocks: Some(random.pick(&[2, 3, 4])),
             wear_spread: Some(random.pick(&[2, 4])),
             pool_blocks: Some(random.pick(&[3, 5, 8])),
-            // A large transaction needs more spare blocks than the smallest volume has.
-            transaction_bytes: (random.pick(&[None, Some(0), Some(128)]))
-                .filter(|_| self.0 != Age::Tight),
+            transaction_bytes: random.pick(&[None, Some(0), Some(128)]),
             cached_nodes: None,
             loose_shares: Some(random.pick(&[1, 1, 2])),
         };

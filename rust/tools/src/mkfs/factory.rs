@@ -13,6 +13,7 @@ use glintfs_core::afs::{
     Attributes, Change, Expect, FileType, Name, NewInode, Remap, Time, Times, XattrChange,
 };
 use glintfs_core::ebm::BlockRead;
+use glintfs_core::format::Superblock;
 use glintfs_core::units::{Geometry, Ino};
 use glintfs_core::volume::{self, FormatOptions, MountOptions, Tuning, Volume};
 use glintfs_core::{Afs, Error};
@@ -195,11 +196,17 @@ impl<'a> Factory<'a> {
         let mapped = ebm.mapped_blocks()?;
         let size = (mapped.len() as u64 + 1) * block_size;
         let used = mapped.iter().map(|(leb, _)| leb.index()).fold(mapped.len(), usize::max);
+        let cost = volume::blocks_when_tight(&volume);
         let fits = |blocks: &u32| {
+            let sized =
+                Superblock { geometry: Geometry { blocks: *blocks, ..geometry }, ..template };
+            let used = if sized.is_tight() { used.max(cost) } else { used };
             u64::from(*blocks) >= blocks_for_reserve
                 && volume::check_fit(template, *blocks, used).is_ok()
         };
-        let least = (used as u32..=1 << 22).find(fits);
+        // The first sizes that are not tight have less room than the last that are.
+        let last_unfit = (0..=Superblock::MOST_TIGHT_BLOCKS + 1).rfind(|blocks| !fits(blocks));
+        let least = (last_unfit.unwrap_or(0).max(used as u32)..=1 << 22).find(fits);
         let least = least.context("no chip is large enough for the tree")?;
         let least_bytes = Geometry { blocks: least, ..geometry }.bytes();
         ensure!(

@@ -44,6 +44,8 @@ struct Record {
     leb: Leb,
     header: RecordHeader,
     body: Vec<u8>,
+    /// It is the backup copy that starts its block.
+    is_lead: bool,
 }
 
 fn entries(bytes: &[u8]) -> impl Iterator<Item = Entry<'_>> {
@@ -75,10 +77,10 @@ fn transactions_in(run: &[u8], is_recent: bool) -> Vec<Transaction> {
     transactions
 }
 
-fn records_of(reader: &Reader<Ebm<&dyn Mtd>>, leb: Leb) -> Result<Vec<(Record, bool)>> {
+fn records_of(reader: &Reader<Ebm<&dyn Mtd>>, leb: Leb) -> Result<Vec<Record>> {
     let mut records = Vec::new();
-    reader.each_record(leb, &mut |header, body, is_backup| {
-        records.push((Record { leb, header, body: body.into() }, is_backup))
+    reader.each_record(leb, &mut |header, body, is_lead| {
+        records.push(Record { leb, header, body: body.into(), is_lead })
     })?;
     Ok(records)
 }
@@ -96,7 +98,7 @@ impl Records {
         for &(leb, mapping) in reader.blocks().mapped_blocks()?.iter() {
             let found = records_of(reader, leb)?;
             let own: Vec<u8> =
-                found.iter().filter(|it| !it.1).flat_map(|it| it.0.body.clone()).collect();
+                found.iter().filter(|it| !it.is_lead).flat_map(|it| it.body.clone()).collect();
             blocks.extend((mapping.tag != Tag::Index).then_some(leb));
             match mapping.tag {
                 Tag::Index => in_index.extend(commit_in(&own).map(|record| (leb, record))),
@@ -106,7 +108,7 @@ impl Records {
                 })),
                 Tag::Journal => {
                     journal_blocks.push(leb);
-                    for (record, _) in found {
+                    for record in found {
                         // A later block overrides what a power cut left in an earlier one.
                         records.truncate(
                             records.partition_point(|old| old.header.number < record.header.number),
@@ -154,8 +156,10 @@ impl Records {
 
         // The record's own block may be the one before that of its backup copy.
         let commit_record = records.iter().rposition(|it| it.header.has(COMMIT));
-        let first_block = commit_record
-            .and_then(|at| journal_blocks.iter().position(|leb| *leb == records[at].leb));
+        let first_block = commit_record.map(|at| &records[at]).and_then(|record| {
+            let block = journal_blocks.iter().position(|leb| *leb == record.leb)?;
+            Some(block.saturating_sub(record.is_lead.into()))
+        });
         Ok(Self {
             transactions,
             commit,
@@ -163,7 +167,7 @@ impl Records {
             last_commit_number: commit.number.max(indexed.map_or(0, |it| it.number)),
             has_gap_since_commit: !is_whole,
             blocks_since_commit: journal_blocks
-                .split_off(first_block.unwrap_or(0).saturating_sub(1))
+                .split_off(first_block.unwrap_or(0))
                 .into_iter()
                 .chain(in_index.iter().filter(|it| it.1 == commit && !is_whole).map(|it| it.0))
                 .collect(),

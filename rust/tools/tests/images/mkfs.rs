@@ -100,6 +100,17 @@ fn the_numbers_of_a_nor_chip_give_the_volume_that_its_device_would() {
 }
 
 #[test]
+fn a_small_nor_partition_takes_a_volume_and_the_trees_that_leave_it_room() {
+    let (desk, nor) = (Desk::new(), "glintfs mkfs --force --page-size 256 --block-size 64KiB");
+    desk.expect(&format!("{nor} --size 704KiB image"), 1, "12 are needed, or 768 KiB");
+    desk.expect(&format!("{nor} --size 768KiB image"), 0, "available");
+    desk.expect("glintfs info image", 0, "small-reserves");
+    desk.sh("mkdir tree; cd tree; touch $(seq 600)");
+    desk.expect(&format!("{nor} --size 768KiB --root tree image"), 1, "does not fit");
+    desk.expect(&format!("{nor} --size 1MiB --root tree image"), 0, "600 names");
+}
+
+#[test]
 fn a_new_image_needs_a_geometry() {
     let desk = Desk::new();
     desk.expect("glintfs mkfs image", 1, "needs --page-size");

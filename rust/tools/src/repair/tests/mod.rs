@@ -9,6 +9,7 @@ mod fuzz;
 mod headless;
 mod lost_index;
 mod split_clusters;
+mod tight;
 
 use super::repair;
 use glintfs_core::afs::{FileType, Name, Time};
