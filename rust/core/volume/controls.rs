@@ -43,6 +43,11 @@ impl<M: Mtd> Volume<M> {
         self.store().stop_writing()
     }
 
+    /// The blocks that its files would cost on a tight volume, where a small index costs more.
+    pub fn blocks_when_tight(&self) -> usize {
+        self.store().inspect(|store| store.accounts.blocks_when_tight()) as usize
+    }
+
     /// The optional parts of the format that the volume has.
     pub fn features(&self) -> Features {
         self.store().blocks().features()

@@ -20,4 +20,4 @@ pub use crate::store::Health;
 pub use controls::Volume;
 pub use make::{format, install, FormatOptions};
 pub use mount::{attach, mount, MountOptions, Tuning};
-pub use size::{blocks_when_tight, check_fit, LEAST_BAD_RESERVE};
+pub use size::{check_fit, LEAST_BAD_RESERVE};

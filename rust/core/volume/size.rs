@@ -2,7 +2,6 @@
 
 //! How a volume fits a partition: its reserves, and the least size.
 
-use super::controls::Volume;
 use crate::ebm;
 use crate::error::{Refusal, Result};
 use crate::format::Superblock;
@@ -83,9 +82,4 @@ pub(super) fn check_size(superblock: &Superblock, bad: u32, used: usize) -> Resu
 /// Refuses a number of blocks that is too small for an image which has `used` besides its marker.
 pub fn check_fit(template: Superblock, blocks: u32, used: usize) -> Result<()> {
     check_size(&sized(template, blocks), 0, used)
-}
-
-/// The blocks that a volume's files would cost on a tight one, where a small index costs more.
-pub fn blocks_when_tight<M: Mtd>(volume: &Volume<M>) -> usize {
-    volume.store().inspect(|store| store.accounts.blocks_when_tight()) as usize
 }

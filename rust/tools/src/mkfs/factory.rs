@@ -196,7 +196,7 @@ impl<'a> Factory<'a> {
         let mapped = ebm.mapped_blocks()?;
         let size = (mapped.len() as u64 + 1) * block_size;
         let used = mapped.iter().map(|(leb, _)| leb.index()).fold(mapped.len(), usize::max);
-        let cost = volume::blocks_when_tight(&volume);
+        let cost = volume.blocks_when_tight();
         let fits = |blocks: &u32| {
             let sized =
                 Superblock { geometry: Geometry { blocks: *blocks, ..geometry }, ..template };
