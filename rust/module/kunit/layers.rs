@@ -56,7 +56,7 @@ fn a_read_sees_the_write_buffer() -> Outcome {
     let (ram, content) = (Ram::new()?, noise(1, 1300)?);
     let (reader, start) = (Reader::new(empty_blocks(&ram)?)?, Address { leb: Leb(2), offset: 0 });
     let mut buffer = WriteBuffer::new(Head::Hot, reader.blocks().layout())?;
-    buffer.open(&reader, start.leb);
+    buffer.open(&reader, start.leb, 0);
     buffer.append(&reader, &content)?;
     let mut bytes = Vec::filled(content.len(), 0)?;
     reader.read_bytes(start, &mut bytes)?;
