@@ -162,8 +162,12 @@ fn a_truncation_reaches_only_its_own_mappings(_: &Volume) -> Result<()> {
     assert_eq!(frames(&cut)?, frames(&bystander)?);
     // A debugger's breakpoint makes a private copy.
     open("/proc/self/mem")?.write_all_at(&[0xcc], (cut.as_ptr().addr() + 20 * PAGE) as u64)?;
-    open("b")?.set_len(SIZE as u64)?;
+    open("b")?.set_len(11 * PAGE as u64)?;
     assert_eq!(frames(&bystander)?.len(), LIBRARY / PAGE);
+    // A private copy of a partial page stays, and Linux spares those only in all areas at once.
+    open("b")?.set_len(SIZE as u64)?;
+    assert_eq!(frames(&bystander)?.len(), LIBRARY / PAGE - 1);
+    same_bytes(&loaded(&bystander)?, &content)?;
 
     // Where a load would get SIGBUS, a system call gets EFAULT.
     let mut sink = tempfile::tempfile()?;
