@@ -108,7 +108,8 @@ install_suites() {
 	for crate in pjdfstest@0.2.2 fsx@0.3.2; do
 		grep -qs "^\"${crate/@/ } " "$root/.crates.toml" && continue
 		step "building $crate in $root (once; about a minute)"
-		"$REPO/qemu/cargo.sh" install --locked --root "$root" "$crate"
+		# fsx builds only with an off_t of 64 bits.
+		RUST_LIBC_UNSTABLE_GNU_FILE_OFFSET_BITS=64 "$REPO/qemu/cargo.sh" install --locked --root "$root" "$crate"
 	done
 }
 

@@ -25,7 +25,7 @@ pub struct Guests<'a> {
     suite: &'a Suite,
     flavour: Flavour,
     fs: Fs,
-    /// Holds the guests' copy of their program.
+    /// Holds the guests' copies of their programs and of the module.
     scratch: TempDir,
 }
 
@@ -50,7 +50,7 @@ impl<'a> Guests<'a> {
         }
 
         let workers = setting("JOBS")?.map_or_else(std::thread::available_parallelism, Ok)?;
-        let kit = Kit::build(self.flavour, Some(self.fs))?;
+        let kit = Kit::build(self.flavour, Some(self.fs))?.pinned(self.scratch.path())?;
         kit.copy_program(userspace_tests::PACKAGE, &self.program())?;
         let (jobs, start) = (Mutex::new(jobs.into_iter()), Instant::now());
         let next = || jobs.lock().expect("no holder panics").next();

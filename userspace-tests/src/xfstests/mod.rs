@@ -27,6 +27,8 @@ struct Campaign {
     guest: Guest,
     tree: PathBuf,
     logs: PathBuf,
+    /// The guest's, as `uname -r` gives it.
+    release: String,
     /// How long one test may take.
     patience: Duration,
 }
@@ -44,7 +46,7 @@ pub fn run() -> Result<ExitCode> {
 
     let mut due = Vec::new();
     for name in &names {
-        match (exclusion(name), results.get(name)) {
+        match (exclusion(name, &campaign.release), results.get(name)) {
             (Some(why), _) => results.record(name, Verdict::Excluded(why.into()))?,
             (_, None | Some(Verdict::Excluded(_))) => due.push(name.as_str()),
             (_, Some(Verdict::Failed(_))) if retry_failures == Some(true) => due.push(name),
@@ -67,9 +69,12 @@ pub fn run() -> Result<ExitCode> {
     Ok(if good { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-fn exclusion(name: &str) -> Option<&'static str> {
-    let mut lines = EXCLUDED.lines().filter_map(|line| line.split_once(' '));
-    lines.find(|line| line.0 == name).map(|(_, why)| why.trim())
+fn exclusion(name: &str, release: &str) -> Option<&'static str> {
+    EXCLUDED.lines().find_map(|line| {
+        let (test, why) = line.split_once(' ')?;
+        let (test, only_on) = test.split_once('@').unwrap_or((test, ""));
+        (test == name && release.starts_with(only_on)).then_some(why.trim())
+    })
 }
 
 impl Campaign {
@@ -84,13 +89,14 @@ impl Campaign {
         let logs =
             setting("LOGS")?.unwrap_or_else(|| repo().join("build/xfstests").join(fs.name()));
         let kit = Kit::build(setting("KERNEL")?.unwrap_or(Flavour::Fast), Some(fs))?;
+        let release = fs::read_to_string(kit.kernel_dir.join("include/config/kernel.release"))?;
         let guest = Guest::new(&kit.pinned(&logs)?)
             .cpus(setting("CPUS")?.unwrap_or(1))
             .memory_mib(MEMORY_MIB)
             .nandsim(&setting("NANDSIM")?.unwrap_or_else(|| format!("{NANDSIM_2G} {HALVES}")))
             .exchange(&logs);
         let patience = Duration::from_secs(setting::<u32>("TIMEOUT")?.unwrap_or(900).into());
-        Ok(Self { guest, tree: tree.canonicalize()?, logs, patience })
+        Ok(Self { guest, tree: tree.canonicalize()?, logs, release, patience })
     }
 
     fn command(&self, arguments: &str) -> String {
@@ -154,5 +160,18 @@ impl Campaign {
             judged.push(last.name.into());
         }
         Ok(judged)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_exclusion_can_be_for_one_release() {
+        assert!(exclusion("generic/042", "7.3.8").is_some());
+        assert!(exclusion("generic/633", "6.12.122").is_some());
+        assert_eq!(exclusion("generic/633", "7.3.8"), None);
+        assert_eq!(exclusion("generic/001", "6.12.122"), None);
     }
 }
