@@ -66,7 +66,8 @@ pub trait Page {
     /// Makes the page clean, and forgets its span.
     fn set_clean(&mut self);
 
-    /// Makes the next store through any mapping call [`Cache::map_for_write`](super::Cache).
+    /// Makes the next store through any mapping call [`Cache::map_for_write`](super::Cache). A store
+    /// through a pin that comes after this dirties the page again, even if it is made clean first.
     fn write_protect(&mut self);
 }
 

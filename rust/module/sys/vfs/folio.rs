@@ -6,7 +6,7 @@ use super::RawInode;
 use crate::c;
 use core::cell::Cell;
 use core::marker::PhantomData;
-use core::mem::ManuallyDrop;
+use core::mem::{take, ManuallyDrop};
 use core::num::NonZeroUsize;
 use core::ops::Range;
 use core::ptr::NonNull;
@@ -34,6 +34,8 @@ const FILLED: usize = usize::MAX;
 pub struct LockedFolio<'a> {
     folio: NonNull<c::folio>,
     initialised: Cell<usize>,
+    /// It is dirty, but [`Self::write_protect`] has cleared the flag until it is unlocked.
+    hides_dirty: bool,
     inode: PhantomData<&'a RawInode>,
 }
 
@@ -49,12 +51,14 @@ impl LockedFolio<'_> {
         Self {
             folio,
             initialised: Cell::new(if is_filled { FILLED } else { 0 }),
+            hides_dirty: false,
             inode: PhantomData,
         }
     }
 
     /// Hands the reference and the lock to the caller.
-    pub(super) fn into_raw(self) -> *mut c::folio {
+    pub(super) fn into_raw(mut self) -> *mut c::folio {
+        self.show_dirty();
         ManuallyDrop::new(self).as_raw()
     }
 
@@ -167,7 +171,7 @@ impl LockedFolio<'_> {
     /// Whether it is dirty.
     pub fn is_dirty(&self) -> bool {
         // SAFETY: The folio is valid.
-        unsafe { c::folio_test_dirty(self.as_raw()) }
+        self.hides_dirty || unsafe { c::folio_test_dirty(self.as_raw()) }
     }
 
     /// The value given to the last [`Self::set_dirty`], unless the page has been made clean since.
@@ -188,6 +192,7 @@ impl LockedFolio<'_> {
             }
             c::folio_mark_dirty(self.as_raw());
         }
+        self.hides_dirty = false;
     }
 
     /// Makes it clean and write-protected, and drops its private value.
@@ -196,26 +201,38 @@ impl LockedFolio<'_> {
         // clears the mapping's dirty tag, and the end tells throttled writers of the progress.
         unsafe {
             c::folio_detach_private(self.as_raw());
-            if c::folio_clear_dirty_for_io(self.as_raw()) {
+            if take(&mut self.hides_dirty) || c::folio_clear_dirty_for_io(self.as_raw()) {
                 c::folio_start_writeback(self.as_raw());
                 c::folio_end_writeback(self.as_raw());
             }
         }
     }
 
-    /// Makes the next store through any mapping fault.
+    /// Makes the next store through any mapping fault, and one through a pin dirty the page anew.
     pub fn write_protect(&mut self) {
         // SAFETY: The folio is locked.
         unsafe {
             if c::folio_mkclean(self.as_raw()) != 0 {
                 c::folio_mark_dirty(self.as_raw());
             }
+            // Whoever ends a pin dirties only a page that looks clean. With the flag set, bytes that
+            // came after the caller's copy would be lost in `set_clean`.
+            self.hides_dirty |= self.is_pinned() && c::folio_clear_dirty_for_io(self.as_raw());
+        }
+    }
+
+    #[inline]
+    fn show_dirty(&mut self) {
+        if take(&mut self.hides_dirty) {
+            // SAFETY: The folio is locked.
+            unsafe { c::folio_mark_dirty(self.as_raw()) };
         }
     }
 }
 
 impl Drop for LockedFolio<'_> {
     fn drop(&mut self) {
+        self.show_dirty();
         // SAFETY: The lock and the reference are ours, and this is their last use.
         unsafe {
             c::folio_unlock(self.as_raw());
