@@ -21,7 +21,7 @@ pub const NANDSIM_2G: &str = "id_bytes=0x20,0xa5,0x00,0x15";
 const KERNEL_ARGS: &str = "loglevel=5 printk.devkmsg=on panic=-1 oops=panic \
     softlockup_panic=1 hung_task_panic=1 watchdog_thresh=40 \
     root=root rootfstype=9p rootflags=trans=virtio,version=9p2000.L,msize=262144,noxattr,cache=loose \
-    norandmaps nokaslr pty.legacy_count=0 cryptomgr.notests";
+    norandmaps nokaslr pty.legacy_count=0 cryptomgr.notests proc_mem.force_override=always";
 
 /// Sanity checks, red zones and poison. Owner tracking (`U`) costs a stack walk for each object.
 const DEBUG_KERNEL_ARGS: &str = "slab_debug=FZP vm_debug=-";

@@ -44,6 +44,7 @@ struct Summary<'a> {
 }
 
 /// Takes a stream apart. `None` means that it is not whole.
+#[inline(never)]
 fn parse<'a>(stream: &'a [u8], found: &mut Rescued) -> Result<Option<Summary<'a>>> {
     let (mut decoder, mut summary) = (Decoder(stream), Summary::default());
     while let Some(part) = Part::decode(&mut decoder) {
@@ -67,6 +68,7 @@ fn parse<'a>(stream: &'a [u8], found: &mut Rescued) -> Result<Option<Summary<'a>
 }
 
 /// Keeps the files that have all their runs, and of those what lies within the size.
+#[inline(never)]
 fn whole_files(reserve: &impl Reserve, mut found: Rescued) -> Result<Rescued> {
     sort_by_key(&mut found.files, |file| file.ino);
     sort_by_key(&mut found.runs, |run| (run.ino, run.range.start));

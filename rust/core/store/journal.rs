@@ -69,8 +69,10 @@ impl<B: BlockWrite> Journal<B> {
         limits: Limits,
         tail: Option<&Tail<'_>>,
     ) -> Result<(Self, bool)> {
-        let (recovered, is_whole) = recover(&reader, Self::prepare(&reader, &limits), tail)?;
-        Ok((Self::open(reader, limits, recovered)?, is_whole))
+        let node_size = Self::prepare(&reader, &limits);
+        let mut found = Recovered::empty(&reader, node_size)?;
+        let is_whole = recover(&reader, node_size, tail, &mut found)?;
+        Ok((Self::open(reader, limits, found)?, is_whole))
     }
 
     /// Gives a reader its limits, and returns the size at which index nodes are split.

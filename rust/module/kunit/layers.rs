@@ -3,17 +3,17 @@
 //! Each layer under the Cache, on the kernel's allocator, locks and stack. The host's tests go
 //! deeper; these show that nothing depends on `std`, and show lockdep the order of the locks.
 
-use super::noise;
 use super::ram::Ram;
+use super::{format, noise};
 use glintfs_core::afs::{Afs, FileType, Name, NewInode, Time};
 use glintfs_core::ebm::{self, BlockRead, BlockWrite, Ebm};
 use glintfs_core::format::{Key, Kind, NodeAddress, Tag};
-use glintfs_core::platform::{Shared, Vec};
+use glintfs_core::platform::{Shared, SpareStack, Vec};
 use glintfs_core::store::index::{Edit, Node, Nodes, Tree};
 use glintfs_core::store::log::{Head, WriteBuffer};
 use glintfs_core::store::{self, Journal, Needs, Priority, Reader, Store};
 use glintfs_core::units::{Address, Ino, Leb};
-use glintfs_core::volume::{self, FormatOptions, MountOptions};
+use glintfs_core::volume::{self, MountOptions};
 use glintfs_core::{check, Error, Result, Volume};
 use glintfs_sys::kunit::{ensure, same, Outcome};
 
@@ -27,13 +27,13 @@ glintfs_sys::kunit_suite!("layers":
 
 fn formatted() -> Outcome<Ram> {
     let ram = Ram::new()?;
-    volume::format(&ram, &FormatOptions::default())?;
-    Ok(ram)
+    format(&ram).map(|()| ram)
 }
 
 /// Blocks of which none is mapped.
 fn empty_blocks(ram: &Ram) -> Outcome<Ebm<&Ram>> {
-    Ok(ebm::format(ram, volume::probe(&formatted()?)?, &|_| ())?)
+    let other = formatted()?;
+    Ok(SpareStack::new()?.run(|| ebm::format(ram, volume::probe(&other)?, &|_| ()))?)
 }
 
 fn ebm_keeps_its_map() -> Outcome {
@@ -111,8 +111,9 @@ fn journal_replays_what_was_synced() -> Outcome {
     put(2).and_then(|()| store.sync())?;
     put(3)?;
     drop(store);
-    let store =
-        Journal::mount(Ebm::attach(&ram, ebm::Limits::default())?, store::Limits::default())?;
+    let stack = SpareStack::new()?;
+    let blocks = stack.run(|| Ebm::attach(&ram, ebm::Limits::default()))?;
+    let store = stack.run(|| Journal::mount(blocks, store::Limits::default()))?;
     let has =
         |n| store.view(|items| items.find(key(n)..=key(n), |_, value| Ok(Some(value == b"value"))));
     same([1, 2, 3].map(has), [Ok(Some(true)), Ok(Some(true)), Ok(None)])

@@ -13,7 +13,9 @@ mod platform;
 mod ram;
 mod vfs;
 
-use glintfs_core::platform::Vec;
+use glintfs_core::mtd::Mtd;
+use glintfs_core::platform::{SpareStack, Vec};
+use glintfs_core::volume::{self, FormatOptions};
 use glintfs_sys::kunit::{self, Failed, Outcome};
 use glintfs_sys::mtd::Device;
 
@@ -26,6 +28,11 @@ fn simulated(index: u32) -> Outcome<Device> {
         return Err(Failed::from(format_args!("mtd{index} is not the {name}")));
     }
     Ok(Device::open(index)?)
+}
+
+/// Makes a volume. Like a mount, that needs most of a small stack.
+fn format(mtd: impl Mtd) -> Outcome {
+    Ok(SpareStack::new()?.run(|| volume::format(mtd, &FormatOptions::default()))?)
 }
 
 /// Bytes that do not compress, the same for the same seed.

@@ -2,14 +2,13 @@
 
 //! The VFS wrappers, and the Cache with the page cache as its store.
 
-use super::{noise, simulated};
+use super::{format, noise, simulated};
 use crate::vfs::flash::flash_on;
 use crate::vfs::Glintfs;
 use core::iter::successors;
 use glintfs_core::cache::{Page, PageStore};
 use glintfs_core::platform::Vec;
 use glintfs_core::units::PageNo;
-use glintfs_core::volume::{format, FormatOptions};
 use glintfs_sys::errno::{EINVAL, EIO};
 use glintfs_sys::kunit::{ensure, same, Outcome};
 use glintfs_sys::vfs::{MAX_FILE_SIZE, PAGE_SIZE};
@@ -30,7 +29,7 @@ glintfs_sys::kunit_suite!("vfs":
 const PAGE: i64 = PAGE_SIZE as i64;
 
 fn fresh() -> Outcome<Mount> {
-    format(flash_on(simulated(0)?)?, &FormatOptions::default())?;
+    format(flash_on(simulated(0)?)?)?;
     Ok(Mount::new(c"mtd0")?)
 }
 

@@ -114,7 +114,8 @@ fn generation(volume: &Volume) -> Result<()> {
     };
     sh("touch file; mkdir dir")?;
     for path in ["file", "dir"] {
-        let generation = ask("0x80087601", path)?;
+        // The number holds the size of a `long`.
+        let generation = ask(&format!("0x800{}7601", size_of::<usize>()), path)?;
         assert_ne!(generation, "0");
         volume.cycle()?;
         assert_eq!(ask("0x80047601", path)?, generation);

@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::{MetadataExt, symlink};
 
 use anyhow::{Context, Result, ensure};
-use rustix::fs::{Dir, DirEntry, FileType, Mode, OFlags};
+use rustix::fs::{Dir, DirEntry, FileType, Mode, OFlags, SeekFrom};
 use rustix::io::Errno;
 
 use crate::support::*;
@@ -106,10 +106,11 @@ fn positions_outlast_a_remount(volume: &Volume) -> Result<()> {
     // What `getdents` of a 32-bit caller needs.
     assert!(entries.iter().all(|it| i32::try_from(it.offset()).is_ok() && it.ino() < 1 << 32));
     volume.cycle()?;
-    let mut dir = open_dir(".")?;
+    let dir = File::open(".")?;
     for pair in entries.windows(2).rev().step_by(7) {
-        dir.seek(pair[0].offset())?;
-        assert_eq!(name(&dir.read().context("the directory ends early")??), name(&pair[1]));
+        rustix::fs::seek(&dir, SeekFrom::Start(pair[0].offset().try_into()?))?;
+        let next = Dir::new(dir.try_clone()?)?.next().context("the directory ends early")??;
+        assert_eq!(name(&next), name(&pair[1]));
     }
     Ok(())
 }

@@ -107,7 +107,7 @@ fn a_store_after_a_flush_is_kept(volume: &Volume) -> Result<()> {
 
 fn stores_past_the_end_are_dropped(volume: &Volume) -> Result<()> {
     let file = write_synced("file", &[1; 100])?;
-    map_shared(&file, PAGE)?.as_volatile_slice().write_slice(&[2; PAGE], 0)?;
+    sh("xfs_io -c 'mmap 0 4k' -c 'mwrite -S 2 0 4k' file")?;
     file.sync_all()?;
     file.set_len(2 * PAGE as u64)?;
     drop(file);

@@ -8,7 +8,7 @@ use crate::error::{Refusal, Result};
 use crate::format::record::{BACKUP_HEADER, FOOTER};
 use crate::format::rescue::Tail;
 use crate::format::{Decoder, LifetimeStats, Tag};
-use crate::platform::Boxed;
+use crate::platform::{Boxed, SpareStack};
 use crate::store::log::{BlockKind, BlockUsage, Head, Log, LogLength};
 use crate::store::read::{max_record_body, Reader};
 use crate::store::state::{replay, Entry, Replayed, State};
@@ -43,6 +43,7 @@ pub(crate) struct Recovered {
 
 impl Recovered {
     /// A store with no items and no blocks.
+    #[inline(never)]
     pub(crate) fn empty<B: BlockRead>(reader: &Reader<B>, node_size: u32) -> Result<Self> {
         let layout = reader.layout();
         Ok(Self {
@@ -55,14 +56,15 @@ impl Recovered {
     }
 }
 
-/// Finds and replays the journal, and then the `tail` that safe sync saved. Also says whether nothing
-/// is missing, of the journal or of the tail.
+/// Finds and replays the journal, and then the `tail` that safe sync saved, into an empty `found`.
+/// Says whether nothing is missing, of the journal or of the tail.
 #[inline(never)]
 pub(crate) fn recover<B: BlockRead>(
     reader: &Reader<B>,
     node_size: u32,
     tail: Option<&Tail<'_>>,
-) -> Result<(Recovered, bool)> {
+    found: &mut Recovered,
+) -> Result<bool> {
     let mut stream = Stream::read(reader, None)?;
     let is_on_flash =
         |tail: &&Tail<'_>| stream.end.is_some_and(|end| end.0.number > tail.last_record);
@@ -73,7 +75,6 @@ pub(crate) fn recover<B: BlockRead>(
         }
     }
 
-    let mut found = Recovered::empty(reader, node_size)?;
     if let Some((header, len)) = stream.end {
         found.hot_log.resume(header, &stream.entries[stream.entries.len() - len..])?;
     }
@@ -81,16 +82,17 @@ pub(crate) fn recover<B: BlockRead>(
         found.hot_log.resume_tail(tail)?;
         add_tail(reader, tail, &mut stream)?;
     }
-    let condition = replay_stream(reader, &stream, node_size, &mut found)?;
+    let condition = replay_stream(reader, &stream, node_size, found)?;
     if condition == Condition::Incomplete {
         reader.blocks().log(format_args!("the journal is incomplete; showing an earlier state"));
     }
     classify_blocks(reader.blocks(), &stream.blocks, &mut found.usage);
     found.aftermath = Aftermath { condition, unmarked_end: stream.unmarked_end, has_tail };
-    Ok((found, condition != Condition::Incomplete && has_tail == tail.is_some()))
+    Ok(condition != Condition::Incomplete && has_tail == tail.is_some())
 }
 
 /// The journal that a tail continues, if it is all there and the tail fits on to it.
+#[inline(never)]
 fn read_up_to<B: BlockRead>(reader: &Reader<B>, tail: &Tail<'_>) -> Result<Option<Stream>> {
     let stream = Stream::read(reader, Some(tail.last_record))?;
     let (layout, blocks) = (reader.layout(), reader.blocks());
@@ -144,7 +146,8 @@ fn replay_stream<B: BlockRead>(
     found.state = State::at(&newer.or(logged).ok_or(Refusal::NoJournal)?, node_size);
     let Replayed { stats, entry_bytes, ends_early } = match newer {
         Some(_) => Replayed::default(),
-        None => replay(reader, &mut found.state, &mut found.usage, entries)?,
+        None => SpareStack::new()?
+            .run(|| replay(reader, &mut found.state, &mut found.usage, entries))?,
     };
     found.stats = stats;
     found.hot_log.set_length(LogLength { records: stream.records, entry_bytes });

@@ -62,6 +62,7 @@ fn tagged<B: BlockRead>(blocks: &B, tag: Tag) -> Result<Vec<(Seq, Leb)>> {
 }
 
 /// The last commit that wrote nodes, from the copy of its entry in the index blocks.
+#[inline(never)]
 pub(super) fn last_indexed_commit<B: BlockRead>(reader: &Reader<B>) -> Result<Option<CommitPoint>> {
     let mut records = Records::new(reader)?;
     for &(_, leb) in tagged(reader.blocks(), Tag::Index)?.iter().rev() {

@@ -60,7 +60,8 @@ void glintfs_call_on_workqueue(struct workqueue_struct *queue, void (*function)(
 	};
 
 	init_completion(&call.done);
-	INIT_WORK_ONSTACK(&call.work, make_deputed_call);
+	/* Nothing flushes the work. As one lock, it would tie each queue to those that its calls destroy. */
+	INIT_WORK_ONSTACK_KEY(&call.work, make_deputed_call, &__lockdep_no_validate__);
 	queue_work(queue, &call.work);
 	wait_for_completion(&call.done);
 	destroy_work_on_stack(&call.work);

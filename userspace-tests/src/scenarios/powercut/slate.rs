@@ -76,7 +76,8 @@ impl Write for Pen {
         let memory = self.memory.as_volatile_slice();
         memory.write_slice(text, TEXT_AT + self.written).map_err(io::Error::other)?;
         self.written += text.len();
-        memory.store(self.written as u64, 0, Ordering::Release).map_err(io::Error::other)?;
+        // The guests are little-endian, so with 32 bits this is the lower half.
+        memory.store(self.written, 0, Ordering::Release).map_err(io::Error::other)?;
         Ok(text.len())
     }
 

@@ -37,7 +37,9 @@ impl Weather {
             ],
             // Reclaim starts a quarter above this mark, and so after a little more is used.
             Self::Pressure => {
-                vec![("min_free_kbytes", proc_number("meminfo", "MemFree:")? * 78 / 100)]
+                // The mark does not count high memory.
+                let free = |kind| proc_number("meminfo", kind);
+                vec![("min_free_kbytes", free("LowFree:").or(free("MemFree:"))? * 78 / 100)]
             }
             Self::Calm | Self::Database => vec![],
         };
