@@ -12,7 +12,7 @@ use glintfs_core::store::Store;
 use glintfs_core::units::{Address, Geometry, Ino, Leb, Peb};
 use glintfs_core::volume::{FormatOptions, Tuning};
 use glintfs_core::{Afs, Error, Mtd};
-use glintfs_model::chip::{Chip, Image};
+use glintfs_model::chip::{Chip, Image, Operation, Step, Tear};
 use glintfs_model::explore::for_each_cut;
 use glintfs_model::random::Random;
 
@@ -88,10 +88,40 @@ fn no_map_is_made_before_an_earlier_release_is_sure_to_see_the_bit() {
 }
 
 #[test]
+fn a_cut_in_the_test_of_a_leading_block_leaves_none_half_erased() {
+    let (rig, bytes) = in_use();
+    let enable = |failures: &[(usize, Tear)]| {
+        let rig = Rig::mount(rig.chip.fork(), Tuning::default());
+        failures.iter().for_each(|&(at, tear)| rig.chip.fail_change_after(at as u64, tear));
+        let before = rig.chip.record();
+        rig.fs.enable(Features::SHARED_MAPS).unwrap();
+        (before, rig.chip.take_recording())
+    };
+    let first_page = |steps: &[Step], nth| {
+        let is_it = |at: &usize| matches!(steps[*at].operation, Operation::Program(Peb(7), 0, _));
+        (0..steps.len()).filter(is_it).nth(nth).unwrap()
+    };
+    // The block's new header fails, and then the one after its torture, though that one lands.
+    let mut failures = vec![(first_page(&enable(&[]).1, 0), Tear::Unreadable)];
+    failures.push((first_page(&enable(&failures).1, 2), Tear::Whole));
+    let (before, steps) = enable(&failures);
+    let check = |image: Image| {
+        let rig = Rig::mount(Chip::from(image), Tuning::default());
+        for _ in 0..8 {
+            rig.put("new", &bytes);
+            rig.remove("new");
+        }
+        rig.assert_holds("old", &bytes);
+        Ok(())
+    };
+    for_each_cut(before, &steps, check).unwrap();
+}
+
+#[test]
 fn no_incompatible_bit_is_set_unasked() {
     let (mut rig, bytes) = in_use();
     for round in 0..30 {
-        rig.chip.fail_change_after(round, glintfs_model::chip::Tear::Unreadable);
+        rig.chip.fail_change_after(round, Tear::Unreadable);
         rig.remove("old");
         rig.put("old", &bytes);
         rig.remount();
