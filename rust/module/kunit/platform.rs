@@ -114,7 +114,7 @@ fn numbers_of_64_bits_divide_and_print() -> Outcome {
     let mut text = glintfs_sys::log::Text::new(&mut buffer);
     core::fmt::write(
         &mut text,
-        format_args!("{large} {negative} {:>3} {:?}", large - large, 0..divisor),
+        format_args!("{large} {negative} {:>3} {:?}", large - u64::MAX, 0..divisor),
     )?;
     same(text.as_bytes(), b"18446744073709551615 -9223372036854775808   0 0..10000000019")
 }

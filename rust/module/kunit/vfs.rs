@@ -20,6 +20,7 @@ glintfs_sys::kunit_suite!("vfs":
     a_file_survives_a_remount,
     blank_flash_is_refused,
     pages_keep_their_spans,
+    a_page_that_direct_io_holds_loses_no_store,
     dirty_pages_are_found_in_order,
     discarding_zeroes_the_edges,
     unwritten_bytes_of_a_new_page_are_zero,
@@ -74,6 +75,28 @@ fn pages_keep_their_spans() -> Outcome {
     same(span(0), Some(Some(0..PAGE as u32)))?;
     file.sync()?;
     same([0, 1, 2].map(span), [Some(None), Some(None), None])
+}
+
+fn a_page_that_direct_io_holds_loses_no_store() -> Outcome {
+    let mount = fresh()?;
+    let file = mount.open(c"file")?;
+    let page = || file.inode().find_folio(0).ok_or("the page is gone");
+    let span = || file.inode().data().file.store().find(PageNo(0))?.span();
+    file.write(0, &noise(1, PAGE_SIZE)?)?;
+    file.sync()?;
+    page()?.note_writable_mapping();
+    let _held = file.inode().read_folio(0, || 1)?;
+    file.write(5, &[1])?;
+    same(span().map(|it| it.start..it.end), Some(0..PAGE as u32))?;
+    file.sync()?;
+
+    // The I/O ends between the two halves of a flush.
+    let mut page = page()?;
+    page.dirty_unless_flagged();
+    page.write_protect();
+    page.dirty_unless_flagged();
+    page.set_clean();
+    ensure(page.is_dirty())
 }
 
 fn dirty_pages_are_found_in_order() -> Outcome {

@@ -183,6 +183,21 @@ void glintfs_i_mmap_lock_read(struct address_space *mapping) { i_mmap_lock_read(
 void glintfs_i_mmap_unlock_read(struct address_space *mapping) { i_mmap_unlock_read(mapping); }
 
 /*
+ * Whether someone may store to a locked folio unannounced. Direct I/O over NFS holds a plain
+ * reference and no pin, so any that is not accounted for counts once a mapping could write.
+ */
+bool glintfs_folio_may_be_held_for_stores(struct folio *folio)
+{
+	int references = folio_ref_count(folio);
+	int of_cache_and_caller = 2;
+
+	/* What a holder stored before it let go is seen after this. */
+	smp_rmb();
+	return folio_test_checked(folio) &&
+	       references > of_cache_and_caller + folio_test_private(folio) + folio_mapcount(folio);
+}
+
+/*
  * Whether the fault may be for a uprobe that is being set in a new area. Its removal searches only
  * the inode's own address_space, and a breakpoint that is left behind kills the process.
  * FAULT_FLAG_INSTRUCTION marks the remote faults that text.rs takes itself.
@@ -242,7 +257,7 @@ unsigned long glintfs_folio_pfn(struct folio *folio) { return folio_pfn(folio); 
 void *glintfs_kmap_local_folio(struct folio *folio) { return kmap_local_folio(folio, 0); }
 void *glintfs_kmap_local_valid_pfn(unsigned long pfn) { return pfn_valid(pfn) ? kmap_local_page(pfn_to_page(pfn)) : NULL; }
 void glintfs_kunmap_local(void *address) { kunmap_local(address); }
-bool glintfs_folio_maybe_dma_pinned(struct folio *folio) { return folio_maybe_dma_pinned(folio); }
+void glintfs_folio_note_writable_mapping(struct folio *folio) { folio_set_checked(folio); }
 void glintfs_folio_get(struct folio *folio) { folio_get(folio); }
 void glintfs_folio_put(struct folio *folio) { folio_put(folio); }
 bool glintfs_folio_test_dirty(struct folio *folio) { return folio_test_dirty(folio); }

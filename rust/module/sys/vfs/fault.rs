@@ -54,7 +54,8 @@ callbacks! {
             c::filemap_invalidate_unlock_shared(inode.mapping());
             c::sb_end_pagefault(inode.super_block().as_raw());
             match result {
-                Ok(Some(locked)) if locked.as_raw() == folio => {
+                Ok(Some(mut locked)) if locked.as_raw() == folio => {
+                    locked.note_writable_mapping();
                     c::folio_put(locked.into_raw());
                     c::VM_FAULT_LOCKED
                 }

@@ -162,10 +162,27 @@ impl LockedFolio<'_> {
         unsafe { c::folio_pfn(self.as_raw()) }
     }
 
-    /// Whether someone may have pinned it, to store to it later.
+    /// Says that a mapping may write to it, and so may whoever gets the page from that mapping.
+    pub fn note_writable_mapping(&mut self) {
+        // SAFETY: The folio is valid.
+        unsafe { c::folio_note_writable_mapping(self.as_raw()) }
+    }
+
+    /// Whether someone may hold it, to store to it later.
     pub fn is_pinned(&self) -> bool {
         // SAFETY: The folio is valid.
-        unsafe { c::folio_maybe_dma_pinned(self.as_raw()) }
+        unsafe { c::folio_may_be_held_for_stores(self.as_raw()) }
+    }
+
+    /// Does what direct I/O does when it has stored to the page.
+    #[cfg(GLINTFS_KUNIT)]
+    pub fn dirty_unless_flagged(&self) {
+        // SAFETY: The folio is locked.
+        unsafe {
+            if !c::folio_test_dirty(self.as_raw()) {
+                c::folio_mark_dirty(self.as_raw());
+            }
+        }
     }
 
     /// Whether it is dirty.
