@@ -288,6 +288,7 @@ static int testnand_erase(struct mtd_info *mtd, struct erase_info *erase)
 			erase_block(victim(chip), at, leaves);
 			cut_power(chip);
 		}
+		fault_delay_erase();
 		outcome = fault_outcome(block_of(chip, at), true);
 		erase_block(chip, at, outcome.progress);
 		if (outcome.progress == WHOLE)

@@ -4,6 +4,7 @@
  * changed at any time, and strikes every chip.
  */
 #include <linux/bitmap.h>
+#include <linux/delay.h>
 #include <linux/module.h>
 
 #include "testnand.h"
@@ -134,6 +135,10 @@ static bool hide_ecc;
 module_param(hide_ecc, bool, 0644);
 MODULE_PARM_DESC(hide_ecc, "The out-of-band area always reads as erased, as with on-die ECC");
 
+static unsigned int erase_ms;
+module_param(erase_ms, uint, 0644);
+MODULE_PARM_DESC(erase_ms, "An erase sleeps for this long");
+
 static bool is_due(atomic_t *countdown)
 {
 	return atomic_dec_if_positive(countdown) == 0;
@@ -202,6 +207,14 @@ bool fault_fades(u32 block)
 bool fault_hides_ecc(void)
 {
 	return READ_ONCE(hide_ecc);
+}
+
+void fault_delay_erase(void)
+{
+	unsigned int ms = READ_ONCE(erase_ms);
+
+	if (ms)
+		msleep(ms);
 }
 
 void fault_note_erased(u32 block)

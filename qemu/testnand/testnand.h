@@ -63,6 +63,7 @@ bool fault_calls_bad(u32 block);
 bool fault_loses_mark(u32 block);
 bool fault_fades(u32 block);
 bool fault_hides_ecc(void);
+void fault_delay_erase(void);
 void fault_note_erased(u32 block);
 
 #endif

@@ -64,7 +64,9 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
             let start = share.range.start.next_multiple_of(Self::PAGE);
             let pages = Self::locate(start).0..Self::locate(share.range.end.min(truncation)).0;
             let (first, within) = Self::locate(share.offset + (start - share.range.start));
-            if !pages.is_empty() && within == 0 {
+            // A frozen object keeps its source's offsets, which a 32-bit page cache may not reach.
+            let end = first.0 + pages.end.0.saturating_sub(pages.start.0);
+            if !pages.is_empty() && within == 0 && usize::try_from(end).is_ok() {
                 return Ok(Some((pages, share.object.as_frozen_file(), first)));
             }
             from = share.range.end;

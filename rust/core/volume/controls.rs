@@ -28,6 +28,7 @@ impl<M: Mtd> Volume<M> {
         if blocks.is_unclaimed() {
             check_size(blocks.superblock(), blocks.wear().bad, blocks.mapped_blocks()?.len())?;
         }
+        self.await_randomness_for(self.features())?;
         // Later orphans may be open, and go when they are closed.
         if !self.store().start_writing()? && !self.has_rescue() {
             return Ok(());
@@ -69,11 +70,14 @@ impl<M: Mtd> Volume<M> {
         if had.contains(features) && !is_unfinished {
             return Ok(());
         }
-        // No signal reaches the writer where it runs on a spare stack.
-        if (had | features).contains(Features::OWN_SECRET) && !has_secret && !wait_for_seed() {
-            return Err(Error::Interrupted);
-        }
+        self.await_randomness_for(had | features)?;
         self.store().add_features(features)
+    }
+
+    /// Waits here if the writer will draw a secret. On a spare stack no signal would end its wait.
+    fn await_randomness_for(&self, features: Features) -> Result<()> {
+        let is_due = features.contains(Features::OWN_SECRET) && self.store().own_secret().is_none();
+        (!is_due || wait_for_seed()).then_some(()).ok_or(Error::Interrupted)
     }
 
     /// Whether it shows a rescue that no writable mount has replayed yet.

@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::{FileExt, MetadataExt};
 
 use anyhow::{Context, Result, ensure};
-use rustix::fs::{FallocateFlags, SeekFrom, fallocate, seek};
+use rustix::fs::{FallocateFlags, SeekFrom, copy_file_range, fallocate, seek};
 use rustix::io::Errno;
 
 use crate::support::*;
@@ -13,6 +13,8 @@ use crate::volume::Volume;
 pub fn cases() -> Vec<super::Case> {
     named![
         far_offsets,
+        no_file_grows_past_the_largest,
+        a_clone_of_5_gib,
         seek_hole_and_data,
         fiemap,
         punch_and_zero,
@@ -22,15 +24,17 @@ pub fn cases() -> Vec<super::Case> {
 }
 
 const M: u64 = MIB as u64;
+const LARGEST_FILE: u64 = if usize::BITS == 32 { (1 << 44) - 4096 } else { i64::MAX as u64 };
 
 fn far_offsets(volume: &Volume) -> Result<()> {
-    let offsets = [(1 << 31) - 2, (1 << 32) - 2, (1 << 44) - 2, (1 << 62) + 1];
-    for at in offsets {
+    let mut offsets = vec![(1 << 31) - 2, (1 << 32) - 2, (1 << 44) - 2, (1 << 62) + 1];
+    offsets.retain(|at| *at < LARGEST_FILE);
+    for &at in &offsets {
         open("file")?.write_all_at(&u64::to_le_bytes(at), at)?;
     }
-    open("largest")?.set_len(i64::MAX as u64)?;
+    open("largest")?.set_len(LARGEST_FILE)?;
     volume.cycle()?;
-    assert_eq!(fs::metadata("largest")?.len(), i64::MAX as u64);
+    assert_eq!(fs::metadata("largest")?.len(), LARGEST_FILE);
     fs::remove_file("largest")?;
     let file = open("file")?;
     for at in offsets {
@@ -38,6 +42,46 @@ fn far_offsets(volume: &Volume) -> Result<()> {
     }
     ensure!(file.metadata()?.blocks() * 512 < M, "the holes take room");
     Ok(file.set_len(1 << 33)?)
+}
+
+fn no_file_grows_past_the_largest(volume: &Volume) -> Result<()> {
+    let source = write_synced("source", &noise(1, 2 * PAGE))?;
+    let file = open("file")?;
+    file.write_all_at(b"z", LARGEST_FILE - 1)?;
+    let (last_page, page) = (LARGEST_FILE.next_multiple_of(4096) - 4096, PAGE as u64);
+    fails_with(fallocate(&file, FallocateFlags::empty(), last_page, 2 * page), Errno::FBIG);
+    fails_with(fallocate(&file, FallocateFlags::INSERT_RANGE, 0, page), Errno::FBIG);
+    // With 64 bits, a larger offset is negative.
+    if cfg!(target_pointer_width = "32") {
+        fails_with(file.write_at(b"z", LARGEST_FILE), Errno::FBIG);
+        fails_with(file.set_len(LARGEST_FILE + 1), Errno::FBIG);
+        let (mut from, mut to) = (0, LARGEST_FILE);
+        let copied = copy_file_range(&source, Some(&mut from), &file, Some(&mut to), PAGE);
+        fails_with(copied, Errno::FBIG);
+    }
+    drop((source, file));
+    volume.cycle_and_check()?;
+    assert_eq!(fs::metadata("file")?.len(), LARGEST_FILE);
+    assert_eq!(read_at(&open("file")?, LARGEST_FILE - 2, 2)?, b"\0z");
+    Ok(fs::remove_file("file")?)
+}
+
+/// The length does not fit in the result of a 32-bit system call.
+fn a_clone_of_5_gib(volume: &Volume) -> Result<()> {
+    let offsets = [0, 1 << 31, 1 << 32, 5 << 30];
+    for at in offsets {
+        open("file")?.write_all_at(&noise(at, PAGE), at)?;
+    }
+    reflink("file", "whole")?;
+    sh("xfs_io -f -c 'reflink file 0 0 5242884k' range")?;
+    volume.cycle()?;
+    for name in ["whole", "range"] {
+        assert_eq!(fs::metadata(name)?.len(), fs::metadata("file")?.len());
+        for at in offsets {
+            same_bytes(&read_at(&open(name)?, at, PAGE)?, &noise(at, PAGE))?;
+        }
+    }
+    Ok(["file", "whole", "range"].into_iter().try_for_each(fs::remove_file)?)
 }
 
 /// Data in the second and fourth of five MiB.

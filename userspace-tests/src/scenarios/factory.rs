@@ -19,7 +19,8 @@ pub fn scenarios() -> Vec<Scenario> {
         written_by_nandwrite,
         written_by_glintfs_flash,
         blank_pages_are_not_programmed_again,
-        each_device_gets_its_own_secret
+        each_device_gets_its_own_secret,
+        a_slow_claim_is_no_hang
     ]
 }
 
@@ -94,5 +95,18 @@ fn each_device_gets_its_own_secret(bench: &Bench) -> Result<()> {
         xfs_io -x -c shutdown $MNT; flash umount; flash check; flash mount; has_own
         test "$(order b)" != "$first"; test $(<$MNT/old) = content; ls $MNT/a/{1..20} >/dev/null
         flash umount; flash check"#;
+    bench.run_on("2K,32K,64", script)
+}
+
+/// A BMC panics at a hung task, and erasing all of its NOR takes minutes.
+fn a_slow_claim_is_no_hang(bench: &Bench) -> Result<()> {
+    let script = r#"set -eu; cd /dev/shm; mkdir tree; echo content >tree/file
+        glintfs mkfs -q --root tree --page-size 2048 --block-size 32KiB image
+        flash format; flash mount; head -c 900K /dev/urandom >$MNT/earlier; flash umount
+        flash_erase -q /dev/mtd0 0 $(($(stat -c %s image) / 32768)); nandwrite -qp /dev/mtd0 image
+        echo 200 >/sys/module/testnand/parameters/erase_ms
+        echo 4 >/proc/sys/kernel/hung_task_timeout_secs
+        echo 1 >/proc/sys/kernel/hung_task_check_interval_secs
+        SECONDS=0; flash mount; test $SECONDS -ge 8; test $(<$MNT/file) = content"#;
     bench.run_on("2K,32K,64", script)
 }

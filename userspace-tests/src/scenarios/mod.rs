@@ -96,6 +96,7 @@ pub fn run_step(name: &str, args: &[&str]) -> Result<()> {
         lifecycle::steps(),
         shapes::steps(),
         faults::steps(),
+        fixtures::steps(),
         forged::steps(),
         memory::steps(),
         nfs::steps(),

@@ -63,7 +63,9 @@ void glintfs_call_on_workqueue(struct workqueue_struct *queue, void (*function)(
 	/* Nothing flushes the work. As one lock, it would tie each queue to those that its calls destroy. */
 	INIT_WORK_ONSTACK_KEY(&call.work, make_deputed_call, &__lockdep_no_validate__);
 	queue_work(queue, &call.work);
-	wait_for_completion(&call.done);
+	/* A call can erase for minutes. Waking keeps this task from counting as hung; the worker still can. */
+	while (!wait_for_completion_timeout(&call.done, HZ / 2))
+		;
 	destroy_work_on_stack(&call.work);
 }
 
