@@ -28,7 +28,7 @@ help:
 	@echo 'make panics   200 panics under load, which must lose nothing'
 	@echo 'make faults   crash the kernel with injected faults, and count what is lost'
 	@echo 'make xfstests XFSTESTS=<a built tree>; also make pjdfstest, make fsx, make stress'
-	@echo 'make bench    flash time, CPU time and space, beside UBIFS and JFFS2'
+	@echo 'make bench    flash time, CPU time and space, beside UBIFS and JFFS2; with BOARD=, on that board'
 	@echo 'make image    a system with its root on glintfs, for QEMU'
 	@echo 'make deb      a Debian package of the tools'
 	@echo 'make packages install that, the packaged crates and the git URL elsewhere, and try them'
@@ -46,7 +46,9 @@ suites:
 run: setup
 	@$(RUN) glintfs-runner
 
-board: export ARCH ?= $(if $(filter virt,$(BOARD)),arm64,arm)
+ARCH_OF_BOARD := $(if $(filter virt,$(BOARD)),arm64,arm)
+
+board: export ARCH ?= $(ARCH_OF_BOARD)
 board: setup
 	@$(RUN) glintfs-runner -- board
 
@@ -66,6 +68,9 @@ kunit lint powercut boards panics faults xfstests stress bench: setup
 test kunit lint soak powercut boards panics faults xfstests pjdfstest fsx stress:
 	@$(RUN) glintfs-tasks -- $@
 
+ifdef BOARD
+bench: export ARCH ?= $(ARCH_OF_BOARD)
+endif
 bench:
 	@$(RUN) glintfs-bench
 

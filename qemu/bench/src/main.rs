@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+mod boards;
 mod chart;
 mod clones;
 mod content;
@@ -69,7 +70,10 @@ const PRELOAD: &str = r#"export LC_ALL=C PATH=/usr/sbin:/usr/bin
 
 fn main() -> Result<ExitCode> {
     match &std::env::args().skip(1).collect::<Vec<_>>()[..] {
-        [] => run(),
+        [] => match setting("BOARD")? {
+            Some(model) => boards::run(model).map(|()| ExitCode::SUCCESS),
+            None => run(),
+        },
         [verb, row, options] if verb == "measure" => {
             measure(row, options).map(|()| ExitCode::SUCCESS)
         }

@@ -71,6 +71,7 @@ fn offsets_beyond_a_32_bit_page_cache(bench: &Bench) -> Result<()> {
     let range = FAR..FAR + FAR_BYTES as u64;
     volume.remap(&Remap { source, range, target, offset: 0, now: None })?;
     volume.make_read_only()?;
+    fs::create_dir_all(bench.exchange)?;
     fs::write(bench.exchange.join("image"), chip.snapshot().bytes()?)?;
 
     let script = "set -e; busybox modprobe mtdram total_size=2048 erase_size=16

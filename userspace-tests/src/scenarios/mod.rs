@@ -23,6 +23,7 @@ pub mod powercut;
 mod rig;
 mod root;
 mod shapes;
+mod stacks;
 mod upkeep;
 
 use std::fs;
@@ -39,6 +40,7 @@ pub fn quick() -> Vec<Scenario> {
     let modules = [
         powercut::scenarios(),
         powercut::board::scenarios(),
+        stacks::scenarios(),
         kills::scenarios(),
         panics::scenarios(),
         endurance::scenarios(),

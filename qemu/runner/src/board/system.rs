@@ -1,16 +1,34 @@
 //! Makes a board's system: the images on its chip, and what a boot loader would bring.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
 use super::Board;
 use super::model::{self, Model, READ_ONLY, VOLUME};
-use crate::{Fs, build_tool_for_host, repo};
+use crate::repo;
 
-const LIBRARIES: &str = "ld-linux*.so.? libc.so.6 libm.so.6 libgcc_s.so.1";
+fn libraries_in(root: &Path) -> Result<PathBuf> {
+    let mut directories = fs::read_dir(root.join("usr/lib"))?.flatten().map(|it| it.path());
+    directories.find(|it| it.join("libc.so.6").exists()).context("the board has no C library")
+}
+
+/// Copies the libraries that `program` needs, and those that they need.
+fn copy_libraries(program: &Path, from: &Path, to: &Path) -> Result<()> {
+    let listed = Command::new("readelf").arg("--dynamic").arg(program).output()?;
+    ensure!(listed.status.success(), "{listed:?}");
+    let text = String::from_utf8(listed.stdout)?;
+    let needed = text.lines().filter(|line| line.contains("(NEEDED)"));
+    for name in needed.filter_map(|line| line.split_once('[')?.1.strip_suffix(']')) {
+        if !to.join(name).exists() {
+            fs::copy(from.join(name), to.join(name)).with_context(|| name.to_owned())?;
+            copy_libraries(&to.join(name), from, to)?;
+        }
+    }
+    Ok(())
+}
 
 pub(super) fn install(board: &Board, programs: &[&Path]) -> Result<()> {
     let foreign = board.kit.foreign_root.as_ref().context("the board has no programs")?;
@@ -36,15 +54,18 @@ pub(super) fn install(board: &Board, programs: &[&Path]) -> Result<()> {
     if board.model == Model::Virt {
         sh("rm -rf root/glintfs.ko root/lib/modules")?;
     }
-    sh(&format!(r#"to=$PWD/root/lib; cd "$FOREIGN"/usr/lib/*-linux-gnu*/; cp {LIBRARIES} "$to""#))?;
-    for program in board.kit.tool.as_deref().iter().chain(programs) {
+    // It can report the depth of the stacks.
+    fs::copy(&board.kit.testnand, board.path("root/testnand.ko"))?;
+    let xfs_io = foreign.join("usr/sbin/xfs_io");
+    for program in board.kit.tool.as_deref().iter().chain(programs).chain([&&*xfs_io]) {
         let name = program.file_name().context("a program has no name")?;
         fs::copy(program, board.path("root/usr/sbin").join(name))?;
+        copy_libraries(program, &libraries_in(foreign)?, &board.path("root/lib"))?;
     }
 
     let tree = if board.model == Model::Virt { "root" } else { "empty" };
-    if board.fs()? == Fs::Glintfs {
-        let mut mkfs = Command::new(build_tool_for_host()?);
+    if let Some(tool) = &board.host_tool {
+        let mut mkfs = Command::new(tool);
         mkfs.args(["mkfs", "--quiet", "--all-root", "--root", tree, "image"]);
         let size = board.partitions[0].size;
         let geometry = [("--page-size", page), ("--block-size", sector), ("--size", size)];
@@ -57,7 +78,7 @@ pub(super) fn install(board: &Board, programs: &[&Path]) -> Result<()> {
     }
     if board.model == Model::Ast2600 {
         fs::write(board.path("partitions.dtsi"), model::as_nodes(&board.partitions))?;
-        sh(r#"mksquashfs root image -all-root -noappend -quiet -no-progress -noD -noF
+        sh(r#"mksquashfs root image -all-root -noappend -quiet -no-progress
             cpp -nostdinc -undef -x assembler-with-cpp -D__DTS__ -I . -I "$KERNEL"/source/include \
                 -I "$KERNEL"/source/arch/arm/boot/dts "$REPO"/qemu/board/ast2600-evb.dts |
                 "$KERNEL"/scripts/dtc/dtc -q -o dtb"#)?;

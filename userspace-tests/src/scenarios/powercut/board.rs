@@ -123,7 +123,7 @@ fn judge(boot: u64) -> Result<()> {
     Ok(())
 }
 
-/// Arguments: the number of the boot, and `work` or `stop`. The board has run fsck.
+/// Arguments: the number of the boot, and `work` or `stop`.
 pub fn boot_and_work(args: &[&str]) -> Result<()> {
     let &[boot, then] = args else { bail!("two arguments are needed") };
     let boot: u64 = boot.parse()?;

@@ -1,0 +1,43 @@
+//! The depth of the kernel's stacks where most is on them: overlayfs above, a real driver below, and
+//! reclaim beside. The runner fails a guest whose log shows too little left.
+
+use anyhow::{Result, ensure};
+use glintfs_runner::{Arch, Board, Flavour, Model};
+
+use super::{Bench, Scenario};
+
+pub fn scenarios() -> Vec<Scenario> {
+    match Arch::chosen() {
+        Ok(Arch::Arm) => named![on_a_bmc_that_is_short_of_memory],
+        _ => Vec::new(),
+    }
+}
+
+/// Works in the overlay until the volume has been written over, while a reader keeps the memory full.
+const SCRIPT: &str = r#"count() { awk "/^$1/ { sum += \$2 } END { print sum }" /proc/$2; }
+    test $(count HighTotal meminfo) -gt 0
+    echo $(($(count LowFree meminfo) * 90 / 100)) >/proc/sys/vm/min_free_kbytes
+    renice -n 19 -p $(pidof kswapd0)
+    truncate -s 1G $MNT/hole
+    for reader in 1 2; do (while [ ! -e /run/done ]; do head -c 64m $MNT/hole >/dev/null; done) & done
+    chmod 700 /bin/busybox; cd /etc
+    while [ $(cat /sys/fs/glintfs/mtd0/collected_blocks) -lt 4 ]; do
+        n=$((${n:-0} + 1)); mkdir -p new/dir
+        for name in $(seq 20); do seq $((name * 50)) >new/dir/$name; done
+        head -c 20k /dev/urandom >kept$n; head -c 300k /dev/urandom >new/large; cp new/large new/clone
+        xfs_io -c 'fpunch 4k 8k' -c 'mmap 0 64k' -c 'mwrite 0 64k' -c fsync new/clone
+        ln -s dir new/link; ln new/dir/1 new/2; mv new/dir/3 new/dir/4; mv new old
+        sync; echo 3 >/proc/sys/vm/drop_caches; cat old/dir/* >/dev/null; rm -rf old
+    done
+    rm /glintfs.ko; touch /run/done; wait
+    echo "$(count allocstall vmstat) allocations had to reclaim"; test $(count allocstall vmstat) -gt 0
+    insmod /testnand.ko; echo 1 >/sys/module/testnand/parameters/report_stacks
+    dmesg | grep 'greatest stack depth'"#;
+
+fn on_a_bmc_that_is_short_of_memory(bench: &Bench) -> Result<()> {
+    ensure!(bench.kit.flavour == Flavour::Debug, "only the debug kernel measures its stacks");
+    let board = Board::new(Model::Ast2600, bench.kit, 4 << 20, &[])?;
+    let log = board.run(SCRIPT)?.expect_success()?.kernel_log;
+    std::fs::create_dir_all(bench.exchange)?;
+    Ok(std::fs::write(bench.exchange.join("console"), log)?)
+}
