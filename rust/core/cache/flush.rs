@@ -169,7 +169,17 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
             self.flush_times(file)?;
             return Ok(Flushed { pages: 0, finished: true });
         }
+        self.send_content(file, pending, truncate_to, size)
+    }
 
+    #[inline(never)]
+    fn send_content(
+        &self,
+        file: &CachedFile<S>,
+        pending: &mut Pending,
+        truncate_to: Option<u64>,
+        size: u64,
+    ) -> Result<Flushed> {
         let mut buffer = self.buffer_for(file);
         let mut batch = self.gather(file, &mut buffer)?;
         let runs = batch.runs.clone().map(|(offset, at)| Run { offset, bytes: &buffer[at] });

@@ -10,7 +10,7 @@ use super::{Ebm, Limits};
 use crate::error::{Error, Result};
 use crate::format::Superblock;
 use crate::mtd::Mtd;
-use crate::platform::yield_now;
+use crate::platform::{yield_now, SpareStack};
 
 /// Erases the chip, keeping the erase counts that it knows, and returns the empty volume.
 pub fn format<M: Mtd>(mtd: M, superblock: Superblock, progress: &dyn Fn(u32)) -> Result<Ebm<M>> {
@@ -19,7 +19,7 @@ pub fn format<M: Mtd>(mtd: M, superblock: Superblock, progress: &dyn Fn(u32)) ->
 
     // A volume's own tables also know the counts of blocks whose erase was cut short, and the
     // bad blocks that have lost their marks.
-    let earlier = match Ebm::attach(&flash.mtd, Limits::default()) {
+    let earlier = match SpareStack::new()?.run(|| Ebm::attach(&flash.mtd, Limits::default())) {
         Err(error @ (Error::NoMemory | Error::Device)) => return Err(error),
         attached => attached.ok(),
     };

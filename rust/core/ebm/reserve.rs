@@ -44,7 +44,8 @@ impl<M: Mtd> Reserve for Ebm<M> {
     }
 
     fn clear_reserve(&self) -> Result<()> {
-        self.clear_used(&mut self.table.lock())
+        let table = &mut *self.table.lock();
+        self.stack.run(|| self.clear_used(table))
     }
 
     fn arm_reserve(&self) -> Result<()> {

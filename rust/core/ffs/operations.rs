@@ -74,6 +74,7 @@ impl<S: Store> Afs for Ffs<S> {
         self.remove_name(name, true, now)
     }
 
+    #[inline(never)]
     fn rename(&self, rename: &Rename<'_, Ino>, now: Time) -> Result<()> {
         self.move_name(rename, now)
     }
@@ -128,6 +129,7 @@ impl<S: Store> Afs for Ffs<S> {
         self.change_content(*file, change)
     }
 
+    #[inline(never)]
     fn allocate(&self, file: &Ino, request: &Allocate) -> Result<()> {
         self.change_allocation(*file, request)
     }

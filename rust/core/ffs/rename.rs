@@ -32,8 +32,10 @@ fn check_not_above(items: &dyn Items, moved: &Inode, mut dir: Ino) -> Result<()>
 }
 
 /// Saves an inode whose name is now in `dir`.
-fn save_moved(txn: &mut dyn Transaction, mut inode: Inode, dir: Ino, now: Time) -> Result<()> {
-    check_not_above(txn.items(), &inode, dir)?;
+#[inline(never)]
+fn save_moved(txn: &mut dyn Transaction, inode: &Inode, dir: Ino, now: Time) -> Result<()> {
+    check_not_above(txn.items(), inode, dir)?;
+    let mut inode = *inode;
     if is_directory(&inode) {
         inode.parent = dir;
     }
@@ -60,11 +62,17 @@ impl<S: Store> Ffs<S> {
         now: Time,
     ) -> Result<()> {
         let (&Rename { from, to, mode, .. }, items) = (rename, txn.items());
-        let from_dir = inodes::load_directory(items, from.dir)?;
-        let to_dir = directories::load_live(items, to.dir)?;
+        // Each inode is borrowed from its result, since copies would double this frame on the stack.
+        let from_dir = inodes::load_directory(items, from.dir);
+        let from_dir = from_dir.as_ref().map_err(Error::clone)?;
+        let to_dir = directories::load_live(items, to.dir);
+        let to_dir = to_dir.as_ref().map_err(Error::clone)?;
         let (old, new) = (self.find_entry(items, from)?, self.find_entry(items, to)?);
-        let (source, target) = (old.inode(items)?.ok_or(Error::NotFound)?, new.inode(items)?);
-        match (mode, &target) {
+        let source = old.inode(items);
+        let source = source.as_ref().map_err(Error::clone)?.as_ref().ok_or(Error::NotFound)?;
+        let target = new.inode(items);
+        let target = target.as_ref().map_err(Error::clone)?.as_ref();
+        match (mode, target) {
             (RenameMode::NoReplace, Some(_)) => return Err(Error::Exists),
             (RenameMode::Exchange, None) => return Err(Error::NotFound),
             (_, Some(target)) if target.ino == source.ino => return Ok(()),
@@ -72,34 +80,35 @@ impl<S: Store> Ffs<S> {
         }
 
         // How many subdirectories each side gains.
-        let moved = i32::from(is_directory(&source));
+        let moved = i32::from(is_directory(source));
         let (mut from_gains, to_gains) =
-            (-moved, moved - i32::from(target.as_ref().is_some_and(is_directory)));
+            (-moved, moved - i32::from(target.is_some_and(is_directory)));
         save_moved(txn, source, to.dir, now)?;
         match (mode, target) {
             (RenameMode::Exchange, Some(target)) => {
                 save_moved(txn, target, from.dir, now)?;
-                old.set(txn, &target)?;
-                from_gains += i32::from(is_directory(&target));
+                old.set(txn, target)?;
+                from_gains += i32::from(is_directory(target));
             }
             _ => {
-                target.map_or(Ok(()), |target| names::drop_link(txn, target, moved > 0, now))?;
+                target.map_or(Ok(()), |target| names::drop_link(txn, *target, moved > 0, now))?;
                 match mode {
                     RenameMode::Whiteout(whiteout) => {
-                        let whiteout = self.make_inode(txn, &from_dir, whiteout, true, now)?;
-                        from_gains += i32::from(is_directory(&whiteout));
-                        old.set(txn, &whiteout)?;
+                        let whiteout = self.make_inode(txn, from_dir, whiteout, true, now);
+                        let whiteout = whiteout.as_ref().map_err(Error::clone)?;
+                        from_gains += i32::from(is_directory(whiteout));
+                        old.set(txn, whiteout)?;
                     }
                     _ => old.clear(txn)?,
                 }
             }
         }
-        new.set(txn, &source)?;
+        new.set(txn, source)?;
 
         if from.dir == to.dir {
-            return directories::save_changed(txn, &to_dir, from_gains + to_gains, now);
+            return directories::save_changed(txn, to_dir, from_gains + to_gains, now);
         }
-        directories::save_changed(txn, &from_dir, from_gains, now)?;
-        directories::save_changed(txn, &to_dir, to_gains, now)
+        directories::save_changed(txn, from_dir, from_gains, now)?;
+        directories::save_changed(txn, to_dir, to_gains, now)
     }
 }

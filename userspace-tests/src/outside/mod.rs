@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use glintfs_runner::{Chip, Guest, Setup, setting};
+use glintfs_runner::{Arch, Chip, Guest, Setup, setting};
 
 use crate::scenarios::{Bench, Scenario};
 
@@ -18,6 +18,9 @@ const STRESSORS: &str = "access chattr chdir chmod chown copy-file dentry dir di
     fallocate fcntl fiemap file-ioctl filename flock fpunch fsize fstat getdent handle hdd \
     inode-flags inotify io iomix ioprio lease link locka lockf lockofd mknod open rename symlink \
     sync-file touch utime xattr aiol msync readahead seek sendfile";
+
+/// Tests that a 32-bit build of pjdfstest cannot make. The cases on far offsets and on times do.
+const NEED_64_BITS: [&str; 2] = ["open::interact_2gb", "utimensat::y2038"];
 
 pub fn quick() -> Vec<Scenario> {
     named![pjdfstest, fsx_briefly, stress_briefly]
@@ -43,8 +46,7 @@ fn on_new_volume(guest: Guest, geometry: &str, command: &str) -> Result<String> 
 /// Earlier tests leave files open, so those that remount read-only get a process of their own.
 fn pjdfstest(bench: &Bench) -> Result<()> {
     let command = r#"run() {
-            pjdfstest -p $MNT -s /dev/shm -c "$@" >>$EXCHANGE/report ||
-                { grep -A2 FAILED $EXCHANGE/report >&2; exit 1; }
+            pjdfstest -p $MNT -s /dev/shm -c "$@" >>$EXCHANGE/report || grep -q FAILED $EXCHANGE/report
         }
         run $CONFIGS/pjdfstest.toml
         run <(sed '/^allow_remount/s/false/true/' $CONFIGS/pjdfstest.toml) erofs
@@ -52,6 +54,12 @@ fn pjdfstest(bench: &Bench) -> Result<()> {
     let report = on_new_volume(bench.guest(), "2K,128K,512", command)?;
     let named =
         |verdict| report.lines().filter_map(move |it| it.strip_suffix(verdict)).map(str::trim);
+    let unfit = if Arch::chosen()? == Arch::Arm { &NEED_64_BITS[..] } else { &[] };
+    let failed: BTreeSet<_> = named(" FAILED").collect();
+    ensure!(failed.iter().eq(unfit), "{failed:?} failed; the report is beside the log");
+    if !unfit.is_empty() {
+        println!("        pjdfstest: {unfit:?} overflow the program's own off_t and time_t");
+    }
     let passed: BTreeSet<_> = named(" ok").collect();
     let skipped: Vec<_> = named(" skipped").filter(|it| !passed.contains(it)).collect();
     // The C library knows the limit on links only for the file systems in its own list.

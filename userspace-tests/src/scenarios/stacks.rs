@@ -16,20 +16,20 @@ pub fn scenarios() -> Vec<Scenario> {
 /// Works in the overlay until the volume has been written over, while a reader keeps the memory full.
 const SCRIPT: &str = r#"count() { awk "/^$1/ { sum += \$2 } END { print sum }" /proc/$2; }
     test $(count HighTotal meminfo) -gt 0
-    echo $(($(count LowFree meminfo) * 90 / 100)) >/proc/sys/vm/min_free_kbytes
+    chmod 700 /bin/busybox; truncate -s 1G $MNT/hole; cd /etc
+    echo 0 0 0 >/proc/sys/vm/lowmem_reserve_ratio
+    echo $(($(count LowFree meminfo) - 12000)) >/proc/sys/vm/min_free_kbytes
     renice -n 19 -p $(pidof kswapd0)
-    truncate -s 1G $MNT/hole
-    for reader in 1 2; do (while [ ! -e /run/done ]; do head -c 64m $MNT/hole >/dev/null; done) & done
-    chmod 700 /bin/busybox; cd /etc
-    while [ $(cat /sys/fs/glintfs/mtd0/collected_blocks) -lt 4 ]; do
+    (while cat $MNT/hole; do :; done >/dev/null) &
+    while [ $(cat /sys/fs/glintfs/mtd0/collected_blocks) -lt 2 ]; do
         n=$((${n:-0} + 1)); mkdir -p new/dir
         for name in $(seq 20); do seq $((name * 50)) >new/dir/$name; done
-        head -c 20k /dev/urandom >kept$n; head -c 300k /dev/urandom >new/large; cp new/large new/clone
+        head -c 100k /dev/urandom >kept$n; head -c 300k /dev/urandom >new/large; cp new/large new/clone
         xfs_io -c 'fpunch 4k 8k' -c 'mmap 0 64k' -c 'mwrite 0 64k' -c fsync new/clone
         ln -s dir new/link; ln new/dir/1 new/2; mv new/dir/3 new/dir/4; mv new old
-        sync; echo 3 >/proc/sys/vm/drop_caches; cat old/dir/* >/dev/null; rm -rf old
+        sync; cat old/dir/* >/dev/null; rm -rf old
     done
-    rm /glintfs.ko; touch /run/done; wait
+    rm /glintfs.ko; killall cat
     echo "$(count allocstall vmstat) allocations had to reclaim"; test $(count allocstall vmstat) -gt 0
     insmod /testnand.ko; echo 1 >/sys/module/testnand/parameters/report_stacks
     dmesg | grep 'greatest stack depth'"#;

@@ -8,7 +8,7 @@ struct deputed_call {
 	struct work_struct work;
 	struct completion done;
 	struct list_head link;
-	struct task_struct *worker, *principal;
+	struct task_struct *worker, *caller, *principal;
 	const struct cred *cred;
 	unsigned int flags;
 	void (*function)(void *);
@@ -17,6 +17,14 @@ struct deputed_call {
 
 static DEFINE_SPINLOCK(running_calls_lock);
 static LIST_HEAD(running_calls);
+
+/* The countdown of /proc/self/fail-nth goes with a call, and what is left of it comes back. */
+static void swap_injected_fault(struct task_struct *caller)
+{
+#ifdef CONFIG_FAULT_INJECTION
+	swap(current->fail_nth, caller->fail_nth);
+#endif
+}
 
 static void make_deputed_call(struct work_struct *work)
 {
@@ -27,7 +35,9 @@ static void make_deputed_call(struct work_struct *work)
 	call->worker = current;
 	scoped_guard(spinlock, &running_calls_lock)
 		list_add(&call->link, &running_calls);
+	swap_injected_fault(call->caller);
 	call->function(call->argument);
+	swap_injected_fault(call->caller);
 	scoped_guard(spinlock, &running_calls_lock)
 		list_del(&call->link);
 	memalloc_flags_restore(added);
@@ -52,6 +62,7 @@ static struct task_struct *principal(void)
 void glintfs_call_on_workqueue(struct workqueue_struct *queue, void (*function)(void *), void *argument)
 {
 	struct deputed_call call = {
+		.caller = current,
 		.principal = principal(),
 		.cred = current_cred(),
 		.flags = current->flags & INHERITED_FLAGS,
