@@ -114,7 +114,10 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         page: &mut S::Page<'_>,
     ) {
         if let Some(span) = page.span() {
-            file.budgets.fetch_sub(1, Release);
+            let left = file.budgets.fetch_sub(1, Release).saturating_sub(1);
+            // A wild write can make a page seem to have a slot, or none.
+            pending.slotless =
+                pending.slotless.saturating_sub(span.slot.is_none().into()).min(left);
             self.update_slot(file, pending, None);
             span.slot.inspect(|slot| self.registry.release(*slot));
             self.lower.return_budget(S::PAGE_SIZE as u32);

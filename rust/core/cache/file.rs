@@ -100,7 +100,8 @@ pub struct CachedFile<S: PageStore> {
 impl<S: PageStore> CachedFile<S> {
     /// Starts to use a stored inode. `store` must have that inode's size and no pages.
     pub fn new(inode: &Inode, store: S) -> Result<Self> {
-        let pending = Pending { lower_size: inode.size, slot: None, rewrite: None, name: None };
+        let pending =
+            Pending { lower_size: inode.size, slot: None, slotless: 0, rewrite: None, name: None };
         Ok(Self {
             ino: inode.ino,
             store,

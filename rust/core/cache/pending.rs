@@ -14,6 +14,8 @@ pub(super) struct Pending {
     pub(super) lower_size: u64,
     /// The file's slot in the registry.
     pub(super) slot: Option<Slot>,
+    /// How many of its pages with a span have no slot.
+    pub(super) slotless: usize,
     pub(super) rewrite: Option<Rewrite>,
     /// A link to the file that the lower layer does not have yet.
     pub(super) name: Option<Shared<HeldName>>,

@@ -81,7 +81,8 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     ) {
         let Some(slot) = pending.slot.filter(|_| !pending.keeps_old_version()) else { return };
         let (truncate_to, size) = (*file.truncation.lock(), file.store.size());
-        let runs = file.budgets.load(Relaxed) as u32;
+        // A page's new slot must not pass for that of a page with none, so no count may be enough.
+        let runs = if pending.slotless == 0 { file.budgets.load(Relaxed) as u32 } else { u32::MAX };
         if runs == 0 && truncate_to.is_none() && size == pending.lower_size {
             return self.unregister(pending);
         }

@@ -79,8 +79,10 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         end: u64,
     ) -> Result<(SlotBudget<'a>, MutexGuard<'a, Pending>)> {
         if file.is_in_rewrite() {
-            // First, since a rewrite gets fewer slots than others.
-            self.end_rewrite_past(file, &mut file.pending.lock(), end)?;
+            // First, since a rewrite gets fewer slots than others, and its old version holds some.
+            let mut pending = file.pending.lock();
+            self.end_rewrite_past(file, &mut pending, end)?;
+            self.drop_old_version(file, &mut pending);
         }
         let (slots, mut pending) = (self.slots(file), file.pending.lock());
         self.drop_old_version(file, &mut pending);
@@ -127,7 +129,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
             let span = 0..(end - base) as usize;
             self.take_page_budget(file, &page, &span)?;
             let check = if self.is_sound(&page) { Check::Mapped } else { Check::Failed };
-            self.widen(file, &mut page, span, Some(check), &mut slots);
+            self.widen(file, &mut pending, &mut page, span, Some(check), &mut slots);
             self.register(file, &mut pending, &mut slots);
             Ok(Some(page))
         })
@@ -209,9 +211,9 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
             let in_file = file.store.size().saturating_sub(Self::start_of(number)).min(Self::PAGE);
             let whole = 0..written.end.max(in_file as usize);
             let check = check.filter(|it| *it == Check::Failed).or(Some(Check::Mapped));
-            self.widen(file, &mut page, whole, check, &mut slots);
+            self.widen(file, &mut pending, &mut page, whole, check, &mut slots);
         } else {
-            self.widen(file, &mut page, written, check, &mut slots);
+            self.widen(file, &mut pending, &mut page, written, check, &mut slots);
         }
         drop(writing);
         if at + copied as u64 > file.store.size() {
@@ -240,6 +242,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     fn widen(
         &self,
         file: &CachedFile<S>,
+        pending: &mut Pending,
         page: &mut S::Page<'_>,
         more: Range<usize>,
         check: Option<Check>,
@@ -248,7 +251,9 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         let (start, end) = (more.start as u32, more.end as u32);
         let old = page.span().unwrap_or_else(|| {
             file.budgets.fetch_add(1, Release);
-            Span { start, end, slot: slots.take() }
+            let slot = slots.take();
+            pending.slotless += usize::from(slot.is_none());
+            Span { start, end, slot }
         });
         let (start, end) = (old.start.min(start), old.end.max(end));
         let is_short_tail = end as usize == S::PAGE_SIZE && end - start < SHORT_TAIL;
