@@ -131,6 +131,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     }
 
     /// Lets a range of a page be replaced, while its slot goes on showing the bytes from before.
+    #[inline(never)]
     pub(super) fn begin_write(&self, page: &S::Page<'_>, range: Range<usize>) -> Writing<'_> {
         let mut writing = Writing { check: None, replaced: 0..0, _shadow: None };
         let Some((slot, registered)) =

@@ -55,8 +55,10 @@ impl<S: Store> Ffs<S> {
         // First, since it goes once a newer snapshot has it all.
         let rescued = self.rescued();
         self.store.view(|items| {
-            let stored = load(items)?;
-            look(items, &stored, rescued.as_ref().and_then(|rescued| rescued.file(&stored)))
+            // Borrowed, since a copy would double this frame on the stack.
+            let stored = load(items);
+            let stored = stored.as_ref().map_err(|error| *error)?;
+            look(items, stored, rescued.as_ref().and_then(|rescued| rescued.file(stored)))
         })
     }
 }

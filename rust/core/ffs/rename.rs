@@ -64,14 +64,14 @@ impl<S: Store> Ffs<S> {
         let (&Rename { from, to, mode, .. }, items) = (rename, txn.items());
         // Each inode is borrowed from its result, since copies would double this frame on the stack.
         let from_dir = inodes::load_directory(items, from.dir);
-        let from_dir = from_dir.as_ref().map_err(Error::clone)?;
+        let from_dir = from_dir.as_ref().map_err(|error| *error)?;
         let to_dir = directories::load_live(items, to.dir);
-        let to_dir = to_dir.as_ref().map_err(Error::clone)?;
+        let to_dir = to_dir.as_ref().map_err(|error| *error)?;
         let (old, new) = (self.find_entry(items, from)?, self.find_entry(items, to)?);
         let source = old.inode(items);
-        let source = source.as_ref().map_err(Error::clone)?.as_ref().ok_or(Error::NotFound)?;
+        let source = source.as_ref().map_err(|error| *error)?.as_ref().ok_or(Error::NotFound)?;
         let target = new.inode(items);
-        let target = target.as_ref().map_err(Error::clone)?.as_ref();
+        let target = target.as_ref().map_err(|error| *error)?.as_ref();
         match (mode, target) {
             (RenameMode::NoReplace, Some(_)) => return Err(Error::Exists),
             (RenameMode::Exchange, None) => return Err(Error::NotFound),
@@ -95,7 +95,7 @@ impl<S: Store> Ffs<S> {
                 match mode {
                     RenameMode::Whiteout(whiteout) => {
                         let whiteout = self.make_inode(txn, from_dir, whiteout, true, now);
-                        let whiteout = whiteout.as_ref().map_err(Error::clone)?;
+                        let whiteout = whiteout.as_ref().map_err(|error| *error)?;
                         from_gains += i32::from(is_directory(whiteout));
                         old.set(txn, whiteout)?;
                     }

@@ -11,7 +11,7 @@ use crate::error::{Error, Refusal, Result};
 use crate::ffs::Ffs;
 use crate::format::{Features, Key, Settings, Superblock, MAX_LABEL};
 use crate::mtd::Mtd;
-use crate::platform::Algorithm;
+use crate::platform::{Algorithm, SpareStack};
 use crate::rescue;
 use crate::store::{self, Journal, Needs, Priority, Store};
 use crate::units::{Geometry, Peb};
@@ -95,7 +95,8 @@ pub fn format<M: Mtd>(mtd: M, options: &FormatOptions<'_>) -> Result<()> {
     check_size(&superblock, count_bad(&mtd)?, 0)?;
 
     let blocks = ebm::format(mtd, superblock, options.progress.unwrap_or(&|_| ()))?;
-    let volume: Volume<M> = Ffs::new(Journal::create(blocks, store::Limits::default())?)?;
+    let create = || Journal::create(blocks, store::Limits::default());
+    let volume: Volume<M> = Ffs::new(SpareStack::new()?.run(create)?)?;
     let total = volume.store().usage().total;
     let root_reserve =
         options.root_reserve.unwrap_or((total / 100).min(MOST_ROOT_RESERVE)).min(total);

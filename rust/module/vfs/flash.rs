@@ -7,6 +7,7 @@ use glintfs_core::mtd::Quality;
 use glintfs_core::{device, Error, Result};
 use glintfs_sys::errno::{self, EIO, ENODEV, ENOMEM, EROFS};
 use glintfs_sys::mtd::{Correction, Device, Info};
+use glintfs_sys::platform::SpareStack;
 use glintfs_sys::{log, task};
 
 /// A chip, or a partition of one.
@@ -16,6 +17,8 @@ pub(crate) type Flash = device::Device<Driver>;
 pub(crate) struct Driver {
     device: Device,
     is_nor: bool,
+    /// For reads, which come on their caller's own stack.
+    stack: SpareStack,
 }
 
 /// The device in the geometry of its volume.
@@ -24,7 +27,7 @@ pub(crate) fn flash_on(device: Device) -> Result<Flash> {
         *device.info();
     let info =
         device::Info { kind, flags, write_size, erase_size, size, chip_size, max_bad_blocks };
-    Flash::open(Driver { device, is_nor: info.is_nor() }, info)
+    Flash::open(Driver { device, is_nor: info.is_nor(), stack: SpareStack::new()? }, info)
 }
 
 impl Driver {
@@ -51,7 +54,7 @@ impl Driver {
 
 impl device::Driver for Driver {
     fn read(&self, at: u64, bytes: &mut [u8]) -> Result<Quality> {
-        match self.device.read(at, bytes) {
+        match self.stack.run_if_deep(|| self.device.read(at, bytes)) {
             Ok(Correction::Little) => Ok(Quality::Good),
             Ok(Correction::Much) => Ok(Quality::NeedsScrubbing),
             Ok(Correction::Failed) => Err(Error::Unreadable),

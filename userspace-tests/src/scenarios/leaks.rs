@@ -26,6 +26,8 @@ pub fn steps() -> Vec<Step> {
 fn rmmod_leaks_nothing(bench: &Bench) -> Result<()> {
     let chips = Chip::temporaries(&["2K,32K,128", "2K,32K,64"])?;
     let guest = bench.guest().chip(&chips[0]).chip(&chips[1]).memory_mib(256);
+    // One of the kernel's own KUnit cases leaks, on 7.3.
+    let guest = guest.kernel_args("kunit.enable=0");
     let guest = guest.kernel_args("kmemleak=on slab_nomerge");
     guest.run(&bench.step(use_and_unload, &[]))?.expect_success().map(drop)
 }

@@ -165,6 +165,8 @@ fn write_and_read_back(_: &[&str]) -> Result<()> {
 fn a_clone_with_no_memory_left(bench: &Bench) -> Result<()> {
     let chip = Chip::temporary("4K,256K,128".parse()?)?;
     let guest = bench.guest().chip(&chip).memory_mib(256);
+    // No high memory on ARM, or the killed process would free none that the kernel can use.
+    let guest = guest.kernel_args("vmalloc=512M");
     guest.run(&bench.step(clone_with_no_memory_left, &[]))?.expect_success().map(drop)
 }
 

@@ -1,4 +1,4 @@
-//! The depth of the kernel's stacks where most is on them: overlayfs above, a real driver below, and
+//! The depth of the kernel's stacks where most is on them: overlayfs above, a driver below, and
 //! reclaim beside. The runner fails a guest whose log shows too little left.
 
 use anyhow::{Result, ensure};
@@ -8,8 +8,8 @@ use super::{Bench, Scenario};
 
 pub fn scenarios() -> Vec<Scenario> {
     match Arch::chosen() {
-        Ok(Arch::Arm) => named![on_a_bmc_that_is_short_of_memory],
-        _ => Vec::new(),
+        Ok(Arch::Arm) => named![on_a_bmc_that_is_short_of_memory, cold_clones_under_an_overlay],
+        _ => named![cold_clones_under_an_overlay],
     }
 }
 
@@ -40,4 +40,15 @@ fn on_a_bmc_that_is_short_of_memory(bench: &Bench) -> Result<()> {
     let log = board.run(SCRIPT)?.expect_success()?.kernel_log;
     std::fs::create_dir_all(bench.exchange)?;
     Ok(std::fs::write(bench.exchange.join("console"), log)?)
+}
+
+/// With both layers on the volume, a copy-up is a clone, and a small write to it has to read.
+fn cold_clones_under_an_overlay(bench: &Bench) -> Result<()> {
+    let script = "set -e; flash format; flash mount; cd $MNT; mkdir lower upper work merged
+        for n in {1..60}; do seq $((n * 200)) >lower/$n; done; cp lower/60 lower/clone
+        cd /; flash umount; flash mount; cd $MNT
+        mount -t overlay -o lowerdir=lower,upperdir=upper,workdir=work both merged; cd merged
+        echo more >>20; chmod 600 30; mv 40 moved; echo new >50; mv 50 10; cmp 60 clone
+        cmp 20 <(seq 4000; echo more); cmp moved <(seq 8000); sync";
+    bench.run_on("2K,128K,128", script)
 }

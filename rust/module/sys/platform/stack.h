@@ -81,4 +81,5 @@ void glintfs_call_on_workqueue(struct workqueue_struct *queue, void (*function)(
 }
 
 struct workqueue_struct *glintfs_alloc_reclaim_workqueue(void) { return alloc_workqueue("glintfs-stack", WQ_UNBOUND | WQ_MEM_RECLAIM, 0); }
+size_t glintfs_stack_left(void) { return (char *)__builtin_frame_address(0) - (char *)end_of_stack(current); }
 bool glintfs_fatal_signal_pending(void) { return fatal_signal_pending(principal()); }

@@ -12,6 +12,8 @@ use core::ptr::{self, NonNull};
 use kernel::ffi::c_void;
 
 const IS_NEEDED: bool = c::THREAD_SIZE < 16 << 10;
+/// What a flash driver may take of a stack, with reclaim beneath it and 2 KiB to spare.
+const FOR_A_DRIVER: usize = 4608;
 
 /// Where deep work goes on, if one stack cannot hold a whole call.
 ///
@@ -50,6 +52,17 @@ impl SpareStack {
         };
         // SAFETY: The work has run once, and stored its result.
         unsafe { result.unwrap_unchecked() }
+    }
+
+    /// The same for one call of a driver, and only if this stack has too little left for that. Many
+    /// tasks may do this at once, since none of those calls needs a later one to end.
+    #[inline]
+    pub fn run_if_deep<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
+        // SAFETY: It has no precondition.
+        if IS_NEEDED && unsafe { c::stack_left() } < FOR_A_DRIVER {
+            return self.run(work);
+        }
+        work()
     }
 }
 
