@@ -35,14 +35,15 @@ pub(super) fn read(
 ) -> Result<()> {
     let mut done = range.start;
     // A share is whole blocks, and so may go on past the end of the file.
-    maps::each(items, inode, range.start..range.end.min(inode.size), &mut |share| {
+    let end = range.end.min(inode.size);
+    // One look-up for each, since a read inside a walk of the maps is too deep for a small stack.
+    while let Some(share) = maps::first(items, inode, done..end)? {
         read_object(items, inode.content, &(done..share.range.start), sink)?;
         read_object(items, share.object, &share.shown(), &mut |offset, bytes| {
             sink(share.range.start + (offset - share.offset), bytes);
         })?;
         done = share.range.end;
-        Ok(true)
-    })?;
+    }
     read_object(items, inode.content, &(done..range.end), sink)
 }
 

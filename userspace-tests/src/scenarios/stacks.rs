@@ -46,9 +46,10 @@ fn on_a_bmc_that_is_short_of_memory(bench: &Bench) -> Result<()> {
 fn cold_clones_under_an_overlay(bench: &Bench) -> Result<()> {
     let script = "set -e; flash format; flash mount; cd $MNT; mkdir lower upper work merged
         for n in {1..60}; do seq $((n * 200)) >lower/$n; done; cp lower/60 lower/clone
+        head -c 500 /dev/urandom >lower/raw; cp lower/raw lower/raw-clone
         cd /; flash umount; flash mount; cd $MNT
         mount -t overlay -o lowerdir=lower,upperdir=upper,workdir=work both merged; cd merged
-        echo more >>20; chmod 600 30; mv 40 moved; echo new >50; mv 50 10; cmp 60 clone
+        echo more >>20; chmod 600 30; mv 40 moved; echo new >50; mv 50 10; cmp 60 clone; cmp raw raw-clone
         cmp 20 <(seq 4000; echo more); cmp moved <(seq 8000); sync";
     bench.run_on("2K,128K,128", script)
 }
