@@ -1,14 +1,15 @@
 //! `make bench BOARD=…`: what fits on a board's flash and how long a mount takes, beside JFFS2.
+//!
+//! Times are by the host's clock. When QEMU counts instructions, each access to a device is too slow.
 
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use glintfs_runner::{Board, End, Flavour, Fs, Kit, Model};
 
-/// The board's clock leaps over a sleep, so these wait for input instead.
 const FILL: &str = "dd if=/dev/urandom of=file bs=4096 2>&- || sync
-    echo board: holds $(($(stat -c %s file) / 1024)) KiB; echo ready; read -r _";
-const REST: &str = "echo ready; read -r _";
+    echo board: holds $(($(stat -c %s file) / 1024)) KiB; echo ready; sleep 1000";
+const REST: &str = "echo ready; sleep 1000";
 
 pub fn run(model: Model) -> Result<()> {
     println!(
@@ -20,7 +21,7 @@ pub fn run(model: Model) -> Result<()> {
         let kit = Kit::build(Flavour::Fast, Some(fs))?;
         for mib in sizes {
             let board = Board::new(model, &kit, mib << 20, &[])?;
-            let board = board.counting_instructions().timeout(Duration::from_secs(1800));
+            let board = board.timeout(Duration::from_secs(1800));
             let boot = |command| board.run_and_cut(command, Duration::ZERO)?.expect(End::Killed);
             let (first, second) = (boot(FILL)?.kernel_log, boot(REST)?.kernel_log);
             let holds = figure(&first, "holds")?;

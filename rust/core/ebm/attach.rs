@@ -101,7 +101,6 @@ fn from_checkpoint<M: Mtd>(flash: &Flash<M>) -> Result<Option<(Boxed<Table>, Map
     if !catch_up(flash, *made, table, map)? || zone.iter().any(|it| is_unexplained(table, it)) {
         return Ok(None);
     }
-    let mut erased_first = None;
     // Half an erase can hide an old anchor for a while, or leave the header of an earlier try.
     if let Some((peb, erases)) = old_anchor.filter(|(peb, _)| table.state(*peb).is_unused()) {
         let stored = flash.stored_erases(peb)?;
@@ -109,7 +108,7 @@ fn from_checkpoint<M: Mtd>(flash: &Flash<M>) -> Result<Option<(Boxed<Table>, Map
         table.learn_erases(peb, stored);
         if stored <= Some(erases) {
             table.add_leftover(peb)?;
-            erased_first = suspect_first_of_a_scan(flash, table, stored.is_some())?;
+            suspect_first_of_a_scan(flash, table)?;
         }
     }
     // Blocks that are called bad are passed over, and a later mount may not know to look that far.
@@ -121,33 +120,23 @@ fn from_checkpoint<M: Mtd>(flash: &Flash<M>) -> Result<Option<(Boxed<Table>, Map
     for older in zone.iter().filter(is_anchor) {
         table.hasten_leftover(older.peb);
     }
-    erased_first.into_iter().for_each(|peb| table.hasten_leftover(peb));
     Ok(Some((checkpoint.table, checkpoint.map)))
 }
 
 /// A mount that could neither read nor erase this checkpoint has scanned, and may have been cut in
-/// erasing the least worn block with no map header. Only the old anchor shows that, so while it
-/// `is_there`, that block is returned, to be erased before it. An anchor that cannot be read may
-/// turn to look renewed, and then no mount would distrust the block, so a checkpoint says it instead.
-fn suspect_first_of_a_scan<M: Mtd>(
-    flash: &Flash<M>,
-    table: &mut Table,
-    is_there: bool,
-) -> Result<Option<Peb>> {
+/// erasing the least worn block with no map header. The old anchor, which alone shows that, is about
+/// to go, so a new checkpoint has to. Erasing the block now would be out of turn for the old one.
+fn suspect_first_of_a_scan<M: Mtd>(flash: &Flash<M>, table: &mut Table) -> Result<()> {
     for skip in 0.. {
         let Some(peb) = table.pool.peek(End::Fresh, skip) else { break };
-        if !table.state(peb).is_unused() || flash.map_header(peb)? != Found::Blank {
-            continue;
+        if table.state(peb).is_unused() && flash.map_header(peb)? == Found::Blank {
+            table.needs_checkpoint |= table.state(peb) != State::Suspect;
+            table.learn_erases(peb, flash.stored_erases(peb)?);
+            table.set_state(peb, State::Suspect);
+            break;
         }
-        table.learn_erases(peb, flash.stored_erases(peb)?);
-        table.set_state(peb, State::Suspect);
-        if is_there {
-            return table.add_leftover(peb).map(|()| Some(peb));
-        }
-        table.needs_checkpoint = true;
-        break;
     }
-    Ok(None)
+    Ok(())
 }
 
 /// Whether the next checkpoint has been begun, or the blocks are not where this one has them.

@@ -44,7 +44,6 @@ pub struct Board {
     /// Has the chip, and what the boot loader would bring.
     directory: TempDir,
     timeout: Duration,
-    counts_instructions: bool,
 }
 
 impl Board {
@@ -64,7 +63,6 @@ impl Board {
             partitions: model.partitions(size)?,
             directory,
             timeout: Duration::from_secs(300),
-            counts_instructions: false,
         };
         fs::write(board.path("chip"), vec![ERASED; CHIP_SIZE as usize])?;
         system::install(&board, programs).map(|()| board)
@@ -72,11 +70,6 @@ impl Board {
 
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout, ..self }
-    }
-
-    /// Has the board's clock count a nanosecond for each instruction, whatever the host's load.
-    pub fn counting_instructions(self) -> Self {
-        Self { counts_instructions: true, ..self }
     }
 
     /// Boots, runs `command` with busybox's shell, and ends. Its output is in the kernel's log.
@@ -157,9 +150,6 @@ impl Board {
                 format!("console=ttyAMA0 {}", model::as_mtdparts(&self.partitions))
             }
         };
-        if self.counts_instructions {
-            qemu.args(["-icount", "shift=0,sleep=off"]);
-        }
         let (fs, checks) = (self.fs()?, fsck == Fsck::OnBoard && self.host_tool.is_some());
         let ours = format!("BOARD={} FS={} FSCK={checks}", model.name(), fs.name());
         qemu.args(["-append", &[KERNEL_ARGS, &of_model, &ours].join(" ")]);

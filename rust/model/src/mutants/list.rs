@@ -26,7 +26,7 @@ mutants! {
         "cache/flush.rs", gather: "batch.last = true" => "batch.last = batch.pages.is_empty()";
     }
     the_size_before_the_data by Explorer {
-        "cache/flush.rs", send_batch: "batch.last.then_some(size)" => "Some(size)";
+        "cache/flush.rs", send_content: "batch.last.then_some(size)" => "Some(size)";
     }
     a_truncation_left_out by Explorer {
         "cache/flush.rs", send_batch: "*file.truncation.lock()" => "None";
@@ -211,7 +211,7 @@ mutants! {
         "cache/text.rs", begin_text_mapping: "file.store.find_dirty(PageNo(0)).is_some()" => "false";
     }
     a_shared_page_kept_after_a_flush by Explorer {
-        "cache/flush.rs", send_batch: "file.sharing.expire()" => "";
+        "cache/flush.rs", send_content: "file.sharing.expire()" => "";
     }
     the_journals_end_not_rescued by Explorer {
         "store/write/transaction.rs", transact: "logs.copy_tail()" => "";
@@ -236,7 +236,7 @@ mutants! {
         "ffs/rename.rs", check_not_above: "dir == moved.ino" => "false";
     }
     a_truncation_dropped_before_it_is_made by Interleavings {
-        "cache/flush.rs", send_batch: "self.buffer_for(file)" =>
+        "cache/flush.rs", send_content: "self.buffer_for(file)" =>
             "*file.truncation.lock() = None; self.buffer_for(file)";
     }
     a_block_freed_under_a_reader by Interleavings {
