@@ -23,8 +23,8 @@ configure() {
 	"$source/scripts/kconfig/merge_config.sh" -m -O "$out" "$out/.config" "${fragments[@]}" >/dev/null
 	"${KERNEL_MAKE[@]}" -s -C "$source" O="$out" olddefconfig
 	# Kconfig drops an option silently when its dependencies are not met. A preference among
-	# detectors goes where there is only one.
-	if grep -h '^CONFIG_' "${fragments[@]}" | grep -v _PREFER_BUDDY | grep -vxFf "$out/.config"; then
+	# detectors goes where there is only one, and since 7.0 most processors always preempt.
+	if grep -h '^CONFIG_' "${fragments[@]}" | grep -vE '_PREFER_BUDDY|PREEMPT_VOLUNTARY' | grep -vxFf "$out/.config"; then
 		echo "build-kernel.sh: Kconfig dropped the options above" >&2
 		exit 1
 	fi
