@@ -82,6 +82,13 @@ pub enum Refusal {
     Foreign(&'static str),
     /// It was formatted with this other geometry.
     WrongGeometry(Geometry),
+    /// It has fewer blocks than its volume.
+    CutOff {
+        /// How many it has.
+        found: u32,
+        /// How many the volume has.
+        needed: u32,
+    },
     /// No volume can have its geometry, for the reason given.
     BadGeometry(&'static str),
     /// The volume's blocks are not whole erase units of the device, so it can only be read.
@@ -188,11 +195,18 @@ impl Refusal {
 impl fmt::Display for Refusal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Blank => f.write_str("the flash is blank; format it with mkfs.glintfs"),
+            Self::Blank => {
+                f.write_str("the flash is blank; a writable mount formats it, as does mkfs.glintfs")
+            }
             Self::Foreign(what) => write!(f, "not a glintfs volume: the flash holds {what}"),
             Self::WrongGeometry(made) => {
                 write!(f, "wrong geometry: the volume was made for {made}")
             }
+            Self::CutOff { found, needed } => write!(
+                f,
+                "wrong geometry: the volume has {needed} blocks, and the device {found}; \
+                 `glintfs resize` shrinks a volume while its device has the old size"
+            ),
             Self::BadGeometry(why) => write!(f, "unsupported geometry: {why}"),
             Self::EraseUnit { block, unit } => {
                 write!(f, "blocks of {block} bytes cannot be erased in units of {unit}")

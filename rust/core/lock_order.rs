@@ -63,4 +63,6 @@ classes! {
     READ_ERRORS = 17, c"glintfs_read_errors";
     /// The links that the Cache holds back.
     HELD_NAMES = 18, c"glintfs_held_names";
+    /// The content of a chip in memory.
+    RAM = 19, c"glintfs_ram";
 }

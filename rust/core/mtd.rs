@@ -26,7 +26,22 @@ pub enum BadBlockBound {
     ShareOf(u32),
 }
 
-/// Raw flash. Reads may run beside each other and beside one program or erase.
+/// What kind of flash a device is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Medium {
+    /// NAND, or what is used like it.
+    Nand,
+    /// NOR flash or RAM.
+    Nor {
+        /// A page can be programmed again, since no hidden error-correcting code covers it.
+        is_bit_writable: bool,
+    },
+    /// A UBI volume. UBI levels wear, scrubs and replaces bad blocks, and no operation fails by a
+    /// block's fault.
+    Ubi,
+}
+
+/// Raw flash, or a UBI volume. Reads may run beside each other and beside one program or erase.
 ///
 /// Any method may fail with `Error::Device`, which stops all writing.
 pub trait Mtd: Send + Sync {
@@ -44,6 +59,12 @@ pub trait Mtd: Send + Sync {
     /// Erases a block. It fails as a program does.
     fn erase(&self, peb: Peb) -> Result<()>;
 
+    /// Erases a block whose first page is programmed next. Until then a power cut may bring its
+    /// content back, or an earlier one.
+    fn unmap(&self, peb: Peb) -> Result<()> {
+        self.erase(peb)
+    }
+
     /// Whether a page that reads as erased is sure to take a program. A flasher may have programmed
     /// it with erased bytes and their error-correcting code. The block's first page is programmed.
     fn is_erased(&self, peb: Peb, offset: u32) -> bool;
@@ -53,6 +74,11 @@ pub trait Mtd: Send + Sync {
 
     /// Has the block marked bad. Its content may be lost, and so may the mark.
     fn mark_bad(&self, peb: Peb) -> Result<()>;
+
+    /// What kind of flash it is.
+    fn medium(&self) -> Medium {
+        Medium::Nand
+    }
 
     /// How many of the blocks may go bad.
     fn bad_block_bound(&self) -> BadBlockBound {
@@ -81,6 +107,14 @@ impl<M: Mtd + ?Sized> Mtd for &M {
 
     fn erase(&self, peb: Peb) -> Result<()> {
         M::erase(self, peb)
+    }
+
+    fn unmap(&self, peb: Peb) -> Result<()> {
+        M::unmap(self, peb)
+    }
+
+    fn medium(&self) -> Medium {
+        M::medium(self)
     }
 
     fn is_erased(&self, peb: Peb, offset: u32) -> bool {

@@ -91,21 +91,23 @@ pub struct BadGeometry(pub &'static str);
 pub struct Geometry {
     /// Bytes in the unit of programming.
     pub page_size: u32,
-    /// Bytes in the unit of erasing.
+    /// Bytes in the unit of erasing. That of UBI on NOR ends with a part of a page, which is not used.
     pub block_size: u32,
     /// Erase blocks, bad ones included.
     pub blocks: u32,
 }
 
 impl Geometry {
+    const WHOLE_PAGES: &'static str = "a block must be a whole number of pages, and at least 8";
+
     /// Refuses a geometry that no volume can have.
     pub fn check(&self) -> Result<(), BadGeometry> {
         let why = if !self.page_size.is_power_of_two() || !(512..=16384).contains(&self.page_size) {
             "a page must be a power of two from 512 bytes to 16 KiB"
         } else if !(8 << 10..=4 << 20).contains(&self.block_size) {
             "a block must be from 8 KiB to 4 MiB"
-        } else if self.block_size & (self.page_size - 1) != 0 || self.pages_per_block() < 8 {
-            "a block must be a whole number of pages, and at least 8"
+        } else if self.pages_per_block() < 8 {
+            Self::WHOLE_PAGES
         } else if self.blocks > 1 << 22 {
             "a volume has at most 4,194,304 blocks"
         } else {
@@ -114,7 +116,14 @@ impl Geometry {
         Err(BadGeometry(why))
     }
 
-    /// Pages in a block.
+    /// The same outside UBI.
+    pub fn check_raw(&self) -> Result<(), BadGeometry> {
+        self.check()?;
+        let is_whole = self.block_size.is_multiple_of(self.page_size);
+        is_whole.then_some(()).ok_or(BadGeometry(Self::WHOLE_PAGES))
+    }
+
+    /// Whole pages in a block.
     pub fn pages_per_block(&self) -> u32 {
         self.block_size / self.page_size
     }

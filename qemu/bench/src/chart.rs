@@ -3,7 +3,8 @@
 use crate::SUBJECTS;
 use crate::figures::Figures;
 
-const COLOURS: [&str; SUBJECTS.len()] = ["#0072b2", "#767676", "#b8b8b8", "#e69f00", "#56b4e9"];
+const COLOURS: [&str; SUBJECTS.len()] =
+    ["#0072b2", "#767676", "#b8b8b8", "#e69f00", "#56b4e9", "#009e73"];
 /// Where the bars start, and the length of UBIFS's.
 const LEFT: usize = 170;
 const UNIT: usize = 280;
@@ -25,7 +26,7 @@ pub fn svg(figures: &Figures) -> String {
         text(10, 20, 14, "Flash time on a simulated chip, against UBIFS. Shorter is better."),
         bar(LEFT + UNIT, TOP - 4, 1.0, height - TOP, "#ddd"),
     ];
-    for ((subject, colour), x) in SUBJECTS.iter().zip(COLOURS).zip((LEFT..).step_by(115)) {
+    for ((subject, colour), x) in SUBJECTS.iter().zip(COLOURS).zip((LEFT..).step_by(105)) {
         parts.extend([bar(x, 32, 10.0, 10, colour), text(x + 15, 41, 12, subject.title)]);
     }
     for ((row, peer), top) in rows.into_iter().zip((TOP..).step_by(ROW)) {

@@ -65,10 +65,10 @@ impl Figures {
         text
     }
 
-    /// The geometric mean of our figures over the peer's, and over how many rows.
-    fn ratio(&self, peer: &Subject, figure: fn(Cost) -> f64) -> Option<(f64, usize)> {
+    /// The geometric mean of one subject's figures over another's, and over how many rows.
+    fn ratio(&self, [ours, peer]: [&Subject; 2], figure: fn(Cost) -> f64) -> Option<(f64, usize)> {
         let ratio = |row| {
-            let (ours, theirs) = (self.cost(row, &SUBJECTS[0])?, self.cost(row, peer)?);
+            let (ours, theirs) = (self.cost(row, ours)?, self.cost(row, peer)?);
             Some((figure(ours) / figure(theirs)).ln())
         };
         let rows = self
@@ -88,12 +88,12 @@ impl Figures {
             self.table("Instructions, millions", true, millions),
             self.table("Space, memory and latency", false, counts),
         ];
-        for peer in [&SUBJECTS[1], &SUBJECTS[4]] {
-            let flash = self.ratio(peer, Cost::flash_ms);
-            let ratios = flash.zip(self.ratio(peer, |it| it.instructions as f64));
+        for pair in [[0, 1], [0, 4], [5, 1]].map(|pair| pair.map(|it| &SUBJECTS[it])) {
+            let flash = self.ratio(pair, Cost::flash_ms);
+            let ratios = flash.zip(self.ratio(pair, |it| it.instructions as f64));
             parts.extend(ratios.map(|((flash, rows), (cpu, _))| {
-                let title = peer.title;
-                format!("Against {title}, as geometric means of {rows} rows: flash time {flash:.3}, instructions {cpu:.2}.\n")
+                let [ours, peer] = pair.map(|it| it.title);
+                format!("{ours} against {peer}, as geometric means of {rows} rows: flash time {flash:.3}, instructions {cpu:.2}.\n")
             }));
         }
         parts.join("\n")

@@ -24,6 +24,8 @@ use anyhow::{Context, Result, bail, ensure};
 use glintfs_runner::{Chip, End, Flavour, Fs, Guest, Kit, NANDSIM_2G, NANDSIM_256M, Outcome};
 use glintfs_runner::{build_module, quote, repo, setting};
 
+use userspace_tests::scenarios::ubi::IN_UBI;
+
 use figures::Figures;
 use workloads::{Series, TREE};
 
@@ -34,25 +36,24 @@ struct Subject {
     title: &'static str,
     fs: Fs,
     options: &'static str,
+    /// glintfs is inside a UBI volume, as UBIFS always is.
+    is_in_ubi: bool,
 }
 
-/// Ours, then the peer that it is held against, then the others, and last ours without safe sync.
-const SUBJECTS: [Subject; 5] = [
-    Subject { name: "glintfs", title: "glintfs", fs: Fs::Glintfs, options: "rw" },
-    Subject { name: "ubifs", title: "UBIFS", fs: Fs::Ubifs, options: "compr=lzo" },
-    Subject {
-        name: "tuned",
-        title: "UBIFS, tuned",
-        fs: Fs::Ubifs,
-        options: "compr=zstd,bulk_read",
-    },
-    Subject { name: "jffs2", title: "JFFS2", fs: Fs::Jffs2, options: "rw" },
-    Subject {
-        name: "nosafesync",
-        title: "glintfs, nosafesync",
-        fs: Fs::Glintfs,
-        options: "nosafesync",
-    },
+impl Subject {
+    const fn new(name: &'static str, title: &'static str, fs: Fs, options: &'static str) -> Self {
+        Self { name, title, fs, options, is_in_ubi: false }
+    }
+}
+
+/// Ours, then the peer that it is held against, then the others, and last ours in other settings.
+const SUBJECTS: [Subject; 6] = [
+    Subject::new("glintfs", "glintfs", Fs::Glintfs, "rw"),
+    Subject::new("ubifs", "UBIFS", Fs::Ubifs, "compr=lzo"),
+    Subject::new("tuned", "UBIFS, tuned", Fs::Ubifs, "compr=zstd,bulk_read"),
+    Subject::new("jffs2", "JFFS2", Fs::Jffs2, "rw"),
+    Subject::new("nosafesync", "nosafesync", Fs::Glintfs, "nosafesync"),
+    Subject { is_in_ubi: true, ..Subject::new("ubi", "glintfs in UBI", Fs::Glintfs, "rw") },
 ];
 
 /// The guest's clock counts instructions, and leaps ahead whenever the guest waits for the host.
@@ -104,14 +105,15 @@ fn run() -> Result<ExitCode> {
     for subject in subjects {
         let kit = Kit::build(Flavour::Fast, Some(subject.fs))?.pinned(scratch.path())?;
         kit.copy_program(env!("CARGO_PKG_NAME"), &program)?;
-        for series in series.iter().filter(|it| !it.is_ours_alone || subject.fs == Fs::Glintfs) {
+        let is_ours_alone = subject.fs == Fs::Glintfs && !subject.is_in_ubi;
+        for series in series.iter().filter(|it| !it.is_ours_alone || is_ours_alone) {
             let start = Instant::now();
             let command = command(&kit, &meter, &program, &subject, series, small_mib.is_some())?;
             let outcome = run_guest(&kit, series, &command, small_mib, patience)?;
             let (name, first, seconds) = (subject.name, series.rows[0], start.elapsed().as_secs());
             let (printed, timed_out) = (outcome.stdout.clone(), outcome.end == End::Killed);
             // UBI fails an assertion when it attaches the large chip, and then works.
-            let is_good_enough = subject.fs != Fs::Glintfs && outcome.end == End::Exited(0);
+            let is_good_enough = !is_ours_alone && outcome.end == End::Exited(0);
             let result = if is_good_enough { Ok(outcome) } else { outcome.expect_success() };
             for row in series.rows {
                 let figure = printed.lines().find_map(|it| it.strip_prefix(row)?.strip_prefix(' '));
@@ -170,6 +172,7 @@ fn command(
         false => (format!("export SCRATCH=/dev/shm; {PRELOAD}; touch {program}"), "cp -a"),
     };
     let mut steps = vec![format!("set -e; {setup}; busybox insmod {meter}")];
+    steps.extend(subject.is_in_ubi.then(|| IN_UBI.into()));
     if series.rows.iter().any(|row| row.contains("tree") || row.contains("memory")) {
         steps.push(format!("{place} {} {TREE}", word(&tree)));
     }

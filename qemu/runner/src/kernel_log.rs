@@ -43,9 +43,14 @@ pub fn message(line: &str) -> &str {
 
 /// The log from the first report of a warning, an oops, a hang or a nearly full stack onwards.
 pub fn trouble(log: &str) -> Option<&str> {
-    let mut at = 0;
+    let (mut at, mut is_trace_due) = (0, false);
     for line in log.split_inclusive('\n') {
-        if TROUBLE.iter().any(|start| message(line).starts_with(start))
+        // UBI prints its stack for each page that a power cut has torn.
+        if line.contains(" error: ubi_io_read") && line.contains("(ECC error)") {
+            is_trace_due = true;
+        } else if is_trace_due && message(line).eq_ignore_ascii_case("Call trace:") {
+            is_trace_due = false;
+        } else if TROUBLE.iter().any(|start| message(line).starts_with(start))
             || is_short_of_stack(message(line))
         {
             return Some(&log[at..]);
@@ -74,6 +79,14 @@ mod tests {
             let line = format!("[    2.000000] {report}\r\n");
             assert_eq!(trouble(&format!("[    1.000000] fine\r\n{line}")), Some(&*line));
         }
+    }
+
+    #[test]
+    fn passes_one_trace_for_a_torn_page_in_ubi() {
+        let torn =
+            "[ 1.0] ubi0 error: ubi_io_read [ubi]: error -74 (ECC error)\n[ 1.1] Call Trace:\n";
+        assert_eq!(trouble(torn), None);
+        assert_eq!(trouble(&format!("{torn}Call Trace:\n")), Some("Call Trace:\n"));
     }
 
     #[test]

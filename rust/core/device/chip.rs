@@ -7,7 +7,7 @@ use super::info::Info;
 use super::nor::{self, has_bad_mark};
 use crate::error::{Error, Refusal, Result};
 use crate::format::BlockHeader;
-use crate::mtd::{BadBlockBound, Mtd, Quality};
+use crate::mtd::{BadBlockBound, Medium, Mtd, Quality};
 use crate::units::{Geometry, Peb};
 use core::fmt::Arguments;
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
@@ -50,7 +50,7 @@ impl<D: Driver> Device<D> {
         if !self.info.is_nor() && block_size != self.geometry.block_size {
             return Err(Refusal::BadGeometry("a block of NAND is one erase block").into());
         }
-        Geometry { block_size, blocks: 0, ..self.geometry }.check()?;
+        Geometry { block_size, blocks: 0, ..self.geometry }.check_raw()?;
         let device = self.reshaped(block_size);
         device.geometry.check()?;
         device.check_erasable().map(|()| device)
@@ -88,7 +88,7 @@ impl<D: Driver> Device<D> {
             };
             let Ok(Some(BlockHeader { superblock, .. })) = header else { continue };
             let made = superblock.geometry;
-            let fits = made.check().is_ok()
+            let fits = made.check_raw().is_ok()
                 && made.page_size == self.geometry.page_size
                 && self.at(peb, 0).is_multiple_of(made.block_size.into());
             // A retired block may still have the header of an earlier volume.
@@ -146,20 +146,31 @@ impl<D: Driver> Mtd for Device<D> {
         self.driver.erase(self.at(peb, 0), self.geometry.block_size)
     }
 
+    fn unmap(&self, peb: Peb) -> Result<()> {
+        self.check_erasable()?;
+        self.driver.unmap(self.at(peb, 0), self.geometry.block_size)
+    }
+
     fn is_erased(&self, peb: Peb, offset: u32) -> bool {
-        match self.info.is_nor() {
-            true => self.info.is_bit_writable(),
-            false => {
+        match self.medium() {
+            Medium::Nand => {
                 self.shows_ecc(peb) && self.driver.spare_zero_bits(self.at(peb, offset)) == Some(0)
             }
+            Medium::Nor { is_bit_writable } => is_bit_writable,
+            Medium::Ubi => false,
         }
     }
 
     fn is_bad(&self, peb: Peb) -> Result<bool> {
-        match self.info.is_nor() {
-            true => has_bad_mark(self, peb),
-            false => self.driver.is_bad(self.at(peb, 0)),
+        match self.medium() {
+            Medium::Nand => self.driver.is_bad(self.at(peb, 0)),
+            Medium::Nor { .. } => has_bad_mark(self, peb),
+            Medium::Ubi => Ok(false),
         }
+    }
+
+    fn medium(&self) -> Medium {
+        self.info.medium()
     }
 
     fn mark_bad(&self, peb: Peb) -> Result<()> {

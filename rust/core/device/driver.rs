@@ -17,6 +17,11 @@ pub trait Driver: Send + Sync {
     /// Erases whole erase units.
     fn erase(&self, at: u64, len: u32) -> Result<()>;
 
+    /// The same as [`Mtd::unmap`](crate::Mtd::unmap) has it.
+    fn unmap(&self, at: u64, len: u32) -> Result<()> {
+        self.erase(at, len)
+    }
+
     /// Whether the driver calls a block of NAND bad.
     fn is_bad(&self, at: u64) -> Result<bool>;
 

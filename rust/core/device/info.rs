@@ -3,7 +3,7 @@
 //! What an MTD device says of itself, and the geometry that a new volume gets on it.
 
 use crate::error::{Refusal, Result};
-use crate::mtd::BadBlockBound;
+use crate::mtd::{BadBlockBound, Medium};
 use crate::units::Geometry;
 
 /// The page of NOR flash, unless its write unit is larger.
@@ -20,6 +20,7 @@ const RAM: u8 = 1;
 const ROM: u8 = 2;
 const NOR_FLASH: u8 = 3;
 const DATA_FLASH: u8 = 6;
+const UBI_VOLUME: u8 = 7;
 const MLC_NAND_FLASH: u8 = 8;
 const BIT_WRITEABLE: u32 = 0x800;
 const SLC_ON_MLC_EMULATION: u32 = 0x4000;
@@ -49,9 +50,28 @@ impl Info {
         Self { kind: NOR_FLASH, write_size, erase_size, size, ..Self::default() }
     }
 
-    /// Whether it is NOR flash or RAM, or has to be used as such for its small write unit.
+    /// A UBI volume, by its least unit of I/O and the size and number of its logical blocks.
+    pub fn of_ubi(write_size: u32, erase_size: u32, blocks: u32) -> Self {
+        let size = u64::from(erase_size) * u64::from(blocks);
+        Self { kind: UBI_VOLUME, write_size, erase_size, size, ..Self::default() }
+    }
+
+    /// What kind of flash it is. One with a small write unit has to be used as NOR flash.
+    pub fn medium(&self) -> Medium {
+        if self.kind == UBI_VOLUME {
+            Medium::Ubi
+        } else if matches!(self.kind, RAM | ROM | NOR_FLASH | DATA_FLASH)
+            || self.write_size < NOR_PAGE
+        {
+            Medium::Nor { is_bit_writable: self.flags & BIT_WRITEABLE != 0 }
+        } else {
+            Medium::Nand
+        }
+    }
+
+    /// Whether that is NOR flash.
     pub fn is_nor(&self) -> bool {
-        matches!(self.kind, RAM | ROM | NOR_FLASH | DATA_FLASH) || self.write_size < NOR_PAGE
+        matches!(self.medium(), Medium::Nor { .. })
     }
 
     /// The geometry of a new volume, if one can live on the device.
@@ -70,7 +90,11 @@ impl Info {
             false => 1,
         };
         let geometry = self.with_blocks_of(least.next_multiple_of(self.erase_size));
-        Ok(geometry.check().map(|()| geometry)?)
+        match self.medium() {
+            Medium::Ubi => geometry.check()?,
+            _ => geometry.check_raw()?,
+        }
+        Ok(geometry)
     }
 
     pub(super) fn with_blocks_of(&self, block_size: u32) -> Geometry {
@@ -78,15 +102,10 @@ impl Info {
         Geometry { page_size: self.write_size.max(NOR_PAGE), block_size, blocks }
     }
 
-    /// Whether a program of erased bytes leaves no trace, as it does where there is no hidden ECC.
-    pub(super) fn is_bit_writable(&self) -> bool {
-        self.flags & BIT_WRITEABLE != 0
-    }
-
     pub(super) fn bad_block_bound(&self) -> BadBlockBound {
         let chip_blocks = self.chip_size.checked_div(self.erase_size.into()).unwrap_or(0);
         match self.max_bad_blocks {
-            _ if self.is_nor() => BadBlockBound::Unknown,
+            _ if self.medium() != Medium::Nand => BadBlockBound::Unknown,
             Some(blocks @ 1..) => BadBlockBound::Blocks(blocks),
             _ => BadBlockBound::ShareOf(chip_blocks.try_into().unwrap_or(u32::MAX)),
         }
@@ -126,7 +145,7 @@ mod tests {
         for blocks in 8..80 {
             let large = Geometry { page_size: NOR_PAGE, block_size: NOR_BLOCK, blocks };
             let options = FormatOptions { rescue_reserve: Some(0), ..FormatOptions::default() };
-            let fits = check_fit(options.template(large), blocks, 0).is_ok();
+            let fits = check_fit(options.template(large), blocks, 0, Medium::Nand).is_ok();
             let block_size = shape(info(NOR_FLASH, 1, 4096, large.bytes()))[1];
             assert_eq!(block_size, if fits { NOR_BLOCK } else { SMALL_NOR_BLOCK }, "{large}");
         }

@@ -36,8 +36,12 @@ impl<M: Mtd> Ebm<M> {
         if superblock.is_template() {
             return Err(Error::Invalid);
         }
-        let flash = Flash::new(mtd, superblock);
-        let found = if limits.scan { None } else { from_checkpoint(&flash)? };
+        let mut flash = Flash::new(mtd, superblock);
+        let find = |flash: &_| if limits.scan { Ok(None) } else { from_checkpoint(flash) };
+        let mut found = find(&flash)?;
+        if found.is_none() && flash.take_newest_size()? {
+            found = find(&flash)?;
+        }
         let (mut table, map) = match found {
             Some(found) => found,
             None => scan::whole_chip(&flash, !limits.scan)?,
@@ -103,10 +107,7 @@ fn from_checkpoint<M: Mtd>(flash: &Flash<M>) -> Result<Option<(Boxed<Table>, Map
     }
     // Half an erase can hide an old anchor for a while, or leave the header of an earlier try.
     if let Some((peb, erases)) = old_anchor.filter(|(peb, _)| table.state(*peb).is_unused()) {
-        let stored = flash.stored_erases(peb)?;
-        table.set_state(peb, State::Suspect);
-        table.learn_erases(peb, stored);
-        if stored <= Some(erases) {
+        if distrust(flash, peb, table)? <= Some(erases) {
             table.add_leftover(peb)?;
             suspect_first_of_a_scan(flash, table)?;
         }
@@ -131,8 +132,7 @@ fn suspect_first_of_a_scan<M: Mtd>(flash: &Flash<M>, table: &mut Table) -> Resul
         let Some(peb) = table.pool.peek(End::Fresh, skip) else { break };
         if table.state(peb).is_unused() && flash.map_header(peb)? == Found::Blank {
             table.needs_checkpoint |= table.state(peb) != State::Suspect;
-            table.learn_erases(peb, flash.stored_erases(peb)?);
-            table.set_state(peb, State::Suspect);
+            distrust(flash, peb, table)?;
             break;
         }
     }
@@ -250,11 +250,17 @@ enum Looks {
     Missed,
 }
 
-/// Marks an unused block to be erased.
-fn suspect<M: Mtd>(flash: &Flash<M>, made: Seq, peb: Peb, table: &mut Table) -> Result<Looks> {
+/// Marks an unused block to be erased, and returns the erase count in its header.
+fn distrust<M: Mtd>(flash: &Flash<M>, peb: Peb, table: &mut Table) -> Result<Option<u32>> {
     let stored = flash.stored_erases(peb)?;
     table.set_state(peb, State::Suspect);
     table.learn_erases(peb, stored);
+    Ok(stored)
+}
+
+/// The same, and says what a later mount might take it for.
+fn suspect<M: Mtd>(flash: &Flash<M>, made: Seq, peb: Peb, table: &mut Table) -> Result<Looks> {
+    let stored = distrust(flash, peb, table)?;
     Ok(match flash.map_header(peb)? {
         Found::Garbage => Looks::Misleading,
         Found::Header(header) if header.seq >= table.next_seq => Looks::Missed,

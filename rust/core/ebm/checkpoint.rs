@@ -48,13 +48,20 @@ pub fn own_blocks(superblock: &Superblock) -> u32 {
     2 * most_blocks(superblock.geometry) + if superblock.is_tight() { 1 } else { 2 }
 }
 
+/// How many logical blocks a volume with so many bad ones can have mapped, besides the reserve.
+pub fn capacity(superblock: &Superblock, bad: u32) -> u32 {
+    let taken = bad.max(superblock.bad_reserve).saturating_add(own_blocks(superblock));
+    superblock.ordinary_blocks().saturating_sub(taken)
+}
+
 fn peb_row(table: &Table, peb: Peb) -> PebRow {
     let class = match table.state(peb) {
+        State::Bad => Class::Bad,
+        _ if peb.0 >= table.usable => Class::Used,
         State::Erased | State::Free => Class::Free,
         State::Dirty | State::Suspect | State::Held | State::Anchor => Class::Dirty,
         // A block that is only called bad stays out of the pool, and a later mount may take it back.
         State::Open | State::Closed | State::Writing | State::CalledBad => Class::Used,
-        State::Bad => Class::Bad,
     };
     PebRow { class, erases: table.erases(peb) }
 }
@@ -123,7 +130,7 @@ impl<M: Mtd> Ebm<M> {
 
     /// After a scan, finds blocks for the first checkpoint.
     fn improvise_pool(&self, table: &mut Table) -> Result<()> {
-        let unused = table.states.iter().filter(|state| state.is_unused()).count();
+        let unused = table.usable_pebs().filter(|peb| table.state(*peb).is_unused()).count();
         if unused <= most_blocks(self.flash.superblock.geometry) as usize {
             // The scan brought back blocks that had been given up, and they were given up again.
             table.states.iter_mut().filter(|state| **state == State::Held).for_each(|state| {
@@ -139,7 +146,7 @@ impl<M: Mtd> Ebm<M> {
     /// until the rest of the chip has caught up.
     fn choose_successor(&self, table: &Table, eligible: fn(State) -> bool) -> Option<Peb> {
         let least_worn = |limit: u32| {
-            let pebs = self.flash.pebs().take(limit as usize);
+            let pebs = table.usable_pebs().take(limit as usize);
             pebs.filter(|peb| eligible(table.state(*peb))).min_by_key(|peb| table.erases(*peb))
         };
         let too_worn = table.mean.saturating_add(self.wear_spread(table));
@@ -187,11 +194,12 @@ impl<M: Mtd> Ebm<M> {
         for peb in [successor, old_anchor] {
             stream.word(table, peb.map_or(NO_BLOCK, |peb| peb.0))?;
         }
-        for peb in self.flash.pebs() {
+        let blocks = table.stored.geometry.blocks;
+        for peb in (0..blocks).map(Peb) {
             let row = peb_row(table, peb);
             stream.put(table, &row.encode())?;
         }
-        for (_, mapping) in map.rows() {
+        for (_, mapping) in map.rows().take(blocks as usize) {
             stream.put(table, &Mapping::encode(mapping, now))?;
         }
         stream.put(table, &table.failures.encode())?;
@@ -201,9 +209,11 @@ impl<M: Mtd> Ebm<M> {
     }
 
     fn rows_size(&self, table: &Table, map: &Map) -> usize {
-        let pebs: usize = self.flash.pebs().map(|peb| peb_row(table, peb).encode().len()).sum();
-        let lebs = map.rows().map(|(_, row)| Mapping::encode(row, table.next_seq).len());
-        pebs + lebs.sum::<usize>() + table.failures.encode().len()
+        let rows = (0..table.stored.geometry.blocks).map(Peb).zip(map.rows());
+        let sizes = rows.map(|(peb, (_, mapping))| {
+            peb_row(table, peb).encode().len() + Mapping::encode(mapping, table.next_seq).len()
+        });
+        sizes.sum::<usize>() + table.failures.encode().len()
     }
 
     /// Brings the table to the state that the new checkpoint describes, and erases the old anchor.

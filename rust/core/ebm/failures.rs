@@ -14,7 +14,7 @@ use super::table::{State, Table};
 use super::{BlockRead, Ebm};
 use crate::error::{Error, Result};
 use crate::format::{Features, MapHeader, Role};
-use crate::mtd::Mtd;
+use crate::mtd::{Medium, Mtd};
 use crate::units::Peb;
 
 /// A defect fails at the same step each time, which a noisy bus seldom does so often.
@@ -126,6 +126,10 @@ impl<M: Mtd> Ebm<M> {
 
     /// Decides about an unused block that has failed. Says whether it is erased now, or else bad.
     pub(super) fn test(&self, table: &mut Table, peb: Peb) -> Result<bool> {
+        // UBI puts other flash behind the block, and tests the old itself.
+        if self.flash.mtd.medium() == Medium::Ubi {
+            return self.flash.renew(table, peb).map(|()| true);
+        }
         let (mut last, mut same, mut alone, mut misses) = (None, 0, 0, 0);
         for round in 0..TRIES {
             if self.give_up_if_called_bad(table, peb)? {
@@ -228,7 +232,7 @@ impl<M: Mtd> Ebm<M> {
         let next = |end| (0..).map_while(|skip| table.pool.peek(end, skip)).find(is_fit);
         let ends = [End::Fresh, End::Worn].map(next);
         let is_safe = |peb: &Peb| !table.checkpointed || table.state(*peb) == State::Dirty;
-        let others = self.flash.pebs().filter(is_safe);
+        let others = table.usable_pebs().filter(is_safe);
         let fit = successor.chain(ends).flatten().chain(others).filter(is_fit);
         let Some(peb) = fit.cycle().nth(misses) else { return Ok(false) };
         if self.give_up_if_called_bad(table, peb)? {

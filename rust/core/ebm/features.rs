@@ -30,15 +30,21 @@ impl<M: Mtd> Ebm<M> {
             self.check_bit_would_show(table)?;
         }
         table.features = features;
-        table.forget_erased();
-        let mut round = 0;
-        while self.renew_leading_blocks(table, round)? {
-            round += 1;
-        }
+        self.update_leading_headers(table)?;
         if let Some(own) = own {
             self.use_secret(table, own);
             table.next_seq.0 |= OwnSecret::SINCE.0;
             self.checkpoint(table)?;
+        }
+        Ok(())
+    }
+
+    /// Makes the leading blocks show the table's features and size.
+    pub(super) fn update_leading_headers(&self, table: &mut Table) -> Result<()> {
+        table.forget_erased();
+        let mut round = 0;
+        while self.renew_leading_blocks(table, round)? {
+            round += 1;
         }
         Ok(())
     }
@@ -85,8 +91,8 @@ impl<M: Mtd> Ebm<M> {
     /// Whether a leading block still lacks a feature's bit, as after a power cut in gaining it.
     pub(crate) fn is_gaining(&self) -> Result<bool> {
         let table = self.table.lock();
-        for peb in self.flash.pebs().filter(|peb| !table.state(*peb).is_bad()).take(LEADING_BLOCKS)
-        {
+        let good = table.usable_pebs().filter(|peb| !table.state(*peb).is_bad());
+        for peb in good.take(LEADING_BLOCKS) {
             let found = self.flash.block_header(peb)?.map(|it| it.header.superblock.features);
             if found.is_some_and(|it| !it.contains(table.features.binding())) {
                 return Ok(true);
@@ -95,13 +101,13 @@ impl<M: Mtd> Ebm<M> {
         Ok(false)
     }
 
-    /// Erases the leading blocks that lack a feature's bit, and says whether there were any.
+    /// Erases the leading blocks whose headers are out of date, and says whether there were any.
     fn renew_leading_blocks(&self, table: &mut Table, round: usize) -> Result<bool> {
-        let (mut outdated, mut pebs) = ([None; LEADING_BLOCKS], self.flash.pebs());
+        let (mut outdated, mut pebs) = ([None; LEADING_BLOCKS], table.usable_pebs());
         for slot in &mut outdated {
             let Some(peb) = pebs.find(|peb| !table.state(*peb).is_bad()) else { break };
-            let found = self.flash.block_header(peb)?.map(|it| it.header.superblock.features);
-            *slot = found.is_none_or(|it| !it.contains(table.features.binding())).then_some(peb);
+            let found = self.flash.block_header(peb)?;
+            *slot = found.is_none_or(|it| !table.is_current(&it.header.superblock)).then_some(peb);
         }
         let outdated = outdated.into_iter().flatten();
         if outdated.clone().next().is_none() {

@@ -7,7 +7,7 @@ use super::Layout;
 use crate::error::{Error, Result};
 use crate::format::{BlockHeader, Decoder, MapHeader, OwnSecret, Seed, Superblock};
 use crate::mtd::{Mtd, Quality};
-use crate::units::Peb;
+use crate::units::{Geometry, Peb};
 
 /// What the place of a map header holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -127,8 +127,8 @@ impl<M: Mtd> Flash<M> {
     /// The same, unless it is the factory image's.
     pub(super) fn own_header(&self, peb: Peb) -> Result<Option<FirstPage>> {
         let is_own = |found: &FirstPage| {
-            Superblock { features: self.superblock.features, ..found.header.superblock }
-                == self.superblock
+            let (found, own) = (found.header.superblock, self.superblock.geometry);
+            !found.is_template() && Geometry { blocks: own.blocks, ..found.geometry } == own
         };
         Ok(self.block_header(peb)?.filter(is_own))
     }
@@ -138,17 +138,17 @@ impl<M: Mtd> Flash<M> {
         Ok(self.own_header(peb)?.map(|found| found.header.erases))
     }
 
-    /// Erases a block, and counts that.
+    /// Erases a block whose first page is programmed next, and counts that.
     pub(super) fn erase(&self, table: &mut Table, peb: Peb) -> Result<()> {
         table.erases[peb.index()] += 1;
         table.work.erases += 1;
-        self.mtd.erase(peb)
+        self.mtd.unmap(peb)
     }
 
     /// Erases a block and writes its header.
     pub(super) fn renew(&self, table: &mut Table, peb: Peb) -> Result<()> {
         self.erase(table, peb)?;
-        let superblock = Superblock { features: table.features, ..self.superblock };
+        let superblock = Superblock { features: table.features, ..table.stored };
         let header = BlockHeader { superblock, erases: table.erases(peb) };
         table.buffer.fill(0xff);
         table.buffer[..BlockHeader::SIZE].copy_from_slice(&header.encode());

@@ -33,6 +33,13 @@ pub(super) fn empty_tables<M: Mtd>(flash: &Flash<M>) -> Result<(Boxed<Table>, Ma
 impl Checkpoint {
     /// The checkpoint that starts in `anchor`, if it is whole and makes sense.
     pub(super) fn read<M: Mtd>(flash: &Flash<M>, anchor: Peb, made: Seq) -> Result<Option<Self>> {
+        // Only the header says how many rows there are.
+        if flash.superblock.features.contains(Features::RESIZED) {
+            let header = flash.own_header(anchor)?.map(|it| it.header.superblock);
+            if !header.is_some_and(|it| it.has_size_of(&flash.superblock)) {
+                return Ok(None);
+            }
+        }
         let Some(bytes) = read_bytes(flash, anchor, made)? else { return Ok(None) };
         let (table, map) = empty_tables(flash)?;
         let mut checkpoint = Self { table, map, made, old_anchor: None };

@@ -3,7 +3,7 @@
 //! Reading and writing logical blocks.
 
 use super::blocks::{BlockRead, BlockWrite, Supply};
-use super::checkpoint::own_blocks;
+use super::checkpoint::capacity;
 use super::flash::Found;
 use super::layout::Layout;
 use super::manager::Ebm;
@@ -84,11 +84,10 @@ impl<M: Mtd> BlockWrite for Ebm<M> {
     fn supply(&self) -> Supply {
         let bad_reserve = self.superblock().bad_reserve;
         let Table { bad, donated, next_seq, .. } = *self.table.lock();
-        let taken = bad.max(bad_reserve).saturating_add(own_blocks(self.superblock()));
         let is_worn_out = bad > bad_reserve;
         // A tight volume that has lost a block could not commit without the one for copies.
         let donated = donated + u32::from(is_worn_out && self.superblock().is_tight());
-        let capacity = (self.superblock().ordinary_blocks() + donated).saturating_sub(taken);
+        let capacity = capacity(self.superblock(), bad) + donated;
         Supply { capacity, donated, is_worn_out, next_seq }
     }
 
@@ -103,7 +102,7 @@ impl<M: Mtd> BlockWrite for Ebm<M> {
         if table.reserve_is_void {
             self.clear_used(table)?;
         }
-        Ok(())
+        self.finish_resize(table)
     }
 
     fn stop_writing(&self) -> Result<()> {

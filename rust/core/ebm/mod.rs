@@ -23,8 +23,11 @@
 //! - `probe`, `prepare`: recognising and formatting a chip.
 //! - `features`: adding to a volume's format.
 //! - `factory`: images that grow to fit.
+//! - `blank`: putting one on blank flash, so that a power cut does no harm.
+//! - `resize`: changing the size of a volume that is in use.
 
 mod attach;
+mod blank;
 mod blocks;
 mod checkpoint;
 mod factory;
@@ -41,6 +44,7 @@ mod prepare;
 mod probe;
 mod read_errors;
 mod reserve;
+mod resize;
 mod scan;
 mod scrub;
 mod secret;
@@ -48,8 +52,9 @@ mod supply;
 mod table;
 
 pub use crate::format::checkpoint::Mapping;
+pub use blank::is_unformatted;
 pub use blocks::{BlockRead, BlockWrite, Reserve, Supply, Upkeep, FIRST_RESERVE_PAGE};
-pub use checkpoint::own_blocks;
+pub use checkpoint::{capacity, own_blocks};
 pub use factory::unclaimed_length;
 pub use layout::Layout;
 pub use load::recorded_bad_blocks;

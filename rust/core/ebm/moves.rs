@@ -12,7 +12,7 @@ use super::table::{State, Table, Unfinished};
 use super::{Ebm, Mapping};
 use crate::error::{Error, Result};
 use crate::format::Role;
-use crate::mtd::Mtd;
+use crate::mtd::{Medium, Mtd};
 use crate::units::{Leb, Peb};
 
 /// A writer levels once in this many blocks, for volumes whose background thread never gets a turn.
@@ -20,9 +20,12 @@ const TURN: u64 = 8;
 
 impl<M: Mtd> Ebm<M> {
     /// How far erase counts may differ. Each static block moves once for each such step of the
-    /// mean, so levelling costs at most 3% more erases, and less as the chip ages.
+    /// mean, so levelling costs at most 3% more erases, and less as the chip ages. UBI does its own.
     pub(super) fn wear_spread(&self, table: &Table) -> u32 {
-        self.limits.wear_spread.unwrap_or((table.mean / 20).clamp(32, 1024))
+        match self.flash.mtd.medium() {
+            Medium::Ubi => u32::MAX,
+            _ => self.limits.wear_spread.unwrap_or((table.mean / 20).clamp(32, 1024)),
+        }
     }
 
     pub(super) fn level_in_turn(&self, table: &mut Table) -> Result<()> {
@@ -56,7 +59,7 @@ impl<M: Mtd> Ebm<M> {
     /// Data in a block of the anchor zone that the next checkpoint but one should have.
     fn blocks_anchor(&self, table: &Table) -> Option<Leb> {
         let limit = table.mean.saturating_add(self.wear_spread(table) / 2);
-        let mut zone = self.flash.pebs().take(ANCHOR_ZONE as usize);
+        let mut zone = table.usable_pebs().take(ANCHOR_ZONE as usize);
         let fit = |peb: Peb| peb.0 < ANCHOR_ZONE && table.erases(peb) <= limit;
         let spare = |peb: Peb| {
             Some(peb) == table.successor || matches!(table.state(peb), State::Held | State::Anchor)

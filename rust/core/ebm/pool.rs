@@ -29,6 +29,10 @@ impl Pool {
         Ok(Self { order: Vec::with_capacity(blocks)?, left: 0..0 })
     }
 
+    pub(super) fn reserve(&mut self, blocks: usize) -> Result<()> {
+        Ok(self.order.reserve(blocks.saturating_sub(self.order.len()))?)
+    }
+
     pub(super) fn refill(
         &mut self,
         members: impl Iterator<Item = Peb>,

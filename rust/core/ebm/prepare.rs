@@ -5,18 +5,35 @@
 use super::flash::{earlier_erases, Flash};
 use super::load::empty_tables;
 use super::probe::is_hidden;
-use super::table::{State, Table};
+use super::table::{Map, State, Table};
 use super::{Ebm, Limits};
 use crate::error::{Error, Result};
 use crate::format::Superblock;
-use crate::mtd::Mtd;
-use crate::platform::{yield_now, SpareStack};
+use crate::mtd::{Medium, Mtd};
+use crate::platform::{yield_now, Boxed, SpareStack};
 
 /// Erases the chip, keeping the erase counts that it knows, and returns the empty volume.
 pub fn format<M: Mtd>(mtd: M, superblock: Superblock, progress: &dyn Fn(u32)) -> Result<Ebm<M>> {
     let flash = Flash::new(mtd, superblock);
-    let (mut table, map) = empty_tables(&flash)?;
+    let (table, map) = empty_tables(&flash)?;
+    if flash.mtd.medium() != Medium::Ubi {
+        return format_chip(flash, table, map, progress);
+    }
+    // UBI keeps the erase counts, and a block that has no header costs it no flash.
+    for peb in flash.pebs() {
+        flash.mtd.erase(peb)?;
+        progress(peb.0 + 1);
+        yield_now();
+    }
+    Ebm::new(flash, Limits::default(), table, map)
+}
 
+fn format_chip<M: Mtd>(
+    flash: Flash<M>,
+    mut table: Boxed<Table>,
+    map: Map,
+    progress: &dyn Fn(u32),
+) -> Result<Ebm<M>> {
     // A volume's own tables also know the counts of blocks whose erase was cut short, and the
     // bad blocks that have lost their marks.
     let earlier = match SpareStack::new()?.run(|| Ebm::attach(&flash.mtd, Limits::default())) {
@@ -25,15 +42,16 @@ pub fn format<M: Mtd>(mtd: M, superblock: Superblock, progress: &dyn Fn(u32)) ->
     };
     let (mut sum, mut known) = (0, 0);
     for peb in flash.pebs() {
+        let earlier = earlier.as_ref().filter(|it| peb.0 < it.flash.superblock.geometry.blocks);
         // One that was never erased was only called bad, and the driver is asked again.
         let is_retired = |it: &Table| it.state(peb) == State::Bad && it.erases(peb) > 0;
-        let was_retired = earlier.as_ref().is_some_and(|it| is_retired(&it.table.lock()));
+        let was_retired = earlier.is_some_and(|it| is_retired(&it.table.lock()));
         if was_retired || flash.mtd.is_bad(peb)? {
             table.set_state(peb, State::Bad);
             table.learn_erases(peb, Some(was_retired.into()));
             continue;
         }
-        let remembered = earlier.as_ref().map(|ebm| ebm.table.lock().erases(peb));
+        let remembered = earlier.map(|ebm| ebm.table.lock().erases(peb));
         match earlier_erases(&flash.mtd, peb)?.max(remembered) {
             Some(erases) => {
                 table.learn_erases(peb, Some(erases));
@@ -57,7 +75,7 @@ pub fn format<M: Mtd>(mtd: M, superblock: Superblock, progress: &dyn Fn(u32)) ->
         progress(peb.0 + 1);
         yield_now();
     }
-    if table.bad > 0 && is_hidden(&ebm.flash.mtd, &superblock) {
+    if table.bad > 0 && is_hidden(&ebm.flash.mtd, &ebm.flash.superblock) {
         ebm.flash
             .mtd
             .log(format_args!("the first blocks hold another volume, and cannot be erased"));

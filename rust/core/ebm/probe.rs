@@ -7,7 +7,7 @@
 
 use super::checkpoint::ANCHOR_ZONE;
 use super::factory::{has_marker, unclaimed_length};
-use super::flash::{is_blank, try_read, UBI_MAGIC};
+use super::flash::{is_blank, try_read, Flash, UBI_MAGIC};
 use super::table::State;
 use super::{Ebm, Limits};
 use crate::error::{Error, Refusal, Result};
@@ -45,6 +45,10 @@ impl Survey {
         let (mut survey, mut left) = (Self::default(), ANCHOR_ZONE);
         for peb in (0..mtd.geometry().blocks).map(Peb) {
             yield_now();
+            // What follows a volume on a device that was enlarged says nothing of it.
+            if survey.volume.is_some_and(|(it, _)| (1..=peb.0).contains(&it.geometry.blocks)) {
+                break;
+            }
             let mut bytes = [0; BlockHeader::SIZE];
             let is_bad = heeds_marks && mtd.is_bad(peb)?;
             if !is_bad && try_read(mtd, peb, 0, &mut bytes)? && !is_blank(&bytes) {
@@ -118,7 +122,7 @@ fn is_unclaimed(mtd: &impl Mtd, template: Superblock) -> Result<bool> {
 }
 
 fn check_geometry(mtd: &impl Mtd, superblock: &Superblock) -> Result<()> {
-    let blocks = if superblock.is_template() { 0 } else { mtd.geometry().blocks };
+    let blocks = superblock.geometry.blocks;
     let fits = superblock.geometry == Geometry { blocks, ..mtd.geometry() };
     fits.then_some(()).ok_or(Refusal::WrongGeometry(superblock.geometry).into())
 }
@@ -133,13 +137,22 @@ pub fn probe(mtd: &impl Mtd) -> Result<Superblock> {
         let otherwise = if survey.others.is_empty() { Refusal::Blank } else { OTHER_DATA };
         return Err(objection.unwrap_or(otherwise).into());
     };
-    let checked = check_superblock(mtd, &superblock);
-    let Some(objection) = objection else { return checked.map(|()| superblock) };
-    match checked.and_then(|()| survey.objection_to_good_blocks(mtd, superblock)) {
-        Ok(objection) => objection.map_or(Ok(superblock), |it| Err(it.into())),
+    let checked = check_superblock(mtd, &superblock).and_then(|()| with_size(mtd, superblock));
+    let Some(objection) = objection else { return checked };
+    match checked.and_then(|it| survey.objection_to_good_blocks(mtd, it)) {
+        Ok(objection) => objection.map_or(checked, |it| Err(it.into())),
         Err(error @ (Error::Device | Error::NoMemory)) => Err(error),
         Err(_) => Err(objection.into()),
     }
+}
+
+/// The superblock of the first blocks, or if that is not of the device's size, the newest.
+fn with_size(mtd: &impl Mtd, superblock: Superblock) -> Result<Superblock> {
+    let mut flash = Flash::new(mtd, superblock);
+    if !superblock.is_template() && superblock.geometry != mtd.geometry() {
+        flash.take_newest_size()?;
+    }
+    Ok(flash.superblock)
 }
 
 /// Whether a mount would take the chip for an earlier volume once the bad marks are gone.

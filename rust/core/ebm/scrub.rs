@@ -10,7 +10,7 @@ use super::table::{State, Table};
 use super::{BlockRead, Ebm, Upkeep};
 use crate::error::{Error, Result};
 use crate::format::BlockHeader;
-use crate::mtd::{Mtd, Quality};
+use crate::mtd::{Medium, Mtd, Quality};
 use crate::platform::monotonic_ms;
 use crate::units::{Leb, Peb};
 
@@ -204,6 +204,10 @@ impl<M: Mtd> Ebm<M> {
         }
         if has_lost_page {
             self.note_lost_page(leb, peb);
+            // UBI can neither scrub nor level such a block, and stops writing once it has met many.
+            if self.flash.mtd.medium() == Medium::Ubi {
+                return Ok(Quality::NeedsScrubbing);
+            }
         }
         // Nothing else reads the block header, and a mount needs some of those.
         let header = flash::read(&self.flash.mtd, peb, 0, &mut table.buffer[..BlockHeader::SIZE]);

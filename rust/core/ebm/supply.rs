@@ -7,7 +7,7 @@ use super::pool::End;
 use super::table::{State, Table};
 use super::Ebm;
 use crate::error::{Error, Result};
-use crate::mtd::Mtd;
+use crate::mtd::{Medium, Mtd};
 use crate::units::Peb;
 
 /// How many blocks an idle volume keeps erased.
@@ -58,7 +58,7 @@ impl<M: Mtd> Ebm<M> {
         };
         table.learn_erases(peb, Some(found.header.erases));
         Ok(was_erased
-            && found.header.superblock.features.contains(table.features.binding())
+            && table.is_current(&found.header.superblock)
             && found.own_secret == table.own_secret
             && self.flash.is_untouched(peb)?)
     }
@@ -113,8 +113,11 @@ impl<M: Mtd> Ebm<M> {
         Ok(())
     }
 
-    /// Erases one of the blocks that will be taken next, if any needs it.
+    /// Erases one of the blocks that will be taken next, if any needs it. UBI has its own erased ones.
     pub(super) fn erase_ahead(&self, table: &mut Table) -> Result<bool> {
+        if self.flash.mtd.medium() == Medium::Ubi {
+            return Ok(false);
+        }
         let next = (0..ERASE_AHEAD).filter_map(|skip| table.pool.peek(End::Fresh, skip));
         let mut next = next.take_while(|peb| !self.read_errors.lock().is_lossy(*peb));
         let Some(peb) = next.find(|peb| table.state(*peb) == State::Dirty) else {

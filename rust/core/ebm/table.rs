@@ -110,6 +110,10 @@ pub(super) struct Table {
     /// What each block that is erased gets in its header.
     pub(super) features: Features,
     pub(super) own_secret: Option<OwnSecret>,
+    /// Has the size that headers and checkpoints get. In a resize, the tables are for the larger one.
+    pub(super) stored: Superblock,
+    /// No block from this one on is taken.
+    pub(super) usable: u32,
     /// Whether a checkpoint would add blocks to the pool.
     pub(super) released: bool,
     /// Whether the last block placed is a copy, which a mount would take for unfinished.
@@ -151,6 +155,8 @@ impl Table {
             unerased: Vec::new(),
             features,
             own_secret: None,
+            stored: *superblock,
+            usable: geometry.blocks,
             released: false,
             ends_with_copy: false,
             marker: None,
@@ -163,6 +169,25 @@ impl Table {
             work: Wear::default(),
             attached_ms: monotonic_ms(),
         })
+    }
+
+    /// Adds blocks that are not usable yet.
+    pub(super) fn extend(&mut self, blocks: u32, checkpoint_blocks: u32) -> Result<()> {
+        let mean = self.wear(0).mean;
+        self.erases.resize(blocks as usize, mean)?;
+        self.states.resize(blocks as usize, State::Held)?;
+        self.writing.reserve(checkpoint_blocks as usize)?;
+        self.pool.reserve(blocks as usize)
+    }
+
+    pub(super) fn usable_pebs(&self) -> impl Iterator<Item = Peb> + Clone {
+        (0..self.usable).map(Peb)
+    }
+
+    /// Whether a header has today's size, and the features that keep other code from writing.
+    pub(super) fn is_current(&self, found: &Superblock) -> bool {
+        found.features.contains(self.features.binding())
+            && (found.is_template() || found.has_size_of(&self.stored))
     }
 
     pub(super) fn state(&self, peb: Peb) -> State {
@@ -268,7 +293,7 @@ impl Table {
     pub(super) fn refill_pool(&mut self) -> Result<()> {
         let Wear { least, mean, .. } = self.wear(0);
         (self.least, self.mean) = (least, mean);
-        let pebs = (0..).map(Peb).zip(self.states.iter());
+        let pebs = self.usable_pebs().zip(self.states.iter());
         let unused = pebs.filter(|(peb, state)| state.is_unused() && Some(*peb) != self.successor);
         self.pool.refill(unused.map(|(peb, _)| peb), &self.erases)
     }
@@ -303,6 +328,11 @@ impl Map {
     pub(super) fn new(blocks: u32) -> Result<Self> {
         let blocks = blocks as usize;
         Ok(Self { pebs: Vec::filled(blocks, Peb(0))?, ages: Vec::filled(blocks, 0)? })
+    }
+
+    pub(super) fn extend(&mut self, blocks: u32) -> Result<()> {
+        self.pebs.resize(blocks as usize, Peb(0))?;
+        Ok(self.ages.resize(blocks as usize, 0)?)
     }
 
     pub(super) fn get(&self, leb: Leb) -> Option<Mapping> {

@@ -14,11 +14,12 @@ pub(super) const MAX_ERASES: u32 = 1 << 25;
 /// The same for the count of blocks placed, which stays below this.
 pub const MAX_SEQ: u64 = 1 << 47;
 
-/// The blocks of a tight volume have at least this many bytes and pages.
-const LEAST_TIGHT_BLOCK: u32 = 64 << 10;
-const LEAST_TIGHT_PAGES: u32 = 64;
+/// The blocks of a tight volume have at least this many bytes and pages, which is what UBI leaves
+/// of 64 KiB and of 64 pages.
+const LEAST_TIGHT_BLOCK: u32 = 62 << 10;
+const LEAST_TIGHT_PAGES: u32 = 62;
 
-/// What is fixed when a volume is formatted, but for the features. Every block has a copy.
+/// What is fixed when a volume is formatted, but for the features and the size. Every block has a copy.
 ///
 /// That of a factory image is a *template*. It has no blocks, its `bad_reserve` is for 1,024, and
 /// its `rescue_blocks` may be [`Superblock::DEFAULT_RESCUE`].
@@ -63,6 +64,12 @@ impl Superblock {
     /// Whether both are of one volume, or one is of the factory image that the other grew from.
     pub fn is_akin_to(&self, other: &Self) -> bool {
         (self.uuid, self.secret) == (other.uuid, other.secret)
+    }
+
+    /// Whether both have the same blocks and reserves.
+    pub fn has_size_of(&self, other: &Self) -> bool {
+        let size = |it: &Self| (it.geometry, it.bad_reserve, it.rescue_blocks);
+        size(self) == size(other)
     }
 
     /// How many logical numbers there are for all other blocks.

@@ -26,12 +26,15 @@ impl Features {
     pub const SHARED_MAPS: Self = Self { compatible: 0, read_only: 0, incompatible: 2 };
     /// A volume of few blocks is [tight](super::Superblock::is_tight).
     pub const SMALL_RESERVES: Self = Self { compatible: 0, read_only: 1, incompatible: 0 };
+    /// The block headers may disagree on the volume's size.
+    pub const RESIZED: Self = Self { compatible: 0, read_only: 0, incompatible: 4 };
     /// Each feature that this code knows, and its name.
-    pub const NAMED: [(Self, &'static str); 4] = [
+    pub const NAMED: [(Self, &'static str); 5] = [
         (Self::FAILURE_LOG, "failure-log"),
         (Self::OWN_SECRET, "own-secret"),
         (Self::SHARED_MAPS, "shared-maps"),
         (Self::SMALL_RESERVES, "small-reserves"),
+        (Self::RESIZED, "resized"),
     ];
 
     /// Whether it has all of `other`.

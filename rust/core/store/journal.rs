@@ -13,7 +13,7 @@ use super::write::{Inspection, Life, Writer};
 use crate::ebm::{BlockWrite, Upkeep};
 use crate::error::{Error, Result};
 use crate::format::rescue::Tail;
-use crate::format::Features;
+use crate::format::{Features, Superblock};
 use crate::lock_order;
 use crate::panic_safe::Damaged;
 use crate::platform::{Algorithm, Mutex, Shared, SpareStack};
@@ -155,6 +155,16 @@ impl<B: BlockWrite> Journal<B> {
     /// Moves what is live out of one data block, if there is room to.
     pub(crate) fn collect_block(&self, leb: Leb) -> Result<()> {
         self.when_writable(|writer| writer.collect_block(leb))
+    }
+
+    /// Whether all would fit in a volume of another size, which has this capacity.
+    pub(crate) fn would_fit(&self, to: &Superblock, capacity: u32) -> bool {
+        self.writer.lock().would_fit(to, capacity)
+    }
+
+    /// Moves all into the blocks that such a volume has.
+    pub(crate) fn vacate(&self, to: &Superblock, capacity: u32) -> Result<()> {
+        self.when_writable(|writer| writer.vacate(to, capacity))
     }
 
     /// Refuses unless it takes changes.

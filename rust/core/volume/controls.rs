@@ -11,6 +11,7 @@ use crate::mtd::Mtd;
 use crate::platform::{wait_for_seed, Algorithm};
 use crate::rescue;
 use crate::store::{Health, Journal, Store};
+use crate::units::Geometry;
 use core::ops::RangeInclusive;
 
 /// A mounted volume on the chip `M`. Dropping it writes nothing, as if the power were cut.
@@ -145,6 +146,11 @@ impl<M: Mtd> Volume<M> {
     /// Drops up to `count` index nodes from memory without waiting, and says how many.
     pub fn shrink(&self, count: usize) -> usize {
         self.store().reader().shrink(count)
+    }
+
+    /// The blocks that it has, or gets once changes are allowed.
+    pub fn geometry(&self) -> Geometry {
+        self.store().blocks().superblock().geometry
     }
 
     /// The volume's public name.

@@ -6,18 +6,21 @@ use super::controls::Volume;
 use super::mount::attach;
 use super::size::{check_size, sized_for, USUAL_BAD_PER_1024};
 use crate::afs::Time;
+use crate::device::Ram;
 use crate::ebm::{self, probe, BlockRead, BlockWrite};
 use crate::error::{Error, Refusal, Result};
 use crate::ffs::Ffs;
 use crate::format::{Features, Key, Settings, Superblock, MAX_LABEL};
-use crate::mtd::Mtd;
-use crate::platform::{Algorithm, SpareStack};
+use crate::mtd::{Medium, Mtd};
+use crate::platform::{random_secret, wait_for_seed, Algorithm, SpareStack};
 use crate::rescue;
 use crate::store::{self, Journal, Needs, Priority, Store};
 use crate::units::{Geometry, Peb};
 
 /// Root's reserve is by default a hundredth of the volume, up to this many bytes.
 const MOST_ROOT_RESERVE: u64 = 1 << 20;
+/// An empty volume can be made in so many blocks of any size.
+const SCRATCH_BLOCKS: u32 = 48;
 
 /// How to format.
 #[derive(Clone, Copy)]
@@ -62,6 +65,16 @@ impl Default for FormatOptions<'_> {
 }
 
 impl FormatOptions<'_> {
+    /// These options with what suits a kind of flash. Outside NAND hardly any driver has a panic
+    /// write, so safe sync gets no reserve unasked, and a small volume can be tight.
+    pub fn on(self, medium: Medium) -> Self {
+        if medium == Medium::Nand {
+            return self;
+        }
+        let features = self.features | Features::SMALL_RESERVES;
+        Self { rescue_reserve: self.rescue_reserve.or(Some(0)), features, ..self }
+    }
+
     /// The superblock of a factory image with these options, for chips with such pages and blocks.
     pub fn template(&self, geometry: Geometry) -> Superblock {
         let Self { uuid, secret, features, bad_per_1024: bad_reserve, .. } = *self;
@@ -107,6 +120,37 @@ pub fn format<M: Mtd>(mtd: M, options: &FormatOptions<'_>) -> Result<()> {
     volume.make_root(options.now)?;
     volume.commit()?;
     volume.make_read_only()
+}
+
+/// Makes an empty volume with the default options if the flash is blank, and says whether it was.
+/// It erases only a few blocks. After a power cut it can be called again.
+pub fn format_if_blank(mtd: &impl Mtd, now: Time) -> Result<bool> {
+    if !ebm::is_unformatted(mtd)? {
+        return Ok(false);
+    }
+    // On a spare stack no signal would end the wait.
+    let draw = || wait_for_seed().then(random_secret).flatten().ok_or(Error::Interrupted);
+    let (mut uuid, secret) = (draw()?, draw()?);
+    // The version and the variant of a random UUID.
+    (uuid[6], uuid[8]) = (uuid[6] & 0x0f | 0x40, uuid[8] & 0x3f | 0x80);
+    SpareStack::new()?.run(|| {
+        let features = Features::SHARED_MAPS;
+        let options = FormatOptions { uuid, secret, now, features, ..FormatOptions::default() };
+        plant(mtd, &options.on(mtd.medium())).map(|()| true)
+    })
+}
+
+fn plant(mtd: &impl Mtd, options: &FormatOptions<'_>) -> Result<()> {
+    let (geometry, template) = (mtd.geometry(), options.template(mtd.geometry()));
+    let ram = Ram::new(Geometry { blocks: SCRATCH_BLOCKS, ..geometry })?;
+    let root_reserve = Some((geometry.bytes() / 200).min(MOST_ROOT_RESERVE));
+    let (features, rescue_reserve) = (Features::default(), Some(0));
+    format(&ram, &FormatOptions { features, rescue_reserve, root_reserve, ..*options })?;
+    let source = attach(&ram, ebm::Limits::default())?;
+    let used = source.mapped_blocks()?.len();
+    check_size(&sized_for(template, mtd, used), count_bad(mtd)?, used)?;
+    mtd.log(format_args!("the flash is blank, and is formatted now"));
+    source.plant(template, mtd)
 }
 
 /// Puts an image on a chip, which keeps its erase counts. `progress` is told how many blocks are

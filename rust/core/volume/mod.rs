@@ -4,6 +4,7 @@
 //!
 //! - `make`: formatting, and installing factory images.
 //! - `size`: how a volume fits a partition.
+//! - `resize`: growing with its device, and shrinking.
 //! - `mount`: putting the layers together.
 //! - `controls`: what a mounted [`Volume`] offers besides its files.
 //! - `safe_sync`: handing the layers to [`rescue`](crate::rescue).
@@ -11,6 +12,7 @@
 mod controls;
 mod make;
 mod mount;
+mod resize;
 mod safe_sync;
 mod size;
 
@@ -18,6 +20,7 @@ pub use crate::ebm::probe;
 pub use crate::format::MAX_LABEL;
 pub use crate::store::Health;
 pub use controls::Volume;
-pub use make::{format, install, FormatOptions};
+pub use make::{format, format_if_blank, install, FormatOptions};
 pub use mount::{attach, mount, MountOptions, Tuning};
+pub use resize::shrink;
 pub use size::{check_fit, LEAST_BAD_RESERVE};

@@ -3,6 +3,7 @@
 //! Mounting: each layer is put on the one below.
 
 use super::controls::Volume;
+use super::resize::extend_to_device;
 use super::size::sized_for;
 use crate::ebm::{self, probe, Ebm};
 use crate::error::{Error, Result};
@@ -19,6 +20,8 @@ pub struct MountOptions {
     pub writable: bool,
     /// Find the blocks by reading each, as for a dump that leaves out the bad ones.
     pub scan: bool,
+    /// Take in the rest of a device that is larger than the volume, once changes are allowed.
+    pub grows: bool,
     /// For checks only.
     pub tuning: Tuning,
 }
@@ -61,7 +64,13 @@ pub fn mount<M: Mtd>(mtd: M, options: &MountOptions) -> Result<Volume<M>> {
         store::Limits { node_size, journal_blocks, transaction_bytes, cached_nodes, loose_shares };
     let stack = SpareStack::new()?;
     let find = ebm::Limits { wear_spread, pool_blocks, scan: options.scan };
-    let reader = stack.run(|| Reader::new(attach(mtd, find)?))?;
+    let reader = stack.run(|| {
+        let mut blocks = attach(mtd, find)?;
+        if options.grows {
+            extend_to_device(&mut blocks)?;
+        }
+        Reader::new(blocks)
+    })?;
     let (journal, rescued) = stack.run(|| {
         rescue::load(reader.blocks(), |tail| Journal::mount_with_tail(reader.clone(), limits, tail))
     })?;

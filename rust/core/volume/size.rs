@@ -5,7 +5,7 @@
 use crate::ebm;
 use crate::error::{Refusal, Result};
 use crate::format::Superblock;
-use crate::mtd::{BadBlockBound, Mtd};
+use crate::mtd::{BadBlockBound, Medium, Mtd};
 use crate::rescue;
 use crate::store;
 use crate::units::Geometry;
@@ -27,7 +27,7 @@ fn bad_among(blocks: u32, template: &Superblock) -> u32 {
 /// What a template becomes on a partition where it has `used` blocks. All the bad blocks that the
 /// chip may have can be in this one partition.
 pub(super) fn sized_for(template: Superblock, mtd: &impl Mtd, used: usize) -> Superblock {
-    let least = sized(template, mtd.geometry().blocks);
+    let least = sized(template, mtd.geometry().blocks, mtd.medium());
     let bound = match mtd.bad_block_bound() {
         BadBlockBound::Blocks(blocks) => {
             blocks.saturating_mul(template.bad_reserve) / USUAL_BAD_PER_1024
@@ -41,8 +41,12 @@ pub(super) fn sized_for(template: Superblock, mtd: &impl Mtd, used: usize) -> Su
 }
 
 /// What a template becomes on a chip of so many blocks.
-fn sized(template: Superblock, blocks: u32) -> Superblock {
+fn sized(template: Superblock, blocks: u32, medium: Medium) -> Superblock {
     let geometry = Geometry { blocks, ..template.geometry };
+    // UBI replaces bad blocks itself, and cannot write in a panic.
+    if medium == Medium::Ubi {
+        return Superblock { geometry, bad_reserve: 0, rescue_blocks: 0, ..template };
+    }
     let could_be_tight = Superblock { geometry, rescue_blocks: 0, ..template }.is_tight();
     let rescue_blocks = match template.rescue_blocks {
         Superblock::DEFAULT_RESCUE if could_be_tight => 0,
@@ -63,7 +67,7 @@ fn sized(template: Superblock, blocks: u32) -> Superblock {
     Superblock { geometry, bad_reserve, rescue_blocks, ..template }
 }
 
-fn good_blocks_needed(superblock: &Superblock, bad: u32, used: usize) -> u32 {
+pub(super) fn good_blocks_needed(superblock: &Superblock, bad: u32, used: usize) -> u32 {
     let Superblock { bad_reserve, rescue_blocks, .. } = *superblock;
     let spare = bad_reserve.saturating_sub(bad).saturating_add(rescue_blocks.into());
     let capacity = store::least_capacity(superblock, used as u32);
@@ -80,6 +84,6 @@ pub(super) fn check_size(superblock: &Superblock, bad: u32, used: usize) -> Resu
 }
 
 /// Refuses a number of blocks that is too small for an image which has `used` besides its marker.
-pub fn check_fit(template: Superblock, blocks: u32, used: usize) -> Result<()> {
-    check_size(&sized(template, blocks), 0, used)
+pub fn check_fit(template: Superblock, blocks: u32, used: usize, medium: Medium) -> Result<()> {
+    check_size(&sized(template, blocks, medium), 0, used)
 }

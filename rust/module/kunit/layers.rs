@@ -3,16 +3,16 @@
 //! Each layer under the Cache, on the kernel's allocator, locks and stack. The host's tests go
 //! deeper; these show that nothing depends on `std`, and show lockdep the order of the locks.
 
-use super::ram::Ram;
 use super::{format, noise};
 use glintfs_core::afs::{Afs, FileType, Name, NewInode, Time};
+use glintfs_core::device::Ram;
 use glintfs_core::ebm::{self, BlockRead, BlockWrite, Ebm};
 use glintfs_core::format::{Key, Kind, NodeAddress, Tag};
 use glintfs_core::platform::{Shared, SpareStack, Vec};
 use glintfs_core::store::index::{Edit, Node, Nodes, Tree};
 use glintfs_core::store::log::{Head, WriteBuffer};
 use glintfs_core::store::{self, Journal, Needs, Priority, Reader, Store};
-use glintfs_core::units::{Address, Ino, Leb};
+use glintfs_core::units::{Address, Geometry, Ino, Leb};
 use glintfs_core::volume::{self, MountOptions};
 use glintfs_core::{check, Error, Result, Volume};
 use glintfs_sys::kunit::{ensure, same, Outcome};
@@ -25,8 +25,10 @@ glintfs_sys::kunit_suite!("layers":
     ffs_goes_round_the_chip,
 );
 
+const CHIP: Geometry = Geometry { page_size: 512, block_size: 16 << 10, blocks: 96 };
+
 fn formatted() -> Outcome<Ram> {
-    let ram = Ram::new()?;
+    let ram = Ram::new(CHIP)?;
     format(&ram).map(|()| ram)
 }
 
@@ -37,7 +39,7 @@ fn empty_blocks(ram: &Ram) -> Outcome<Ebm<&Ram>> {
 }
 
 fn ebm_keeps_its_map() -> Outcome {
-    let (ram, start) = (Ram::new()?, Address { leb: Leb(5), offset: 0 });
+    let (ram, start) = (Ram::new(CHIP)?, Address { leb: Leb(5), offset: 0 });
     let blocks = empty_blocks(&ram)?;
     let len = blocks.layout().page(0).len();
     for round in 0..=300 {
@@ -53,7 +55,7 @@ fn ebm_keeps_its_map() -> Outcome {
 }
 
 fn a_read_sees_the_write_buffer() -> Outcome {
-    let (ram, content) = (Ram::new()?, noise(1, 1300)?);
+    let (ram, content) = (Ram::new(CHIP)?, noise(1, 1300)?);
     let (reader, start) = (Reader::new(empty_blocks(&ram)?)?, Address { leb: Leb(2), offset: 0 });
     let mut buffer = WriteBuffer::new(Head::Hot, reader.blocks().layout())?;
     buffer.open(&reader, start.leb, 0);
@@ -104,7 +106,7 @@ fn index_keeps_order_and_snapshots() -> Outcome {
 }
 
 fn journal_replays_what_was_synced() -> Outcome {
-    let ram = Ram::new()?;
+    let ram = Ram::new(CHIP)?;
     let store = Journal::create(empty_blocks(&ram)?, store::Limits::default())?;
     let put = |n| store.update(Needs::small(Priority::Names), |txn| txn.put(key(n), b"value"));
     put(1).and_then(|()| store.commit())?;

@@ -3,21 +3,20 @@
 //! The KUnit suites, which run when a module built with `GLINTFS_KUNIT=y` is loaded.
 //!
 //! - `platform`: the kernel's allocator, locks, checksum and compressors keep the core's contract.
-//! - `layers`: each layer under the Cache on those, over the chip in `ram`.
+//! - `layers`: each layer under the Cache on those, over a chip in memory.
 //! - `mtd`, `vfs`: the wrappers, and the Cache on the page cache. These erase the test NAND, as
 //!   `mtd0`, and nandsim, as `mtd1`. They fail rather than touch any other device.
 
 mod layers;
 mod mtd;
 mod platform;
-mod ram;
 mod vfs;
 
 use glintfs_core::mtd::Mtd;
 use glintfs_core::platform::{SpareStack, Vec};
 use glintfs_core::volume::{self, FormatOptions};
 use glintfs_sys::kunit::{self, Failed, Outcome};
-use glintfs_sys::mtd::Device;
+use glintfs_sys::mtd::{Device, Id};
 
 /// How the names of the simulated devices start, by number.
 const SIMULATED: [&str; 2] = ["testnand", "NAND simulator"];
@@ -27,7 +26,7 @@ fn simulated(index: u32) -> Outcome<Device> {
     if !kunit::mtd_is_named(index, name) {
         return Err(Failed::from(format_args!("mtd{index} is not the {name}")));
     }
-    Ok(Device::open(index)?)
+    Ok(Device::open(Id::Mtd(index))?)
 }
 
 /// Makes a volume. Like a mount, that needs most of a small stack.

@@ -10,7 +10,7 @@ use glintfs_core::units::Peb;
 use glintfs_core::{Error, Mtd};
 use glintfs_sys::errno::{EBUSY, EINVAL, ENODEV};
 use glintfs_sys::kunit::{ensure, same, Outcome};
-use glintfs_sys::mtd::Device;
+use glintfs_sys::mtd::{Device, Id};
 
 glintfs_sys::kunit_suite!("mtd":
     any_kind_of_memory_will_do,
@@ -52,11 +52,11 @@ fn bad_marks_last() -> Outcome {
 }
 
 fn errors_are_passed_on() -> Outcome {
-    same(Device::open(1000).err(), Some(ENODEV))?;
+    same(Device::open(Id::Mtd(1000)).err(), Some(ENODEV))?;
     let device = simulated(1)?;
     let past_the_end = device.info().size;
     same(device.read(past_the_end, &mut [0; 4]), Err(EINVAL))?;
-    same(device.erase(past_the_end, device.info().erase_size.into()), Err(EINVAL))?;
+    same(device.erase(past_the_end, device.info().erase_size.into(), true), Err(EINVAL))?;
     let flash = flash_on(device)?;
     let past_the_end = Peb(flash.geometry().blocks);
     same(flash.read(past_the_end, 0, &mut [0; 4]), Err(Error::Device))?;
@@ -67,11 +67,11 @@ fn a_program_shows_in_the_spare_area() -> Outcome {
     for index in [0, 1] {
         let device = simulated(index)?;
         let (page, block) = (device.info().write_size, u64::from(device.info().erase_size));
-        device.erase(4 * block, block)?;
+        device.erase(4 * block, block, true)?;
         device.program(4 * block, &noise(1, page as usize)?)?;
         ensure(device.spare_zero_bits(4 * block)? > 6)?;
         same(device.spare_zero_bits(4 * block + u64::from(page)), Ok(0))?;
-        device.erase(4 * block, block)?;
+        device.erase(4 * block, block, true)?;
     }
     Ok(())
 }
@@ -81,8 +81,8 @@ fn a_device_is_opened_once() -> Outcome {
     same([first.driver_name(), second.driver_name()], [&b"testnand"[..], b""])?;
     let copy = first.clone();
     drop(first);
-    same(Device::open(0).err(), Some(EBUSY))?;
+    same(Device::open(Id::Mtd(0)).err(), Some(EBUSY))?;
     drop(copy);
-    same(Device::open(1).err(), Some(EBUSY))?;
+    same(Device::open(Id::Mtd(1)).err(), Some(EBUSY))?;
     simulated(0).map(drop)
 }

@@ -8,8 +8,9 @@ use crate::vfs::Glintfs;
 use core::iter::successors;
 use glintfs_core::cache::{Page, PageStore};
 use glintfs_core::platform::Vec;
-use glintfs_core::units::PageNo;
-use glintfs_sys::errno::{EINVAL, EIO};
+use glintfs_core::units::{PageNo, Peb};
+use glintfs_core::Mtd;
+use glintfs_sys::errno::EIO;
 use glintfs_sys::kunit::{ensure, same, Outcome};
 use glintfs_sys::vfs::{MAX_FILE_SIZE, PAGE_SIZE};
 
@@ -18,7 +19,7 @@ type File<'a> = glintfs_sys::kunit::File<'a, Glintfs>;
 
 glintfs_sys::kunit_suite!("vfs":
     a_file_survives_a_remount,
-    blank_flash_is_refused,
+    blank_flash_is_formatted,
     pages_keep_their_spans,
     a_page_that_direct_io_holds_loses_no_store,
     dirty_pages_are_found_in_order,
@@ -58,9 +59,15 @@ fn a_file_survives_a_remount() -> Outcome {
     ensure(content_of(&Mount::new(c"mtd0")?.open(c"file")?)? == expected)
 }
 
-fn blank_flash_is_refused() -> Outcome {
-    simulated(1)?;
-    same(Mount::new(c"mtd1").err(), Some(EINVAL))
+fn blank_flash_is_formatted() -> Outcome {
+    let mtd = flash_on(simulated(0)?)?;
+    for peb in (0..mtd.geometry().blocks).map(Peb) {
+        if !mtd.is_bad(peb)? {
+            mtd.erase(peb)?;
+        }
+    }
+    drop(mtd);
+    same(Mount::new(c"mtd0")?.open(c"file")?.write(0, b"new"), Ok(3))
 }
 
 fn pages_keep_their_spans() -> Outcome {

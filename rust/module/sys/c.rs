@@ -60,7 +60,7 @@ blank! {
     address_space_operations, class, dev_pm_ops, erase_info, export_operations, file_operations,
     file_ra_state, file_system_type, fs_context_operations, inode_operations, kobj_attribute,
     mtd_notifier, mtd_oob_ops, notifier_block, pipe_buffer, readahead_control, super_operations,
-    vm_operations_struct, xattr_handler,
+    vm_operations_struct, xattr_handler, glintfs_ubi_calls, ubi_device_info, ubi_volume_info,
 }
 #[cfg(GLINTFS_KUNIT)]
 blank!(kunit_case, kunit_suite);

@@ -27,6 +27,7 @@
 #include <linux/mtd/mtd.h>
 #include <linux/mtd/partitions.h>
 #include <linux/mtd/super.h>
+#include <linux/mtd/ubi.h>
 #include <linux/pagemap.h>
 #include <linux/panic_notifier.h>
 #include <linux/pipe_fs_i.h>
@@ -50,6 +51,7 @@
 
 #include "compat/helpers.h"
 #include "constants.h"
+#include "mtd/ubi.h"
 #include "platform/stack.h"
 
 /* The MTD core exports these, but declares them in a header of its own directory. */
@@ -99,7 +101,9 @@ bool glintfs_printk_ratelimit(void) { return printk_ratelimit(); }
 struct mutex *glintfs_mtd_table_lock(void) { return &mtd_table_mutex; }
 int glintfs_mtd_max_bad_blocks(struct mtd_info *mtd, loff_t from, size_t len) { return mtd_max_bad_blocks(mtd, from, len); }
 struct mtd_info *glintfs_mtd_get_master(struct mtd_info *mtd) { return mtd_get_master(mtd); }
+bool glintfs_mtd_has_partitions(const struct mtd_info *mtd) { return mtd_has_partitions(mtd); }
 void glintfs_mtd_sync(struct mtd_info *mtd) { mtd_sync(mtd); }
+const char *glintfs_dev_name(const struct device *device) { return dev_name(device); }
 void *glintfs_dev_get_drvdata(const struct device *device) { return dev_get_drvdata(device); }
 void glintfs_dev_set_drvdata(struct device *device, void *data) { dev_set_drvdata(device, data); }
 void glintfs_device_lock(struct device *device) { device_lock(device); }
@@ -155,6 +159,7 @@ int glintfs_security_inode_init_security(struct inode *inode, struct inode *dir,
 
 /* Dentries and files. */
 const struct qstr *glintfs_dentry_name(const struct dentry *dentry) { return &dentry->d_name; }
+struct dentry *glintfs_dget(struct dentry *dentry) { return dget(dentry); }
 u32 glintfs_name_len(const struct qstr *name) { return name->len; }
 struct dentry *glintfs_file_path_dentry(const struct file *file) { return file->f_path.dentry; }
 bool glintfs_dir_emit_dots(struct file *file, struct dir_context *context) { return dir_emit_dots(file, context); }

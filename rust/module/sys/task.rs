@@ -16,6 +16,12 @@ pub fn is_dying() -> bool {
     unsafe { c::fatal_signal_pending() }
 }
 
+/// The wall clock, in seconds since 1970.
+pub fn wall_seconds() -> i64 {
+    // SAFETY: It has no precondition.
+    unsafe { c::ktime_get_real_seconds() }
+}
+
 /// Sleeps for at least `ms` milliseconds.
 pub fn sleep(ms: u32) {
     // SAFETY: It has no precondition.

@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! An MTD as the core's [`device::Driver`].
+//! An MTD or a UBI volume as the core's [`device::Driver`].
 
 use core::fmt::Arguments;
-use glintfs_core::mtd::Quality;
+use glintfs_core::mtd::{Medium, Quality};
 use glintfs_core::{device, Error, Result};
 use glintfs_sys::errno::{self, EIO, ENODEV, ENOMEM, EROFS};
-use glintfs_sys::mtd::{Correction, Device, Info};
+use glintfs_sys::mtd::{Correction, Device, Id, Info};
 use glintfs_sys::platform::SpareStack;
 use glintfs_sys::{log, task};
 
@@ -16,8 +16,8 @@ pub(crate) type Flash = device::Device<Driver>;
 /// The same as its driver shows it.
 pub(crate) struct Driver {
     device: Device,
-    is_nor: bool,
-    /// For reads, which come on their caller's own stack.
+    medium: Medium,
+    /// For reads, which come on their caller's own stack, and for UBI, whose calls go deep.
     stack: SpareStack,
 }
 
@@ -27,7 +27,7 @@ pub(crate) fn flash_on(device: Device) -> Result<Flash> {
         *device.info();
     let info =
         device::Info { kind, flags, write_size, erase_size, size, chip_size, max_bad_blocks };
-    Flash::open(Driver { device, is_nor: info.is_nor(), stack: SpareStack::new()? }, info)
+    Flash::open(Driver { device, medium: info.medium(), stack: SpareStack::new()? }, info)
 }
 
 impl Driver {
@@ -39,12 +39,25 @@ impl Driver {
         meaning
     }
 
-    /// The outcome of a program or an erase. No error number tells a bad block from a passing fault
+    /// Makes a program or an erase. No error number tells a bad block from a passing fault
     /// of the bus or the controller, so the core finds that out by trying again.
-    fn changed(&self, what: &str, at: u64, result: errno::Result) -> Result<()> {
-        // NAND is done when the call returns. block2mtd, for one, is not.
-        let synced = if self.is_nor { self.device.sync() } else { Ok(()) };
-        result.and(synced).map_err(|error| match error {
+    fn change(
+        &self,
+        what: &str,
+        at: u64,
+        call: impl FnOnce() -> errno::Result + Send,
+    ) -> Result<()> {
+        let result = match self.medium {
+            // It has already tried other blocks.
+            Medium::Ubi => {
+                let result = self.stack.run_if_deep(call);
+                return result.map_err(|error| self.report(what, at, error, Error::Device));
+            }
+            Medium::Nand => call(),
+            // NAND is done when the call returns. block2mtd, for one, is not.
+            Medium::Nor { .. } => call().and(self.device.sync()),
+        };
+        result.map_err(|error| match error {
             EIO => Error::BlockFailed,
             ENODEV | EROFS => self.report(what, at, error, Error::Device),
             _ => self.report(what, at, error, Error::BlockFailed),
@@ -64,11 +77,15 @@ impl device::Driver for Driver {
     }
 
     fn program(&self, at: u64, bytes: &[u8]) -> Result<()> {
-        self.changed("program", at, self.device.program(at, bytes))
+        self.change("program", at, || self.device.program(at, bytes))
     }
 
     fn erase(&self, at: u64, len: u32) -> Result<()> {
-        self.changed("erase", at, self.device.erase(at, len.into()))
+        self.change("erase", at, || self.device.erase(at, len.into(), true))
+    }
+
+    fn unmap(&self, at: u64, len: u32) -> Result<()> {
+        self.change("erase", at, || self.device.erase(at, len.into(), false))
     }
 
     fn is_bad(&self, at: u64) -> Result<bool> {
@@ -78,7 +95,7 @@ impl device::Driver for Driver {
     }
 
     fn mark_bad(&self, at: u64) -> Result<()> {
-        self.changed("mark the block", at, self.device.mark_bad(at))
+        self.change("mark the block", at, || self.device.mark_bad(at))
     }
 
     fn spare_zero_bits(&self, at: u64) -> Option<u32> {
@@ -90,11 +107,11 @@ impl device::Driver for Driver {
     }
 
     fn log(&self, message: Arguments<'_>) {
-        log_for(self.device.info().index, message);
+        log_for(self.device.info().id, message);
     }
 }
 
-/// Logs one line about `mtdN`.
-pub(super) fn log_for(mtd: u32, message: Arguments<'_>) {
-    log::error(format_args!("mtd{mtd}: {message}"));
+/// Logs one line about a device.
+pub(super) fn log_for(device: Id, message: Arguments<'_>) {
+    log::error(format_args!("{device}: {message}"));
 }

@@ -89,6 +89,6 @@ fn shut_down(inode: &Inode, flush: bool) {
     }
     if !mounted.is_shut_down.swap(true, Relaxed) {
         mounted.core().shut_down();
-        log_for(mounted.mtd, format_args!("shut down on request"));
+        log_for(mounted.id, format_args!("shut down on request"));
     }
 }

@@ -10,15 +10,15 @@ use super::{inode, Cache, Glintfs, InodeRef, SuperBlock};
 use core::ffi::CStr;
 use core::fmt::{self, Display};
 use core::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
-use glintfs_core::afs::MAX_LINKS;
+use glintfs_core::afs::{Time, MAX_LINKS};
 use glintfs_core::error::Refusal;
 use glintfs_core::platform::{Algorithm, Shared};
 use glintfs_core::volume::{self, MountOptions};
-use glintfs_core::{Error, Mtd};
+use glintfs_core::{device, Error};
 use glintfs_sys::errno::{self, Result, EACCES, EBUSY, EINVAL, EROFS};
-use glintfs_sys::log;
-use glintfs_sys::mtd::{Device, Ending};
+use glintfs_sys::mtd::{Device, Ending, Id, Info, UbiName};
 use glintfs_sys::vfs::{MountOperations, PAGE_SIZE};
+use glintfs_sys::{log, task};
 
 /// The values of `compress`.
 const COMPRESSIONS: [(&str, Option<Algorithm>); 3] =
@@ -35,25 +35,23 @@ pub(crate) struct Options {
 
 impl Mounted {
     fn new(device: Device, options: &Options, writable: bool) -> Result<Self> {
-        let mtd = device.info().index;
-        let refused = |error| refuse_for(mtd, error);
+        let id = device.info().id;
+        let refused = |error| refuse_for(id, error);
         let flash = flash_on(device.clone()).map_err(refused)?;
         let unwritable = match device.info().writable {
             true => flash.check_erasable().err().map(Unwritable::NotErasable),
             false => Some(Unwritable::ReadOnlyDevice),
         };
         if writable {
-            check_writable(mtd, options.no_recovery, unwritable)?;
+            check_writable(id, options.no_recovery, unwritable)?;
         }
-        let geometry = flash.geometry();
-        let cache = open(flash, device.info().has_panic_write).map_err(refused)?;
-        let safe_sync = SafeSync::new(&cache, device.clone(), geometry.block_size);
+        let cache = open(flash, &device, writable).map_err(refused)?;
+        let safe_sync = SafeSync::new(&cache, device.clone(), cache.lower().geometry().block_size);
         let mounted = Self {
-            safe_sync: safe_sync.map_err(|error| refuse(mtd, Error::NoMemory, error))?,
+            safe_sync: safe_sync.map_err(|error| refuse(id, Error::NoMemory, error))?,
             spans: Spans::new(cache.registry().capacity()).map_err(refused)?,
-            geometry,
             cache,
-            mtd,
+            id,
             unwritable,
             is_shut_down: AtomicBool::new(false),
             last_pressure_ms: 0.into(),
@@ -75,8 +73,8 @@ impl Mounted {
     fn start_writing(&self) -> Result {
         self.core().make_writable().map_err(|why| match why {
             // Its root is sound, so it may still be read.
-            Error::Device | Error::Unreadable | Error::Corrupt(..) => refuse(self.mtd, why, EROFS),
-            _ => refuse_for(self.mtd, why),
+            Error::Device | Error::Unreadable | Error::Corrupt(..) => refuse(self.id, why, EROFS),
+            _ => refuse_for(self.id, why),
         })
     }
 
@@ -117,35 +115,50 @@ impl Mounted {
     }
 }
 
-fn check_writable(mtd: u32, no_recovery: bool, unwritable: Option<Unwritable>) -> Result {
+fn check_writable(id: Id, no_recovery: bool, unwritable: Option<Unwritable>) -> Result {
     match unwritable {
-        _ if no_recovery => Err(refuse(mtd, "norecovery needs ro", EINVAL)),
-        Some(Unwritable::ReadOnlyDevice) => Err(refuse(mtd, "the device is read-only", EROFS)),
-        Some(Unwritable::NotErasable(why)) => Err(refuse(mtd, why, EROFS)),
+        _ if no_recovery => Err(refuse(id, "norecovery needs ro", EINVAL)),
+        Some(Unwritable::ReadOnlyDevice) => Err(refuse(id, "the device is read-only", EROFS)),
+        Some(Unwritable::NotErasable(why)) => Err(refuse(id, why, EROFS)),
         None => Ok(()),
     }
 }
 
 /// Logs the one line of a refusal.
-fn refuse(mtd: u32, why: impl Display, error: errno::Error) -> errno::Error {
-    log_for(mtd, format_args!("cannot mount: {why}"));
+fn refuse(id: Id, why: impl Display, error: errno::Error) -> errno::Error {
+    log_for(id, format_args!("cannot mount: {why}"));
     error
 }
 
 /// The same for the core's. `EROFS` says that the volume can still be read.
-fn refuse_for(mtd: u32, why: Error) -> errno::Error {
+fn refuse_for(id: Id, why: Error) -> errno::Error {
     let error = match why {
         Error::WornOut | Error::Refused(Refusal::JournalLost | Refusal::WriteFeatures(_)) => EROFS,
         _ => errno_of(why),
     };
-    refuse(mtd, why, error)
+    refuse(id, why, error)
 }
 
 #[inline(never)]
-fn open(flash: Flash, has_panic_write: bool) -> glintfs_core::Result<Shared<Cache>> {
-    let volume = volume::mount(flash, &MountOptions::default())?;
+fn open(flash: Flash, device: &Device, writable: bool) -> glintfs_core::Result<Shared<Cache>> {
+    let Info { has_panic_write, has_partitions, .. } = *device.info();
+    // The rest of such a device belongs to its other partitions.
+    let options = MountOptions { grows: !has_partitions, ..MountOptions::default() };
+    let volume = match volume::mount(flash, &options) {
+        Err(refusal @ Error::Refused(_)) if writable && !has_partitions => {
+            format_if_blank(device)?.then_some(()).ok_or(refusal)?;
+            volume::mount(flash_on(device.clone())?, &options)?
+        }
+        mounted => mounted?,
+    };
     let slots = if has_panic_write { volume.safe_sync_slots(PAGE_SIZE) } else { 0 };
     Ok(Shared::new(Cache::new(volume, slots)?)?)
+}
+
+#[inline(never)]
+fn format_if_blank(device: &Device) -> glintfs_core::Result<bool> {
+    let now = Time { seconds: task::wall_seconds(), nanos: 0 };
+    volume::format_if_blank(&flash_on(device.clone())?, now)
 }
 
 impl MountOperations for Glintfs {
@@ -182,6 +195,13 @@ impl MountOperations for Glintfs {
         Ok(())
     }
 
+    fn ubi_name(source: &[u8]) -> Option<UbiName<'_>> {
+        Some(match device::UbiName::parse(source)? {
+            device::UbiName::Number(device, volume) => UbiName::Number(device, volume),
+            device::UbiName::Name(device, name) => UbiName::Name(device, name),
+        })
+    }
+
     fn mount(device: Device, options: &Options, writable: bool) -> Result<Mounted> {
         // mount(8) tries again read-only after either, but the kernel's mount of its root does so
         // only after `EACCES`, and otherwise panics.
@@ -194,9 +214,9 @@ impl MountOperations for Glintfs {
     }
 
     fn root(sb: &SuperBlock) -> Result<InodeRef<'_>> {
-        let Mounted { cache, mtd, .. } = sb.volume();
-        let stored = cache.lower().root().map_err(|error| refuse_for(*mtd, error))?;
-        inode::get_stored(sb, &stored).map_err(|error| refuse(*mtd, Error::NoMemory, error))
+        let Mounted { cache, id, .. } = sb.volume();
+        let stored = cache.lower().root().map_err(|error| refuse_for(*id, error))?;
+        inode::get_stored(sb, &stored).map_err(|error| refuse(*id, Error::NoMemory, error))
     }
 
     fn admit(sb: &SuperBlock, options: &Options) -> Result {
@@ -209,19 +229,19 @@ impl MountOperations for Glintfs {
         } else {
             return Ok(());
         };
-        Err(refuse(mounted.mtd, why, EBUSY))
+        Err(refuse(mounted.id, why, EBUSY))
     }
 
     fn remount(sb: &SuperBlock, options: &Options, writable: bool) -> Result {
         let mounted = sb.volume();
-        let refused = |error| refuse_for(mounted.mtd, error);
+        let refused = |error| refuse_for(mounted.id, error);
         if writable && sb.is_read_only() {
             // mount(8) passes back the options that are shown, so only a new `norecovery` counts.
             let no_recovery = options.no_recovery && !mounted.no_recovery.load(Relaxed);
-            check_writable(mounted.mtd, no_recovery, mounted.unwritable)?;
+            check_writable(mounted.id, no_recovery, mounted.unwritable)?;
             mounted
                 .check_alive()
-                .map_err(|error| refuse(mounted.mtd, "it has stopped writing", error))?;
+                .map_err(|error| refuse(mounted.id, "it has stopped writing", error))?;
             mounted.start_writing()?;
         } else if !writable && !sb.is_read_only() && mounted.check_alive().is_ok() {
             mounted.core().make_read_only().map_err(refused)?;
@@ -243,13 +263,13 @@ impl MountOperations for Glintfs {
         if was_alive && !sb.is_read_only() {
             flush_all(sb);
             if let Err(error) = persist(|| mounted.call(|cache| cache.lower().make_read_only())) {
-                log_for(mounted.mtd, format_args!("the last sync failed: {error:?}"));
+                log_for(mounted.id, format_args!("the last sync failed: {error:?}"));
             }
         }
         if why == Ending::Removal {
             mounted.is_shut_down.store(true, Relaxed);
             mounted.core().shut_down();
-            log_for(mounted.mtd, format_args!("shut down, since the device was removed"));
+            log_for(mounted.id, format_args!("shut down, since the device was removed"));
         }
     }
 }

@@ -7,9 +7,9 @@ use super::safe_sync::SafeSync;
 use super::spans::Spans;
 use super::{Cache, Inode, SuperBlock};
 use core::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
-use glintfs_core::units::Geometry;
 use glintfs_core::{Error, Volume};
 use glintfs_sys::errno::{self, *};
+use glintfs_sys::mtd::Id;
 use glintfs_sys::platform::{AtomicU64, Shared};
 use glintfs_sys::{log, task};
 
@@ -29,8 +29,7 @@ pub(crate) struct Mounted {
     pub(super) cache: Shared<Cache>,
     pub(super) safe_sync: SafeSync,
     pub(super) spans: Spans,
-    pub(super) mtd: u32,
-    pub(super) geometry: Geometry,
+    pub(super) id: Id,
     /// Why the device rules out all writing, if it does.
     pub(super) unwritable: Option<Unwritable>,
     pub(super) is_shut_down: AtomicBool,
@@ -62,7 +61,7 @@ impl Mounted {
     #[cold]
     pub(super) fn report(&self, error: Error) -> errno::Error {
         if matches!(error, Error::Corrupt(..)) && log::is_within_rate() {
-            log_for(self.mtd, format_args!("{error}"));
+            log_for(self.id, format_args!("{error}"));
         }
         errno_of(error)
     }

@@ -9,7 +9,7 @@ use glintfs_core::format::rescue::MAX_RUN;
 use glintfs_core::rescue::{Dying, Saved};
 use glintfs_core::units::Peb;
 use glintfs_sys::errno::Result;
-use glintfs_sys::mtd::{Device, Info};
+use glintfs_sys::mtd::{Device, Id, Info};
 use glintfs_sys::panic::{OnPanic, PanicHook, Panicking};
 use glintfs_sys::platform::Shared;
 use glintfs_sys::vfs::PAGE_SIZE;
@@ -42,7 +42,7 @@ fn is_known_to_work(device: &Device) -> bool {
 struct Rescuer {
     cache: Shared<Cache>,
     device: Device,
-    mtd: u32,
+    id: Id,
     block_size: u32,
 }
 
@@ -53,7 +53,7 @@ impl OnPanic for Rescuer {
         let outcome = if is_whole { "saved" } else { "failed to save" };
         if self.cache.registry().is_on() {
             log_for(
-                self.mtd,
+                self.id,
                 format_args!("safe sync {outcome} {pages} pages; {damaged} were damaged"),
             );
         }
@@ -77,7 +77,7 @@ impl Dying for Machine<'_> {
 pub(super) struct SafeSync {
     /// There if the driver and the volume allow it.
     hook: Option<PanicHook<Rescuer>>,
-    mtd: u32,
+    id: Id,
     has_panic_write: bool,
     is_known_to_work: bool,
     /// 0 for `nosafesync`, 1 for `safesync`, and more if neither was given.
@@ -86,14 +86,14 @@ pub(super) struct SafeSync {
 
 impl SafeSync {
     pub(super) fn new(cache: &Shared<Cache>, device: Device, block_size: u32) -> Result<Self> {
-        let Info { index: mtd, has_panic_write, .. } = *device.info();
+        let Info { id, has_panic_write, .. } = *device.info();
         let is_known_to_work = is_known_to_work(&device);
-        let rescuer = Rescuer { cache: cache.clone(), device, mtd, block_size };
+        let rescuer = Rescuer { cache: cache.clone(), device, id, block_size };
         let hook = match cache.registry().capacity() {
             0 => None,
             _ => Some(PanicHook::new(rescuer, cache.safe_sync().buffer_sizes())?),
         };
-        Ok(Self { hook, mtd, has_panic_write, is_known_to_work, choice: AtomicU8::new(u8::MAX) })
+        Ok(Self { hook, id, has_panic_write, is_known_to_work, choice: AtomicU8::new(u8::MAX) })
     }
 
     /// Takes the option `safesync` or `nosafesync`.
@@ -122,14 +122,14 @@ impl SafeSync {
             it if it.distrusts_driver() => "is not known to work in a panic; safesync forces it on",
             _ => return,
         };
-        log_for(self.mtd, format_args!("safe sync is off: the driver {why}"));
+        log_for(self.id, format_args!("safe sync is off: the driver {why}"));
     }
 
     /// Makes a writable volume follow the option. It is of use even if that fails.
     pub(super) fn follow_option(&self, cache: &Cache) {
         let on = self.is_wanted() && self.hook.is_some();
         if let Err(error) = cache.safe_sync().turn(on) {
-            log_for(self.mtd, format_args!("safe sync stays {}: {error}", self.state(cache)));
+            log_for(self.id, format_args!("safe sync stays {}: {error}", self.state(cache)));
         }
     }
 

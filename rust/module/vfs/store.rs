@@ -163,8 +163,8 @@ impl PageStore for InodeStore {
     }
 
     fn report_lost(&self, range: Range<u64>) {
-        let (mtd, ino) = (self.0.super_block().volume().mtd, self.0.number());
-        log_for(mtd, format_args!("inode {ino} has lost bytes {range:?} in memory"));
+        let (id, ino) = (self.0.super_block().volume().id, self.0.number());
+        log_for(id, format_args!("inode {ino} has lost bytes {range:?} in memory"));
         self.0.report_write_error(EIO);
     }
 

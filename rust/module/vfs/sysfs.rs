@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The files in `/sys/fs/glintfs/mtdN/`.
+//! The files in `/sys/fs/glintfs/<device>/`.
 
 use super::mounted::Mounted;
 use super::Glintfs;
@@ -39,12 +39,12 @@ impl Sysfs for Glintfs {
         health!(c"collected_bytes", lifetime.collected_bytes),
         SysfsFile {
             name: c"blocks",
-            show: |it, out| writeln!(out, "{}", it.geometry.blocks),
+            show: |it, out| writeln!(out, "{}", it.core().geometry().blocks),
             store: None,
         },
         SysfsFile {
             name: c"block_size",
-            show: |it, out| writeln!(out, "{}", it.geometry.block_size),
+            show: |it, out| writeln!(out, "{}", it.core().geometry().block_size),
             store: None,
         },
         SysfsFile { name: c"erase_histogram", show: histogram, store: None },

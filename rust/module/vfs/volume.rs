@@ -22,7 +22,7 @@ impl SuperOperations for Glintfs {
             return;
         }
         if let Err(error) = persist(|| mounted.call(|cache| cache.lower().make_read_only())) {
-            log_for(mounted.mtd, format_args!("the unmount was not clean: {error:?}"));
+            log_for(mounted.id, format_args!("the unmount was not clean: {error:?}"));
         }
     }
 

@@ -65,9 +65,7 @@ fn on_flash(source: &Source<'_>, features: Features) -> Result<()> {
     if source.mount()?.features().contains(features) {
         return Ok(());
     }
-    if let Some(why) = source.why_fixed {
-        bail!("{why}");
-    }
+    source.check_changeable()?;
     let volume =
         volume::mount(source.flash, &MountOptions { writable: true, ..Default::default() })?;
     volume.enable(features)?;

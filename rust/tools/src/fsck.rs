@@ -6,7 +6,7 @@ use crate::browse::info;
 use crate::flash::{with_source, Source};
 use crate::output::{say, say_json, spinner};
 use crate::repair::{is_damage, repair};
-use anyhow::{bail, Result};
+use anyhow::Result;
 use clap::Parser;
 use glintfs_core::check::check;
 use glintfs_core::Afs;
@@ -41,7 +41,7 @@ Exit status:
 #[derive(Parser)]
 #[command(name = "fsck", after_help = EXAMPLES)]
 pub struct Args {
-    /// /dev/mtdN, /dev/mtdblockN, an image file or a dump
+    /// /dev/mtdN, /dev/mtdblockN, /dev/ubiX_Y, an image file or a dump
     pub device: PathBuf,
 
     /// Change nothing, which is the default
@@ -101,9 +101,7 @@ fn examine(source: &Source<'_>) -> Result<Findings> {
 
 /// Returns what a check finds afterwards.
 fn mend(source: &Source<'_>, tell: &mut dyn FnMut(&str)) -> Result<Findings> {
-    if let Some(why) = source.why_fixed {
-        bail!("{why}");
-    }
+    source.check_changeable()?;
     let busy = spinner("repairing");
     repair(source.flash, &mut |line| busy.suspend(|| tell(line)))?;
     busy.finish_and_clear();

@@ -25,7 +25,7 @@ pub struct Args {
     /// A factory image, or an image of the partition's size
     image: PathBuf,
 
-    /// /dev/mtdN or /dev/mtdblockN
+    /// /dev/mtdN, /dev/mtdblockN or /dev/ubiX_Y
     pub device: PathBuf,
 
     /// Overwrite a file system or other data, unless it is in use
@@ -40,10 +40,10 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<()> {
     let target = Target::of(&args.device)?;
     target.check_unused()?;
-    let Target::Chip { index, path } = target else {
-        bail!("it is not /dev/mtdN or /dev/mtdblockN")
+    let Target::Chip { id, path } = target else {
+        bail!("it is not /dev/mtdN, /dev/mtdblockN or /dev/ubiX_Y")
     };
-    let chip = open_chip_to_format(index, &path)?;
+    let chip = open_chip_to_format(id, &path)?;
     if !args.force {
         refuse(content::of_chip(&chip, &progress("reading", chip.geometry().blocks, args.quiet))?)?;
     }
@@ -76,6 +76,5 @@ pub fn install(image: &Source<'_>, chip: &Chip, quiet: bool) -> Result<()> {
         bar.set_length(all.into());
         bar.set_position(done.into());
     })?;
-    check_sound(&Source { flash: chip, is_shifted: false, is_file: false, why_fixed: None })
-        .context("it does not read back")
+    check_sound(&Source::of_device(chip)).context("it does not read back")
 }

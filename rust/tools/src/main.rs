@@ -5,16 +5,19 @@
 //! Each subcommand is a module. [`flash`] puts chips and image files under the same core that the
 //! kernel module runs.
 
+mod acl;
 mod browse;
 mod content;
 mod enable;
 mod flash;
 mod fsck;
+mod fuse;
 mod health;
 mod install;
 mod manual;
 mod mkfs;
 mod repeats;
+mod resize;
 mod size;
 
 use clap::{CommandFactory, FromArgMatches, Parser};
@@ -32,6 +35,8 @@ enum Tool {
     Fsck(fsck::Args),
     Flash(install::Args),
     Enable(enable::Args),
+    Resize(resize::Args),
+    Mount(fuse::Args),
     Info(browse::info::Args),
     Ls(browse::ls::Args),
     Cat(browse::cat::Args),
@@ -48,6 +53,7 @@ Examples:
   glintfs mkfs --root rootfs/ --page-size 2048 --block-size 128KiB factory.img
   glintfs flash factory.img /dev/mtd0
   glintfs ls -lR factory.img
+  glintfs mount dump.bin /mnt
   glintfs fsck -n /dev/mtd0
   glintfs health /mnt
 
@@ -72,6 +78,8 @@ fn run(tool: &Tool) -> (&'static str, &Path, anyhow::Result<u8>) {
         Tool::Mkfs(args) => ("mkfs", &args.device, mkfs::run(args)),
         Tool::Flash(args) => ("flash", &args.device, install::run(args)),
         Tool::Enable(args) => ("enable", &args.target, enable::run(args)),
+        Tool::Resize(args) => ("resize", &args.device, resize::run(args)),
+        Tool::Mount(args) => return ("mount", &args.device, fuse::run(args)),
         Tool::Info(args) => ("info", &args.device, browse::info::run(args)),
         Tool::Ls(args) => ("ls", &args.device, browse::ls::run(args)),
         Tool::Cat(args) => ("cat", &args.device, browse::cat::run(args)),
@@ -98,7 +106,6 @@ impl Environment for StoppedClock {
 }
 
 fn main() -> ExitCode {
-    set_environment(&StoppedClock);
     let args: Vec<OsString> = std::env::args_os().collect();
     let program = args.first().and_then(|it| Path::new(it).file_name()?.to_str()).unwrap_or("");
     let is_fsck = program == "fsck.glintfs" || args.get(1).is_some_and(|it| it == "fsck");
@@ -111,6 +118,7 @@ fn main() -> ExitCode {
         }
         Err(error) => error.exit(),
     };
+    set_environment(if let Tool::Mount(_) = tool { &fuse::Caller } else { &StoppedClock });
     let (name, path, result) = run(&tool);
     ExitCode::from(result.unwrap_or_else(|error| {
         eprintln!("glintfs {name}: {}: {error:#}", path.display());

@@ -17,10 +17,14 @@ pub fn cases() -> Vec<super::Case> {
 
 /// Checks a refusal, read-only and writable, and gives the reason in the log.
 fn refused(mtd: u32, options: &str) -> Result<String> {
+    refused_with(&[MountFlags::RDONLY, MountFlags::empty()], mtd, options)
+}
+
+fn refused_with(each: &[MountFlags], mtd: u32, options: &str) -> Result<String> {
     let volume = Volume::on(mtd)?;
     let (before, source) = (volume.changes()?, format!("mtd{mtd}"));
     let mut reason = String::new();
-    for flags in [MountFlags::RDONLY, MountFlags::empty()] {
+    for &flags in each {
         let mut log = logged_during(|| {
             ensure!(volume.mount_as(&source, flags, options).is_err(), "it mounted");
             Ok(())
@@ -47,7 +51,7 @@ fn program(mtd: u32, page_size: usize, image: &[u8]) -> Result<()> {
 
 fn each_kind_of_wrong_flash(_: &Volume) -> Result<()> {
     program(1, 2 * KIB, &[])?;
-    let blank = refused(1, "")?;
+    let blank = refused_with(&[MountFlags::RDONLY], 1, "")?;
 
     program(1, 2 * KIB, &noise(1, 2 * MIB))?;
     refused(1, "")?;
@@ -116,7 +120,7 @@ fn bad_options(volume: &Volume) -> Result<()> {
 
 fn missing_devices(_: &Volume) -> Result<()> {
     let volume = Volume::on(1)?;
-    for source in ["mtd9", "mtd:absent", "/dev/loop0", "/etc/passwd", ""] {
+    for source in ["mtd9", "mtd:absent", "/dev/loop0", "/etc/passwd", "", "ubi0:absent"] {
         ensure!(volume.mount_as(source, MountFlags::empty(), "").is_err(), "{source:?} mounted");
     }
     Ok(())

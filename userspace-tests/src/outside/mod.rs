@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use glintfs_runner::{Arch, Chip, Guest, Setup, setting};
+use glintfs_runner::{Arch, Chip, Guest, setting};
 
 use crate::scenarios::{Bench, Scenario};
 
@@ -22,8 +22,15 @@ const STRESSORS: &str = "access chattr chdir chmod chown copy-file dentry dir di
 /// Tests that a 32-bit build of pjdfstest cannot make. The cases on far offsets and on times do.
 const NEED_64_BITS: [&str; 2] = ["open::interact_2gb", "utimensat::y2038"];
 
+/// Who serves the volume.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Via {
+    Kernel,
+    Fuse,
+}
+
 pub fn quick() -> Vec<Scenario> {
-    named![pjdfstest, fsx_briefly, stress_briefly]
+    named![pjdfstest, pjdfstest_through_fuse, fsx_briefly, fsx_through_fuse, stress_briefly]
 }
 
 /// What the make target of this name runs.
@@ -33,25 +40,36 @@ pub fn long(target: &str) -> Vec<Scenario> {
 }
 
 /// Runs a suite's command in the root of a new volume, and gives its output.
-fn on_new_volume(guest: Guest, geometry: &str, command: &str) -> Result<String> {
+fn on_new_volume(guest: Guest, geometry: &str, via: Via, command: &str) -> Result<String> {
     let chip = Chip::temporary(geometry.parse()?)?;
-    let outcome = guest.chip(&chip).setup(Setup::Formatted).run(&format!(
+    let load = if via == Via::Fuse { "export VIA=fuse; flash load" } else { "" };
+    let outcome = guest.chip(&chip).run(&format!(
         "set -e; PATH=$KERNEL_DIR/../suites/bin:$PATH; CONFIGS=$REPO/userspace-tests/src/outside
+        {load}
+        flash format; flash mount; cd $MNT
         {command}
         cd /; flash umount; flash check"
     ))?;
     Ok(outcome.expect_success()?.stdout)
 }
 
-/// Earlier tests leave files open, so those that remount read-only get a process of their own.
 fn pjdfstest(bench: &Bench) -> Result<()> {
+    run_pjdfstest(bench, Via::Kernel)
+}
+
+fn pjdfstest_through_fuse(bench: &Bench) -> Result<()> {
+    run_pjdfstest(bench, Via::Fuse)
+}
+
+/// Earlier tests leave files open, so those that remount read-only get a process of their own.
+fn run_pjdfstest(bench: &Bench, via: Via) -> Result<()> {
     let command = r#"run() {
             pjdfstest -p $MNT -s /dev/shm -c "$@" >>$EXCHANGE/report || grep -q FAILED $EXCHANGE/report
         }
         run $CONFIGS/pjdfstest.toml
         run <(sed '/^allow_remount/s/false/true/' $CONFIGS/pjdfstest.toml) erofs
         cat $EXCHANGE/report"#;
-    let report = on_new_volume(bench.guest(), "2K,128K,512", command)?;
+    let report = on_new_volume(bench.guest(), "2K,128K,512", via, command)?;
     let named =
         |verdict| report.lines().filter_map(move |it| it.strip_suffix(verdict)).map(str::trim);
     let unfit = if Arch::chosen()? == Arch::Arm { &NEED_64_BITS[..] } else { &[] };
@@ -69,18 +87,22 @@ fn pjdfstest(bench: &Bench) -> Result<()> {
 }
 
 fn fsx_briefly(bench: &Bench) -> Result<()> {
-    run_fsx(bench.guest(), 3_000, 1)
+    run_fsx(bench.guest(), Via::Kernel, 3_000, 1)
+}
+
+fn fsx_through_fuse(bench: &Bench) -> Result<()> {
+    run_fsx(bench.guest(), Via::Fuse, 3_000, 1)
 }
 
 fn fsx(bench: &Bench) -> Result<()> {
     let seed = setting("SEED")?.unwrap_or_else(|| fastrand::u64(..));
     println!("fsx runs with SEED={seed}");
     let guest = bench.guest().timeout(Duration::from_secs(4 * 3600));
-    run_fsx(guest, setting("OPS")?.unwrap_or(1_000_000), seed)
+    run_fsx(guest, Via::Kernel, setting("OPS")?.unwrap_or(1_000_000), seed)
 }
 
 /// The chip is small, so that garbage collection runs beside it.
-fn run_fsx(guest: Guest, operations: u64, seed: u64) -> Result<()> {
+fn run_fsx(guest: Guest, via: Via, operations: u64, seed: u64) -> Result<()> {
     // fsx never unmaps what it maps for a read. Those pages cannot be dropped from the cache, and a
     // process has 65,530 mappings at most, so mapped reads get a second, shorter run.
     let with_mapped_reads = operations.min(50_000);
@@ -89,7 +111,7 @@ fn run_fsx(guest: Guest, operations: u64, seed: u64) -> Result<()> {
         run -N {operations} -f <(sed '/^mapread/s/=.*/= 0/' $CONFIGS/fsx.toml)
         run -N {with_mapped_reads} -f $CONFIGS/fsx.toml"
     );
-    on_new_volume(guest, "2K,128K,128", &command).map(drop)
+    on_new_volume(guest, "2K,128K,128", via, &command).map(drop)
 }
 
 fn stress_briefly(bench: &Bench) -> Result<()> {
@@ -118,5 +140,6 @@ fn run_stress(bench: &Bench, rounds: &[&str], seconds: u32) -> Result<()> {
     };
     let timeout = Duration::from_secs((u64::from(seconds) + 300) * rounds.len() as u64);
     let guest = bench.guest().cpus(4).memory_mib(128).timeout(timeout);
-    on_new_volume(guest, "2K,128K,2048", &rounds.iter().map(round).collect::<String>()).map(drop)
+    on_new_volume(guest, "2K,128K,2048", Via::Kernel, &rounds.iter().map(round).collect::<String>())
+        .map(drop)
 }

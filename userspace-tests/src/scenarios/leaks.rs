@@ -45,9 +45,12 @@ fn use_much() -> Result<()> {
     Snapshot::of(".")?;
     volume.unmount()?;
     // A mount that fails has its own paths to leak on.
-    ensure!(blank.mount_as("mtd1", MountFlags::empty(), "").is_err());
+    ensure!(blank.mount_as("mtd1", MountFlags::RDONLY, "").is_err());
     ensure!(volume.mount_as("mtd0", MountFlags::empty(), "nonsense").is_err());
-    Ok(())
+    // So have formatting blank flash, and UBI.
+    blank.mount()?;
+    blank.unmount()?;
+    sh("export VIA=ubi; for verb in load format mount umount; do flash $verb; done; busybox rmmod ubi").map(drop)
 }
 
 /// The names of the slab caches and of the kernel's threads, but for its pool of workers.

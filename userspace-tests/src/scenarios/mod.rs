@@ -2,6 +2,7 @@
 //!
 //! A scenario runs on the host. Its steps, kept beside it, run in the guest.
 
+mod blank;
 mod chips;
 mod cuts;
 mod endurance;
@@ -10,6 +11,8 @@ mod factory;
 mod faults;
 mod fixtures;
 mod forged;
+mod fuse;
+mod how_to;
 mod kills;
 mod labels;
 mod leaks;
@@ -24,6 +27,7 @@ mod rig;
 mod root;
 mod shapes;
 mod stacks;
+pub mod ubi;
 mod upkeep;
 
 use std::fs;
@@ -31,6 +35,10 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use glintfs_runner::{Chip, EXCHANGE, Guest, Kit, Outcome, Running, quote};
+
+const SCRIPT: &str = r#"set -eu; cd /dev/shm; trap 'echo "failed: $BASH_COMMAND" >&2' ERR
+    fails() { if "$@"; then echo "$* succeeded" >&2; exit 1; fi; }
+"#;
 
 pub type Scenario = (&'static str, fn(&Bench) -> Result<()>);
 pub type Step = (&'static str, fn(&[&str]) -> Result<()>);
@@ -53,6 +61,10 @@ pub fn quick() -> Vec<Scenario> {
         lifecycle::scenarios(),
         shapes::scenarios(),
         factory::scenarios(),
+        ubi::scenarios(),
+        how_to::scenarios(),
+        blank::scenarios(),
+        fuse::scenarios(),
         faults::scenarios(),
         fixtures::scenarios(),
         forged::scenarios(),
@@ -74,6 +86,7 @@ pub fn long() -> Vec<Scenario> {
         chips::long_scenarios(),
         forged::long_scenarios(),
         nfs::long_scenarios(),
+        ubi::long_scenarios(),
     ];
     modules.concat()
 }
@@ -136,6 +149,11 @@ impl Bench<'_> {
     pub fn run_on(&self, geometry: &str, command: &str) -> Result<()> {
         let chip = Chip::temporary(geometry.parse()?)?;
         self.guest().chip(&chip).run(command)?.expect_success().map(drop)
+    }
+
+    /// The same with a script that stops at its first failure, in memory. `fails` turns that round.
+    pub fn run_script(&self, geometry: &str, script: &str) -> Result<()> {
+        self.run_on(geometry, &format!("{SCRIPT}{script}"))
     }
 
     /// Runs steps in one boot. Each has a new chip, whose number is its argument, and starts with

@@ -94,6 +94,11 @@ impl Accounts<'_> {
         self.free_blocks().saturating_sub(self.kept_free(0))
     }
 
+    /// Whether as many blocks are free as are kept free.
+    pub(crate) fn has_kept_blocks(&self) -> bool {
+        self.free_blocks() >= self.kept_free(0)
+    }
+
     /// One copy of the index, as it would be after a commit.
     pub(super) fn index_bytes(&self) -> u64 {
         self.usage.node_bytes() / 2 + self.dirty_bytes

@@ -115,7 +115,7 @@ impl<B: BlockWrite> Writer<B> {
     }
 
     /// Makes the nodes of one block dirty, and says whether that left nothing live in it.
-    fn evacuate(&mut self, victim: Leb) -> Result<bool> {
+    pub(super) fn evacuate(&mut self, victim: Leb) -> Result<bool> {
         if self.logs.open_blocks().contains(&Some(victim)) {
             Head::OF_INDEX.into_iter().try_for_each(|head| self.logs.close(head))?;
         }

@@ -10,6 +10,7 @@
 //! - `commit`, `nodes`: writing the index.
 //! - `reclaim`: making sure of free blocks.
 //! - `collect`, `mover`, `resume`: garbage collection.
+//! - `vacate`: making way for a smaller size.
 //! - `background`: what is due without anyone asking.
 //! - `stats`: the lifetime statistics.
 
@@ -28,6 +29,7 @@ mod start;
 mod stats;
 mod stop;
 mod transaction;
+mod vacate;
 mod writer;
 
 pub(super) use large::LargeLimit;

@@ -58,7 +58,8 @@ impl Rig {
     }
 
     pub fn mount(chip: Chip, tuning: Tuning) -> Self {
-        Self::try_mount(chip, MountOptions { writable: true, scan: false, tuning }).unwrap()
+        Self::try_mount(chip, MountOptions { writable: true, tuning, ..Default::default() })
+            .unwrap()
     }
 
     pub fn read_only(chip: Chip) -> Self {

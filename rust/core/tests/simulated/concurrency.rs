@@ -70,7 +70,7 @@ type Mounted = Arc<Files<Volume<Braked>, PAGE>>;
 fn mount_with_brake(rig: Rig) -> (Mounted, Arc<Brake>) {
     rig.fs.make_read_only().unwrap();
     let (brake, tuning) = (Arc::new(Brake::default()), Tuning::default());
-    let options = MountOptions { writable: true, scan: false, tuning };
+    let options = MountOptions { writable: true, tuning, ..Default::default() };
     let fs = volume::mount(Braked(rig.chip, brake.clone()), &options).unwrap();
     (Files::new(fs, 0).unwrap(), brake)
 }

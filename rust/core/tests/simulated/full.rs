@@ -306,7 +306,7 @@ fn a_nearly_full_volume_survives_a_cut_in_every_boot() {
             rig.chip.restore_power();
             let patience = random.pick(&[8, 30, 100]);
             rig.chip.cut_power_after(random.below(patience), random.pick(&Tear::ALL));
-            let options = MountOptions { writable: true, scan: false, tuning: Tuning::default() };
+            let options = MountOptions { writable: true, ..Default::default() };
             let worked =
                 volume::mount(rig.chip.clone(), &options).and_then(|fs| -> Result<(), _> {
                     loop {

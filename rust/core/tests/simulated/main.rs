@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 #![allow(unreachable_pub)]
 
+mod blank;
 mod cache;
 mod clones;
 mod common;
@@ -28,8 +29,10 @@ mod many_clones;
 mod nor;
 mod reports;
 mod rescue;
+mod resize;
 mod split_clusters;
 mod tight;
+mod ubi;
 mod wear;
 mod wear_out;
 

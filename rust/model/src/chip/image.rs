@@ -59,6 +59,9 @@ pub enum Operation {
     Program(Peb, u32, Arc<[u8]>),
     /// Erases a block.
     Erase(Peb),
+    /// Unmaps a block of UBI. Until its first page is programmed, its content comes back when
+    /// unstable pages turn. With [`Tear::Front`], the content that it had before that is back.
+    Unmap(Peb),
     /// Marks a block bad. Linux erases it first, so a tear leaves a torn erase and no mark.
     MarkBad(Peb),
 }
@@ -92,6 +95,8 @@ struct Block {
     worn_out: Option<Tear>,
     /// An operation was torn since the pages last turned.
     torn: bool,
+    /// What it held when it was last unmapped.
+    earlier: Option<Arc<[Reading]>>,
     fingerprint: OnceLock<u64>,
 }
 
@@ -104,6 +109,8 @@ pub struct Image {
     pub loses_marks: bool,
     /// The error-correcting codes cannot be read, so nothing shows a program of erased bytes.
     pub hides_ecc: bool,
+    /// It is a UBI volume, which shows neither flipped bits nor error-correcting codes.
+    pub is_ubi: bool,
 }
 
 impl Image {
@@ -118,12 +125,25 @@ impl Image {
             bad: false,
             worn_out: None,
             torn: false,
+            earlier: None,
             fingerprint,
         };
         // They share one block until they are changed.
         let block = Arc::new(block);
         let blocks = vec![block; geometry.blocks as usize];
-        Self { geometry, blocks, loses_marks: false, hides_ecc: false }
+        Self { geometry, blocks, loses_marks: false, hides_ecc: false, is_ubi: false }
+    }
+
+    /// Cuts the partition short, or adds erased blocks to it.
+    pub fn set_blocks(&mut self, blocks: u32) {
+        let erased = Self::blank(Geometry { blocks: 1, ..self.geometry }).blocks.remove(0);
+        self.blocks.resize(blocks as usize, erased);
+        self.geometry.blocks = blocks;
+    }
+
+    /// Makes one block the same as another.
+    pub fn copy_block(&mut self, from: Peb, to: Peb) {
+        self.blocks[to.index()] = self.blocks[from.index()].clone();
     }
 
     /// The chip's shape.
@@ -143,7 +163,7 @@ impl Image {
 
     /// Whether a raw read of a page shows no sign of a program.
     pub fn looks_untouched(&self, peb: Peb, page: u32) -> bool {
-        !self.hides_ecc
+        !(self.hides_ecc || self.is_ubi)
             && matches!(self.blocks[peb.index()].pages[page as usize].now, Reading::Erased)
     }
 
@@ -177,6 +197,7 @@ impl Image {
                 let mut hasher = DefaultHasher::new();
                 (&block.pages, block.programmed, block.half_erased, block.bad, block.worn_out)
                     .hash(&mut hasher);
+                block.earlier.iter().for_each(|earlier| earlier.hash(&mut hasher));
                 hasher.finish()
             }));
         }
@@ -193,6 +214,7 @@ impl Image {
         match operation {
             _ if tear == Tear::Untouched => {}
             Operation::Program(peb, page, bytes) => self.block(*peb).program(*page, bytes, tear),
+            Operation::Unmap(peb) => self.block(*peb).unmap(*peb, tear),
             Operation::MarkBad(_) if tear == Tear::Whole && self.loses_marks => {}
             Operation::MarkBad(peb) if tear == Tear::Whole => self.block(*peb).bad = true,
             Operation::Erase(peb) | Operation::MarkBad(peb) => self.block(*peb).erase(*peb, tear),
@@ -206,8 +228,10 @@ impl Image {
             let block = &self.blocks[peb.index()];
             if block.torn && block.pages.iter().any(|page| page.later.is_some()) {
                 turned = true;
-                self.block(peb).torn = false;
-                for page in &mut self.block(peb).pages {
+                let block = self.block(peb);
+                block.torn = false;
+                block.half_erased |= block.programmed == 0;
+                for page in &mut block.pages {
                     page.now = page.later.take().unwrap_or_else(|| page.now.clone());
                 }
             }
@@ -284,7 +308,7 @@ impl Image {
                     result = Err(Error::Unreadable);
                 }
             }
-            if page.fading {
+            if page.fading && !self.is_ubi {
                 result = result.and(Ok(Quality::NeedsScrubbing));
             }
             at += len;
@@ -302,8 +326,8 @@ impl Image {
                 assert!(page >= block.programmed, "page {page} of block {peb} is programmed twice");
                 assert!(page == block.programmed, "page {page} of block {peb} is out of order");
             }
-            Operation::Erase(peb) => _ = self.good_block(peb, "erased"),
-            Operation::MarkBad(_) => {}
+            Operation::Erase(peb) | Operation::Unmap(peb) => _ = self.good_block(peb, "erased"),
+            Operation::MarkBad(peb) => assert!(!self.is_ubi, "block {peb} of UBI is marked bad"),
         }
     }
 
@@ -333,6 +357,9 @@ impl Block {
             Tear::UnreadableThenGood => (Reading::Unreadable, Some(good)),
             Tear::LooksErased => (Reading::Erased, Some(Reading::Unreadable)),
         };
+        if index == 0 && self.earlier.is_some() {
+            self.pages.iter_mut().for_each(|page| page.later = None);
+        }
         let page = &mut self.pages[index as usize];
         // Programming does not mend a page that was damaged while it was erased.
         if !matches!(page.now, Reading::Unreadable) {
@@ -340,6 +367,20 @@ impl Block {
         }
         self.programmed = index + 1;
         self.torn |= tear != Tear::Whole;
+    }
+
+    fn unmap(&mut self, peb: Peb, tear: Tear) {
+        let content: Arc<[Reading]> = self.pages.iter().map(|page| page.now.clone()).collect();
+        let earlier = self.earlier.replace(content.clone());
+        self.erase(peb, tear);
+        self.torn = true;
+        for (index, page) in self.pages.iter_mut().enumerate() {
+            match (tear, &earlier) {
+                (Tear::Whole, _) => page.later = Some(content[index].clone()),
+                (Tear::Front, Some(earlier)) => page.now = earlier[index].clone(),
+                _ => {}
+            }
+        }
     }
 
     fn erase(&mut self, peb: Peb, tear: Tear) {

@@ -17,7 +17,7 @@ pub use image::{Image, Operation, Tear};
 
 use faults::{Faults, Planned, Target};
 use glintfs_core::device::Device;
-use glintfs_core::mtd::{BadBlockBound, Mtd, Quality};
+use glintfs_core::mtd::{BadBlockBound, Medium, Mtd, Quality};
 use glintfs_core::units::{Geometry, Peb};
 use glintfs_core::{Error, Result};
 use nand::Nand;
@@ -122,6 +122,13 @@ impl Chip {
     /// An erased chip.
     pub fn new(geometry: Geometry) -> Self {
         Image::blank(geometry).into()
+    }
+
+    /// An empty UBI volume.
+    pub fn ubi(geometry: Geometry) -> Self {
+        let mut image = Image::blank(geometry);
+        image.is_ubi = true;
+        image.into()
     }
 
     /// An erased chip with factory bad blocks.
@@ -367,6 +374,14 @@ impl Mtd for Chip {
 
     fn erase(&self, peb: Peb) -> Result<()> {
         self.device().erase(peb)
+    }
+
+    fn unmap(&self, peb: Peb) -> Result<()> {
+        self.device().unmap(peb)
+    }
+
+    fn medium(&self) -> Medium {
+        self.device().medium()
     }
 
     fn is_erased(&self, peb: Peb, offset: u32) -> bool {

@@ -4,7 +4,7 @@
 
 use super::faults::Target;
 use super::{Operation, State, Step, Tear};
-use glintfs_core::mtd::{BadBlockBound, Mtd, Quality};
+use glintfs_core::mtd::{BadBlockBound, Medium, Mtd, Quality};
 use glintfs_core::units::{Geometry, Peb};
 use glintfs_core::{Error, Result};
 use std::fmt;
@@ -51,6 +51,12 @@ impl State {
         }
     }
 
+    fn erase(&mut self, peb: Peb, operation: fn(Peb) -> Operation) -> Result<()> {
+        self.counts.erases += 1;
+        self.erases[peb.index()] += 1;
+        self.change(Target::Erases, peb, operation(peb))
+    }
+
     fn apply(&mut self, operation: Operation, outcome: Tear) {
         self.image.apply(&operation, outcome);
         if let Some(steps) = &mut self.recording {
@@ -88,10 +94,21 @@ impl Mtd for Nand {
     }
 
     fn erase(&self, peb: Peb) -> Result<()> {
-        let mut state = self.powered()?;
-        state.counts.erases += 1;
-        state.erases[peb.index()] += 1;
-        state.change(Target::Erases, peb, Operation::Erase(peb))
+        self.powered()?.erase(peb, Operation::Erase)
+    }
+
+    fn unmap(&self, peb: Peb) -> Result<()> {
+        let operation =
+            if self.medium() == Medium::Ubi { Operation::Unmap } else { Operation::Erase };
+        self.powered()?.erase(peb, operation)
+    }
+
+    fn medium(&self) -> Medium {
+        if self.state().image.is_ubi {
+            Medium::Ubi
+        } else {
+            Medium::Nand
+        }
     }
 
     fn is_erased(&self, peb: Peb, offset: u32) -> bool {

@@ -27,6 +27,10 @@ pub struct Campaign {
     pub devices: (u64, u64),
     /// Those on the smallest volume: the first, and how many.
     pub tight: (u64, u64),
+    /// Those in a UBI volume: the first, and how many.
+    pub ubi: (u64, u64),
+    /// Those in which the volume grows and shrinks: the first, and how many.
+    pub resizing: (u64, u64),
     /// Those in which maps of shares are merged: the first, and how many.
     pub maps: (u64, u64),
     /// Whether to make a list of calls that the core has to refuse.
@@ -56,6 +60,8 @@ impl Campaign {
             drivers: (0, 40),
             devices: (0, 9),
             tight: (0, 3),
+            ubi: (0, 4),
+            resizing: (0, 3),
             maps: (0, 4),
             unfit: true,
             neighbours: (0, 12),
@@ -87,6 +93,8 @@ impl Campaign {
             drivers: (0, 1000),
             devices: (0, 180),
             tight: (0, 64),
+            ubi: (0, 64),
+            resizing: (0, 20),
             maps: (0, 64),
             unfit: true,
             neighbours: (0, 300),
@@ -145,6 +153,8 @@ impl Campaign {
         each(self.maps, families::with_merging_maps, "with maps that merge")?;
         each(self.devices, families::on_another_device, "on NOR flash or a partition")?;
         each(self.tight, families::on_a_tight_volume, "on the smallest volume")?;
+        each(self.ubi, families::in_a_ubi_volume, "in a UBI volume")?;
+        each(self.resizing, families::with_resizing, "with a volume that is resized")?;
         each(self.drivers, families::with_driver_fault, "with a driver that misbehaves")?;
         for (&age, contract) in self.faults.iter().flat_map(|age| CONTRACTS.map(|it| (age, it))) {
             for fault in [Fault::Flash, Fault::Allocation] {

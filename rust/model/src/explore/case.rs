@@ -51,6 +51,11 @@ pub enum Event {
     CallBad(u32, u32),
     /// As `Remount`, and in between the chip is dumped, and restored with its blank pages.
     Restore,
+    /// As `Remount`, and in between the partition gets so many more blocks. If it says so, they
+    /// hold a copy of its first ones.
+    Grow(u32, bool),
+    /// As `Remount`, and in between the volume and then its partition lose so many blocks.
+    Shrink(u32),
     /// The history goes on in the merged view of an overlay, whose lower layer it has just made.
     MountOverlay,
     /// From now on each store is made by direct I/O, to a page that it has pinned.

@@ -177,6 +177,38 @@ pub fn on_a_tight_volume(nth: u64) -> Case {
     Case { start: Start(Age::Tight, nth % STARTS), ..case }
 }
 
+/// The `nth` history in a UBI volume, of which one in four is tight. It is random, but for the
+/// troubles that UBI hides.
+pub fn in_a_ubi_volume(nth: u64) -> Case {
+    use Event::{CallBad, FailBurst, FailFlash, WearOut};
+    let mut case = random(nth, MOVES_WHEN_TIGHT);
+    case.events
+        .retain(|it| !matches!(it, CallBad(..) | FailBurst(..) | FailFlash(..) | WearOut(..)));
+    let age = if nth % 4 == 3 { Age::TightUbi } else { Age::Ubi };
+    Case { start: Start(age, nth % STARTS), ..case }
+}
+
+/// The `nth` history in which a volume grows, is written until it uses the new blocks, and loses
+/// most of them again.
+pub fn with_resizing(nth: u64) -> Case {
+    let mut random = Random::new(nth);
+    let ages = [Age::Aged, Age::Ubi, Age::Empty, Age::Full, Age::TightUbi];
+    let (age, more) = (ages[nth as usize % ages.len()], 8 + random.below(8) as u32);
+    let has_reserve = matches!(age, Age::Aged | Age::Empty) && random.one_in(3);
+    let start = Start(age, random.below(STARTS) + if has_reserve { STARTS } else { 0 });
+    let mut events = vec![Event::Grow(more, random.one_in(2))];
+    events.extend((0..2).flat_map(synced_write));
+    events.push(Event::Shrink(more - 4));
+    events.extend(synced_write(2));
+    Case {
+        contract: CONTRACTS[usize::from(!has_reserve)],
+        start,
+        events,
+        cut_from: 0,
+        recoveries: 0,
+    }
+}
+
 /// The `nth` history in which a file changes between its clones, so that its shares are gathered
 /// into maps and those are merged. The dice seldom clone one file so often.
 pub fn with_merging_maps(nth: u64) -> Case {

@@ -113,6 +113,8 @@ impl<'a, T: Tower> History<'a, T> {
             Event::Call(ref call) => self.call(call)?,
             Event::Chore(chore) => self.chore(chore)?,
             Event::Remount => self.remount(|_| ())?,
+            Event::Grow(more, has_copy) => self.grow(more, has_copy)?,
+            Event::Shrink(fewer) => self.shrink(fewer)?,
             Event::MountOverlay => self.mount_overlay()?,
             Event::PinPages => self.machine.pins_pages = true,
             Event::Restore => self.remount(|chip| chip.alter(Image::program_blank_pages))?,
@@ -308,15 +310,48 @@ impl<'a, T: Tower> History<'a, T> {
         self.cut_since(before, self.rescued())
     }
 
-    fn remount(&mut self, meanwhile: impl FnOnce(&Chip)) -> Result<(), Violation> {
+    fn unmount(&mut self) -> Result<(), Violation> {
         self.allocations_left = None;
         self.call(&Call::Sync)?;
         let (result, _, before) = self.watch(|machine| machine.tower.volume().make_read_only());
         result?;
-        self.cut_since(before, self.rescued())?;
+        self.cut_since(before, self.rescued())
+    }
+
+    fn remount(&mut self, meanwhile: impl FnOnce(&Chip)) -> Result<(), Violation> {
+        self.unmount()?;
         let chip = self.chip.fork();
         meanwhile(&chip);
         self.restart(chip)
+    }
+
+    fn grow(&mut self, more: u32, has_copy: bool) -> Result<(), Violation> {
+        self.unmount()?;
+        let (mut image, old) = (self.chip.snapshot(), self.chip.geometry().blocks);
+        image.set_blocks(old + more);
+        (0..more).filter(|_| has_copy).for_each(|peb| image.copy_block(Peb(peb), Peb(old + peb)));
+        self.chip = image.into();
+        let before = self.chip.record();
+        self.case.start.mount(&self.chip, true)?;
+        self.cut_since(before, None)?;
+        self.restart_resized(self.chip.snapshot())
+    }
+
+    fn shrink(&mut self, fewer: u32) -> Result<(), Violation> {
+        self.unmount()?;
+        let (before, blocks) = (self.chip.record(), self.chip.geometry().blocks - fewer);
+        self.case.start.shrink(&self.chip, blocks)?;
+        self.cut_since(before, None)?;
+        let mut image = self.chip.snapshot();
+        image.set_blocks(blocks);
+        self.restart_resized(image)
+    }
+
+    fn restart_resized(&mut self, image: Image) -> Result<(), Violation> {
+        match glintfs_core::volume::probe(&Chip::from(image.clone()))?.geometry {
+            found if found == image.geometry() => self.restart(image.into()),
+            found => Err(format!("it has {found} on a partition of {}", image.geometry()).into()),
+        }
     }
 
     fn mount_overlay(&mut self) -> Result<(), Violation> {

@@ -31,6 +31,7 @@ pub fn for_each_cut(
         let what = match operation {
             Operation::Program(peb, page, _) => ("program", peb, Some(page)),
             Operation::Erase(peb) => ("erase", peb, None),
+            Operation::Unmap(peb) => ("unmap", peb, None),
             Operation::MarkBad(peb) => ("mark", peb, None),
         };
         // The whole one comes last, since the caller may want to keep what it showed.
@@ -53,7 +54,8 @@ pub fn for_each_flash_failure(
     image: &Image,
     mut visit: impl FnMut(Image) -> Result<(), Violation>,
 ) -> Result<(), Violation> {
-    for nth in 0.. {
+    // UBI hides such failures.
+    for nth in (0..).take_while(|_| !image.is_ubi) {
         let chip = Chip::from(image.clone());
         let tear = Random::new(image.fingerprint() ^ nth).pick(&Tear::ALL);
         chip.fail_change_after(nth, tear);

@@ -6,7 +6,7 @@
 //! also keeps an account of its own, from the chip's shape and the specification's files, and `df`
 //! may never show less than that.
 
-use super::{Age, Event, Start};
+use super::{Event, Start};
 use crate::chip::{Operation, Step};
 use crate::spec::{Attribute, Call, Fallocate, Footprint, Kind, Spec, PAGE};
 
@@ -70,7 +70,9 @@ impl Account {
     pub fn surely_left(&self, start: Start, spec: &Spec) -> u64 {
         let (geometry, bad_reserve) = (start.shape(), start.bad_reserve());
         let (unusable, margin) = match start.0 {
-            Age::Tight => (FIXED_WHEN_TIGHT + self.lost_blocks, u64::from(geometry.block_size / 4)),
+            age if age.is_tight() => {
+                (FIXED_WHEN_TIGHT + self.lost_blocks, u64::from(geometry.block_size / 4))
+            }
             _ => (FIXED_BLOCKS + self.lost_blocks.saturating_sub(SPARE_BLOCKS), 0),
         };
         let blocks = u64::from(geometry.blocks - bad_reserve).saturating_sub(unusable);

@@ -27,6 +27,9 @@ const ROOMY: Geometry = Geometry { page_size: 2048, block_size: 32 << 10, blocks
 const NOR: Geometry = Geometry { page_size: 1024, block_size: 64 << 10, blocks: 40 };
 /// The smallest partition of it that takes a volume.
 const TIGHT: Geometry = Geometry { blocks: 12, ..NOR };
+/// A UBI volume on NAND with small pages, and the smallest that is tight.
+const UBI: Geometry = Geometry { page_size: 512, block_size: 15 << 10, blocks: 34 };
+const TIGHT_UBI: Geometry = Geometry { block_size: 62 << 10, ..TIGHT };
 /// Half a chip.
 const PARTITION: Geometry = Geometry { blocks: 64, ..TINY };
 /// Its bad blocks. The chip may have three more.
@@ -58,9 +61,21 @@ pub enum Age {
     Nor,
     /// As `Aged` or, for two numbers in three, `Full`, on the smallest partition of NOR flash.
     Tight,
+    /// As `Empty`, `Aged` and `Full` in turn, in a UBI volume.
+    Ubi,
+    /// As `Tight`, in a UBI volume.
+    TightUbi,
 }
 
 impl Age {
+    pub(super) fn is_tight(self) -> bool {
+        matches!(self, Self::Tight | Self::TightUbi)
+    }
+
+    fn is_ubi(self) -> bool {
+        matches!(self, Self::Ubi | Self::TightUbi)
+    }
+
     pub(super) fn is_nor(self) -> bool {
         matches!(self, Self::Nor | Self::Tight)
     }
@@ -78,10 +93,22 @@ impl Start {
 
     /// Mounts with limits so small that commits, levelling and checkpoints come all the time.
     pub fn try_mount(self, chip: &Chip, writable: bool) -> glintfs_core::Result<Bare> {
-        let mut random = Random::new(self.1);
+        volume::mount(self.boot(chip)?, &self.options(writable))
+    }
+
+    /// Shrinks the volume to so many blocks.
+    pub fn shrink(self, chip: &Chip, blocks: u32) -> glintfs_core::Result<()> {
+        volume::shrink(self.boot(chip)?, blocks, &self.options(true))
+    }
+
+    fn boot(self, chip: &Chip) -> glintfs_core::Result<Chip> {
         let fingerprint = chip.snapshot().fingerprint();
         control::repeat_randomness(fingerprint);
-        let chip = self.device(chip, Random::new(fingerprint).pick(&nor::ERASE_UNITS))?;
+        self.device(chip, Random::new(fingerprint).pick(&nor::ERASE_UNITS))
+    }
+
+    fn options(self, writable: bool) -> MountOptions {
+        let mut random = Random::new(self.1);
         let tuning = Tuning {
             node_size: Some(640),
             journal_blocks: Some(random.pick(&[2, 3, 4])),
@@ -91,7 +118,7 @@ impl Start {
             cached_nodes: None,
             loose_shares: Some(random.pick(&[1, 1, 2])),
         };
-        volume::mount(chip, &MountOptions { writable, scan: false, tuning })
+        MountOptions { writable, scan: false, grows: true, tuning }
     }
 
     fn device(self, chip: &Chip, erase_size: u32) -> glintfs_core::Result<Chip> {
@@ -121,12 +148,14 @@ impl Start {
             Age::Clustered => PARTITION,
             Age::Nor => NOR,
             Age::Tight => TIGHT,
+            Age::Ubi => UBI,
+            Age::TightUbi => TIGHT_UBI,
         }
     }
 
     /// The most blocks that it keeps for those that go bad.
     pub(super) fn bad_reserve(self) -> u32 {
-        if self.0 == Age::Tight {
+        if self.0.is_tight() || self.0.is_ubi() {
             return 0;
         }
         let on_chip = self.shape().blocks * if self.0 == Age::Clustered { 2 } else { 1 };
@@ -143,6 +172,7 @@ impl Start {
             chip = Chip::with_bad_blocks(geometry, CLUSTER.map(Peb));
             chip.set_bad_block_bound(BadBlockBound::ShareOf(2 * PARTITION.blocks));
         }
+        chip.alter(|image| image.is_ubi = age.is_ubi());
         chip.alter(|image| (image.loses_marks, image.hides_ecc) = (seed % 3 != 0, seed % 7 == 5));
         let compression = match seed % 8 {
             0..5 => Some(Algorithm::Lz4),
@@ -157,17 +187,22 @@ impl Start {
             bad_per_1024,
             rescue_reserve,
             features: feature(Features::SHARED_MAPS, seed % 11 < 6)
-                | feature(Features::SMALL_RESERVES, age == Age::Tight),
+                | feature(Features::SMALL_RESERVES, age.is_tight()),
             ..Default::default()
         };
         // With small sectors, so small a partition would get small blocks.
         let erase_size = nor::ERASE_UNITS[usize::from(age == Age::Tight)];
         volume::format(self.device(&chip, erase_size)?, &options)?;
-        if matches!(age, Age::Aged | Age::Full | Age::Roomy | Age::Tight) {
+        let age = match age {
+            Age::Ubi => [Age::Empty, Age::Aged, Age::Full][seed as usize % 3],
+            Age::Tight | Age::TightUbi => [Age::Aged, Age::Full, Age::Full][seed as usize % 3],
+            age => age,
+        };
+        if matches!(age, Age::Aged | Age::Full | Age::Roomy) {
             let mut past = Past(Machine::new(self.mount(&chip, true)?), Random::new(seed));
             past.0.tower.store().blocks().arm_reserve()?;
             past.age(&chip, seed % 5 == 4)?;
-            if age == Age::Full || (age == Age::Tight && seed % 3 > 0) {
+            if age == Age::Full {
                 past.fill()?;
             }
             past.run(&[Call::Sync])?;

@@ -87,7 +87,10 @@ impl Tally {
     pub(super) fn add_steps(&self, steps: &[Step]) {
         for step in steps {
             self.add(Count::Programs, matches!(step.operation, Operation::Program(..)).into());
-            self.add(Count::Erases, matches!(step.operation, Operation::Erase(_)).into());
+            self.add(
+                Count::Erases,
+                matches!(step.operation, Operation::Erase(_) | Operation::Unmap(_)).into(),
+            );
             self.add(Count::Retirements, matches!(step.operation, Operation::MarkBad(_)).into());
             self.add(Count::FailedChanges, (step.outcome != Tear::Whole).into());
         }

@@ -8,7 +8,7 @@ use crate::machine::Bare;
 use crate::random::Random;
 use crate::spec::Violation;
 use glintfs_core::ebm::BlockRead;
-use glintfs_core::mtd::{Mtd, Quality};
+use glintfs_core::mtd::{Medium, Mtd, Quality};
 use glintfs_core::units::{Leb, Peb};
 
 /// In one boot of so many, a NAND driver calls a good block bad.
@@ -26,7 +26,7 @@ impl Weather {
     pub fn boot(age: Age, image: Image) -> (Chip, Self) {
         let (mut random, blocks) = (Random::new(image.fingerprint()), image.geometry().blocks);
         let chip = Chip::from(image);
-        if random.one_in(FALSE_WORDS) && !age.is_nor() {
+        if random.one_in(FALSE_WORDS) && chip.medium() == Medium::Nand && !age.is_nor() {
             chip.call_bad(Peb(random.below(blocks.into()) as u32));
         }
         (chip, Self(random))

@@ -133,7 +133,7 @@ mutants! {
         "ebm/scan.rs", apply: "header.seq == last" => "false";
     }
     a_page_that_looks_erased_trusted by Explorer {
-        "ebm/attach.rs", suspect: "table.set_state(peb, State::Suspect)" => "";
+        "ebm/attach.rs", distrust: "table.set_state(peb, State::Suspect)" => "";
     }
     a_bad_mark_relied_on by Explorer {
         "ebm/checkpoint.rs", checkpoint_is_due: "table.needs_checkpoint" => "false";
@@ -177,13 +177,22 @@ mutants! {
         "store/read/reader.rs", record_seed: "self.seed.with_bytes(&own.secret)" => "self.seed";
     }
     a_feature_used_before_its_bit_shows by Tests {
-        "ebm/features.rs", gain: "self.renew_leading_blocks(table, round)?" => "false";
+        "ebm/features.rs", update_leading_headers: "self.renew_leading_blocks(table, round)?" => "false";
+    }
+    a_checkpoint_of_another_size_believed by Explorer {
+        "ebm/load.rs", read: "flash.superblock.features.contains(Features::RESIZED)" => "false";
+    }
+    new_blocks_taken_as_they_are by Tests {
+        "ebm/resize.rs", finish_resize: "self.clear_new_blocks(table)?" => "";
+    }
+    an_unmap_taken_for_an_erase by Tests {
+        "ebm/prepare.rs", format: "flash.mtd.erase(peb)?" => "flash.mtd.unmap(peb)?";
     }
     a_reserve_for_the_partition_alone by Explorer {
         "volume/size.rs", sized_for: "mtd.bad_block_bound()" => "BadBlockBound::Unknown";
     }
     nor_told_by_its_write_unit by Explorer {
-        "device/info.rs", is_nor: "matches!(self.kind, RAM | ROM | NOR_FLASH | DATA_FLASH)" => "false";
+        "device/info.rs", medium: "matches!(self.kind, RAM | ROM | NOR_FLASH | DATA_FLASH)" => "false";
     }
     a_block_size_that_follows_the_erase_unit by Explorer {
         "device/info.rs", geometry: "self.size >= LEAST_BLOCKS * u64::from(NOR_BLOCK)" => "false";

@@ -39,7 +39,7 @@ struct Edit {
 enum Judge {
     Explorer,
     Interleavings,
-    /// The tests of what no history can show: forgeries, and what an earlier release would see.
+    /// The tests of what no history can show: forgeries, earlier lives, and what an earlier release sees.
     Tests,
 }
 
@@ -51,9 +51,10 @@ impl Judge {
             Self::Interleavings => {
                 ("test --release --features shuttle --test interleavings", "\nfailures:\n    ")
             }
-            Self::Tests => {
-                ("test --release -p glintfs-core --test simulated features::", "\nfailures:\n    ")
-            }
+            Self::Tests => (
+                "test --release -p glintfs-core --test simulated -- features:: resize:: ubi::",
+                "\nfailures:\n    ",
+            ),
         };
         let mut cargo = Command::new("timeout");
         cargo.args([TIMEOUT, "cargo"]).args(arguments.split(' ')).env(VARIABLE, mutant);

@@ -45,7 +45,8 @@ pub fn ensure(condition: bool) -> Outcome {
 
 /// The name of `mtdN` starts with this.
 pub fn mtd_is_named(index: u32, prefix: &str) -> bool {
-    crate::mtd::Device::open(index).is_ok_and(|device| device.name().starts_with(prefix.as_bytes()))
+    crate::mtd::Device::open(crate::mtd::Id::Mtd(index))
+        .is_ok_and(|device| device.name().starts_with(prefix.as_bytes()))
 }
 
 /// The case that is running.

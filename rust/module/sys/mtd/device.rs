@@ -9,17 +9,36 @@ use crate::errno::{Error, Result, EINVAL, EIO, ENODEV};
 use crate::panic::Panicking;
 use crate::platform::{LockClass, Mutex, MutexGuard, Shared, Vec};
 use core::ffi::CStr;
+use core::fmt;
 use core::sync::atomic::Ordering::Relaxed;
 use kernel::alloc::{flags::GFP_KERNEL, KVec};
 use kernel::error::to_result;
 
 const BOUNCE: LockClass = LockClass { rank: 31, name: c"glintfs_bounce" };
 
+/// A device, by the numbers in its name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Id {
+    /// `mtdN`.
+    Mtd(u32),
+    /// `ubiX_Y`.
+    Ubi(u32, u32),
+}
+
+impl fmt::Display for Id {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Mtd(index) => write!(f, "mtd{index}"),
+            Self::Ubi(device, volume) => write!(f, "ubi{device}_{volume}"),
+        }
+    }
+}
+
 /// What a device says of itself.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 pub struct Info {
-    /// The N of `mtdN`.
-    pub index: u32,
+    /// Which it is.
+    pub id: Id,
     /// Its `MTD_*` type.
     pub kind: u8,
     /// Its `MTD_*` flags.
@@ -39,6 +58,8 @@ pub struct Info {
     /// Its driver offers to program with interrupts off. In SLC mode that is of no use, since it
     /// does not translate addresses as other calls do.
     pub has_panic_write: bool,
+    /// It is divided into partitions.
+    pub has_partitions: bool,
 }
 
 impl Info {
@@ -49,7 +70,7 @@ impl Info {
         // SAFETY: The caller's promise, and these fields do not change.
         unsafe {
             Self {
-                index: (*mtd).index.unsigned_abs(),
+                id: Id::Mtd((*mtd).index.unsigned_abs()),
                 kind: (*mtd).type_,
                 flags: (*mtd).flags,
                 size: (*mtd).size,
@@ -62,6 +83,7 @@ impl Info {
                     .and_then(|len| c::mtd_max_bad_blocks(mtd, 0, len).try_into().ok()),
                 has_panic_write: (*c::mtd_get_master(mtd))._panic_write.is_some()
                     && (*mtd).flags & c::MTD_SLC_ON_MLC_EMULATION == 0,
+                has_partitions: c::mtd_has_partitions(mtd),
             }
         }
     }
@@ -87,31 +109,29 @@ struct Opened {
     bounce: Mutex<KVec<u8>>,
 }
 
-/// An open MTD. Its calls wait while the driver is suspended, and give `ENODEV` once it is gone.
+/// An open MTD or UBI volume. Its calls wait while the driver is suspended, and give `ENODEV` once it is gone.
 #[derive(Clone)]
 pub struct Device(Shared<Opened>);
 
 impl Device {
-    /// Opens `mtdN`. `EBUSY` if this module has it open already.
-    pub fn open(index: u32) -> Result<Self> {
-        let link = Watched::open(index)?;
-        // SAFETY: The gate keeps the MTD, its parent and the parent's driver. A name is null or a
-        // C string.
-        let (info, name, driver_name) = link.for_reading(|mtd| unsafe {
-            let parent = (*c::mtd_get_master(mtd)).dev.parent;
-            let driver = if parent.is_null() { core::ptr::null_mut() } else { (*parent).driver };
-            let driver_name = if driver.is_null() { core::ptr::null() } else { (*driver).name };
-            (Info::of(mtd), copy_of((*mtd).name), copy_of(driver_name))
-        })?;
+    /// Opens a device. `EBUSY` if this module has it open already.
+    pub fn open(id: Id) -> Result<Self> {
+        let link = Watched::open(id)?;
+        let (info, name, driver_name) = match &link.volume {
+            Some(volume) => (volume.info()?, Vec::new(), Vec::new()),
+            // SAFETY: The gate keeps the MTD, its parent and the parent's driver. A name is null or
+            // a C string.
+            None => link.for_reading(|mtd| unsafe {
+                let parent = (*c::mtd_get_master(mtd)).dev.parent;
+                let driver =
+                    if parent.is_null() { core::ptr::null_mut() } else { (*parent).driver };
+                let driver_name = if driver.is_null() { core::ptr::null() } else { (*driver).name };
+                Result::<_>::Ok((Info::of(mtd), copy_of((*mtd).name)?, copy_of(driver_name)?))
+            })??,
+        };
         let len = (info.write_size as usize).max(c::PAGE_SIZE);
         let bounce = Mutex::new(BOUNCE, KVec::from_elem(0, len, GFP_KERNEL)?)?;
-        Ok(Self(Shared::new(Opened {
-            link,
-            info,
-            name: name?,
-            driver_name: driver_name?,
-            bounce,
-        })?))
+        Ok(Self(Shared::new(Opened { link, info, name, driver_name, bounce })?))
     }
 
     /// What the device says of itself.
@@ -131,7 +151,7 @@ impl Device {
 
     /// Whether its driver was unbound, or its partition deleted.
     pub fn is_removed(&self) -> bool {
-        self.0.link.mtd().is_null()
+        self.0.link.is_removed()
     }
 
     /// Says whether the flash may be changed, as it may at first. That rules out hibernation.
@@ -144,7 +164,7 @@ impl Device {
         self.0.link.user.lock()
     }
 
-    /// Reads any range.
+    /// Reads any range, or in UBI any of one block.
     pub fn read(&self, mut at: u64, mut bytes: &mut [u8]) -> Result<Correction> {
         if suits_dma(bytes) {
             return self.read_directly(at, bytes);
@@ -166,11 +186,18 @@ impl Device {
     }
 
     fn read_directly(&self, at: u64, bytes: &mut [u8]) -> Result<Correction> {
-        let (at, mut done) = (at.try_into()?, 0);
-        // SAFETY: The gate keeps the MTD, and the pointer and the length are those of a slice.
-        let read =
-            |mtd| unsafe { c::mtd_read(mtd, at, bytes.len(), &mut done, bytes.as_mut_ptr()) };
-        match -self.0.link.for_reading(read)? {
+        let (link, mut done) = (&self.0.link, bytes.len());
+        let status = match &link.volume {
+            Some(volume) => link.when_awake(false, || volume.read(at, bytes))?,
+            None => {
+                let at = at.try_into()?;
+                // SAFETY: The gate keeps the MTD, and the pointer and the length are those of a slice.
+                link.for_reading(|mtd| unsafe {
+                    c::mtd_read(mtd, at, bytes.len(), &mut done, bytes.as_mut_ptr())
+                })?
+            }
+        };
+        match -status {
             c::EBADMSG => Ok(Correction::Failed),
             0 | c::EUCLEAN if done != bytes.len() => Err(EIO),
             0 => Ok(Correction::Little),
@@ -207,6 +234,9 @@ impl Device {
     }
 
     fn program_directly(&self, at: u64, bytes: &[u8]) -> Result {
+        if let Some(volume) = &self.0.link.volume {
+            return self.0.link.when_awake(true, || volume.program(at, bytes));
+        }
         let (at, mut done) = (at.try_into()?, 0);
         // SAFETY: The gate keeps the MTD, and the pointer and the length are those of a slice.
         let write = |mtd| unsafe { c::mtd_write(mtd, at, bytes.len(), &mut done, bytes.as_ptr()) };
@@ -224,8 +254,11 @@ impl Device {
         (done == bytes.len()).then_some(()).ok_or(EIO)
     }
 
-    /// Erases whole blocks.
-    pub fn erase(&self, at: u64, len: u64) -> Result {
+    /// Erases whole blocks, or one of UBI. Unless that `is_durable`, UBI only unmaps it.
+    pub fn erase(&self, at: u64, len: u64, is_durable: bool) -> Result {
+        if let Some(volume) = &self.0.link.volume {
+            return self.0.link.when_awake(true, || volume.unmap(at, is_durable));
+        }
         let mut request = c::erase_info { addr: at, len, ..Blank::BLANK };
         // SAFETY: The gate keeps the MTD.
         to_result(self.0.link.for_writing(|mtd| unsafe { c::mtd_erase(mtd, &mut request) })?)

@@ -1,10 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A reference to an MTD, and the gate that each call of its driver passes.
+//! A reference to an MTD or a UBI volume, and the gate that each call of its driver passes.
 //!
 //! Linux's reference does not keep a driver from being unbound, and the driver then frees the
 //! `mtd_info`. The reference is therefore given back during the removal, and later calls fail.
+//! UBI cannot be detached while a volume is open.
 
+use super::ubi::Volume;
 use crate::c;
 use crate::errno::{Result, ENODEV, EROFS};
 use crate::platform::{LockClass, Mutex, RwLock, Shared};
@@ -53,6 +55,8 @@ impl User {
 /// gate held alone. `resumed` is initialised.
 pub(super) struct Link {
     mtd: AtomicPtr<c::mtd_info>,
+    /// With this, `mtd` stays null.
+    pub(super) volume: Option<Volume>,
     is_suspended: AtomicBool,
     refuses_writes: AtomicBool,
     /// Shared for the length of each call, and held alone to change the fields above. They are
@@ -70,14 +74,15 @@ pub(super) struct Link {
 
 // SAFETY: No field belongs to one task.
 unsafe impl Send for Link {}
-// SAFETY: MTD drivers and completions do their own locking, and any task may call the user.
+// SAFETY: MTD drivers, UBI and completions do their own locking, and any task may call the user.
 unsafe impl Sync for Link {}
 
 impl Link {
-    /// A link to no device.
-    pub(super) fn new() -> Result<Shared<Self>> {
+    /// A link to a UBI volume, or to no device yet.
+    pub(super) fn new(volume: Option<Volume>) -> Result<Shared<Self>> {
         let link = Shared::new(Self {
             mtd: AtomicPtr::default(),
+            volume,
             is_suspended: AtomicBool::new(false),
             refuses_writes: AtomicBool::new(false),
             gate: RwLock::new(GATE, ())?,
@@ -127,6 +132,23 @@ impl Link {
     }
 
     fn pass<T>(&self, writes: bool, call: impl FnOnce(*mut c::mtd_info) -> T) -> Result<T> {
+        self.when_awake(writes, || match self.mtd() {
+            mtd if mtd.is_null() => Err(ENODEV),
+            mtd => Ok(call(mtd)),
+        })
+    }
+
+    /// Whether the device is gone.
+    pub(super) fn is_removed(&self) -> bool {
+        self.volume.is_none() && self.mtd().is_null()
+    }
+
+    /// Makes a call, which `writes` or not, once the driver is awake.
+    pub(super) fn when_awake<T>(
+        &self,
+        writes: bool,
+        call: impl FnOnce() -> Result<T>,
+    ) -> Result<T> {
         let mut gate = self.gate.read();
         while self.is_suspended.load(Relaxed) {
             drop(gate);
@@ -134,11 +156,10 @@ impl Link {
             unsafe { c::wait_for_completion(self.resumed.get()) };
             gate = self.gate.read();
         }
-        match self.mtd() {
-            mtd if mtd.is_null() => Err(ENODEV),
-            _ if writes && self.refuses_writes.load(Relaxed) => Err(EROFS),
-            mtd => Ok(without_fs_reclaim(|| call(mtd))),
+        if writes && self.refuses_writes.load(Relaxed) && !self.is_removed() {
+            return Err(EROFS);
         }
+        without_fs_reclaim(call)
     }
 
     /// Waits for the calls in progress, and holds later ones back until [`Link::resume`].

@@ -3,7 +3,7 @@
 //! Keeps calls away from a driver that is suspended.
 //!
 //! Write-back runs on threads that a suspend does not freeze, and only raw NAND makes them wait.
-//! Each open MTD therefore gets a child device. The gate closes when Linux prepares that, which is
+//! Each open MTD or UBI volume therefore gets a child device. The gate closes when Linux prepares that, which is
 //! before it suspends any partition and with it the whole chip. It opens after the MTD has resumed.
 //! A notifier would come too early: a task that waited at the gate could not be frozen.
 
@@ -11,7 +11,7 @@ use super::link::Link;
 use crate::c::{self, Blank};
 use crate::errno::{Result, EBUSY};
 use crate::log;
-use core::ptr::{self, addr_of_mut};
+use core::ptr;
 use core::sync::atomic::Ordering::Relaxed;
 use kernel::error::{from_err_ptr, to_result};
 use kernel::ffi::c_int;
@@ -53,12 +53,12 @@ pub(super) unsafe fn unregister() {
 
 /// # Safety
 ///
-/// The class and `mtd` are registered, and [`remove_child`] is called before the link is dropped.
-pub(super) unsafe fn add_child(link: &Link, mtd: *mut c::mtd_info) -> Result {
-    let (data, format) = (ptr::from_ref(link).cast_mut().cast(), c"glintfs-mtd%d".as_ptr().cast());
-    // SAFETY: The caller's promise, and the format takes one integer.
+/// The class and `parent` are registered, and [`remove_child`] is called before the link is dropped.
+pub(super) unsafe fn add_child(link: &Link, parent: *mut c::device) -> Result {
+    let (data, format) = (ptr::from_ref(link).cast_mut().cast(), c"glintfs-%s".as_ptr().cast());
+    // SAFETY: The caller's promise, and the format takes one string.
     let child = from_err_ptr(unsafe {
-        c::device_create(&CLASS.0, addr_of_mut!((*mtd).dev), 0, data, format, (*mtd).index)
+        c::device_create(&CLASS.0, parent, 0, data, format, c::dev_name(parent))
     })?;
     link.child.store(child, Relaxed);
     Ok(())

@@ -5,8 +5,10 @@
 //! The lock of the MTD core's table guards the list. A removal holds that lock, so no other can
 //! keep a driver from freeing its MTD between our look at a reference and our use of it.
 
+use super::device::Id;
 use super::link::{Ending, Link};
 use super::suspend;
+use super::ubi::Volume;
 use crate::c::{self, Blank};
 use crate::errno::{Result, EBUSY, ENODEV};
 use crate::log;
@@ -58,7 +60,7 @@ impl Table {
         unsafe {
             to_result(c::__get_mtd_device(mtd))?;
             link.connect(mtd);
-            suspend::add_child(link, mtd)
+            suspend::add_child(link, &raw mut (*mtd).dev)
         }
     }
 
@@ -77,13 +79,22 @@ impl Table {
 pub(super) struct Watched(Shared<Link>);
 
 impl Watched {
-    /// Takes a reference to `mtdN`, unless this module has one already.
-    pub(super) fn open(index: u32) -> Result<Self> {
-        let (index, link) = (index.try_into()?, Self(Link::new()?));
+    /// Takes a reference to a device, unless this module has one already.
+    pub(super) fn open(id: Id) -> Result<Self> {
+        let (index, volume) = match id {
+            Id::Mtd(index) => (index.try_into()?, None),
+            Id::Ubi(device, volume) => (0, Some(Volume::open(device, volume)?)),
+        };
+        let link = Self(Link::new(volume)?);
         Table::with(|table| {
             link.next.store(FIRST.swap(ptr::from_ref::<Link>(&link).cast_mut(), Relaxed), Relaxed);
             IS_WATCHING.load(Relaxed).then_some(()).ok_or(ENODEV)?;
-            table.connect(&link, index)
+            match &link.volume {
+                // SAFETY: The class is registered while devices are watched, and the volume while it
+                // is open. The link is released before it leaves the list.
+                Some(volume) => unsafe { suspend::add_child(&link, volume.device()) },
+                None => table.connect(&link, index),
+            }
         })?;
         Ok(link)
     }
@@ -155,9 +166,11 @@ impl Watch {
 
 impl Drop for Watch {
     fn drop(&mut self) {
-        Table::with(|_| IS_WATCHING.store(false, Relaxed));
-        // SAFETY: `new` registered each. The MTD core reports every device as removed to a user
-        // that leaves, so no link keeps a child.
+        Table::with(|table| {
+            IS_WATCHING.store(false, Relaxed);
+            table.links().for_each(suspend::remove_child);
+        });
+        // SAFETY: `new` registered each, and no link has a child.
         unsafe {
             c::unregister_reboot_notifier(NOTIFIERS.reboot.get());
             c::unregister_mtd_user(NOTIFIERS.removal.get());

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The VFS, for a file system on an MTD.
+//! The VFS, for a file system on an MTD or in a UBI volume.
 //!
 //! The objects, a file each: `super_block`, `inode`, `unstored` (an inode being made), `dentry`,
 //! `inode_ref` and `kept` (references to inodes), `inode_data`,
@@ -23,7 +23,8 @@
 //! | `export` | [`Export`] |
 //! | `sysfs` | [`Sysfs`] |
 //!
-//! `worker` is a volume's background thread. The core's `lock_order.rs` has the order of all locks.
+//! `identity` finds a device's super block, and `worker` is a volume's background thread.
+//! The core's `lock_order.rs` has the order of all locks.
 
 mod acl;
 mod dentry;
@@ -33,6 +34,7 @@ mod export;
 mod fault;
 mod file_ops;
 mod folio;
+mod identity;
 mod inode;
 mod inode_data;
 mod inode_ops;

@@ -2,6 +2,7 @@
 
 //! The file system's type: registering, mounting, remounting and unmounting.
 
+use super::identity::{self, let_go_of_mtd};
 use super::kept::KeptCount;
 use super::super_block::Mounted;
 use super::sysfs::{Directory, Root};
@@ -10,7 +11,7 @@ use super::{bytes_of, export, super_ops, xattr_ops, FileSystem, InodeRef, SuperB
 use crate::c::{self, Blank};
 use crate::errno::{as_status, Result, EBUSY, ENODEV, ENOMEM};
 use crate::log;
-use crate::mtd::{Device, Ending, User};
+use crate::mtd::{find_ubi_volume, Device, Ending, Id, UbiName, User};
 use core::ffi::CStr;
 use core::ptr::{self, addr_of_mut};
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
@@ -34,6 +35,9 @@ pub trait MountOperations: Types {
 
     /// Takes `key` or `key=value`.
     fn parse(options: &mut Self::Options, key: &[u8], value: Option<&[u8]>) -> Result;
+
+    /// The UBI volume that the source of a mount is spelled like, if any.
+    fn ubi_name(source: &[u8]) -> Option<UbiName<'_>>;
 
     /// Opens the volume on a device.
     fn mount(device: Device, options: &Self::Options, writable: bool) -> Result<Self::Volume>;
@@ -142,46 +146,15 @@ pub(crate) fn registered_type<T: FileSystem>() -> Option<*mut c::file_system_typ
     (unsafe { bytes_of((*fs_type).name) } == T::NAME.to_bytes()).then_some(fs_type)
 }
 
-/// Gives the volume a bdi of its own. The one that MTD shares out has no read-ahead.
-///
-/// # Safety
-///
-/// `get_tree_mtd` is filling `sb`.
-unsafe fn replace_bdi(sb: *mut c::super_block, name: &CStr) -> Result {
-    // SAFETY: `s_bdi` holds a reference, and no inode uses it yet. The format takes two strings.
-    unsafe {
-        c::bdi_put(ptr::replace(addr_of_mut!((*sb).s_bdi), addr_of_mut!(c::noop_backing_dev_info)));
-        let format = c"%s-%s".as_ptr().cast_mut().cast();
-        to_result(c::super_setup_bdi_name(sb, format, name.as_ptr(), addr_of_mut!((*sb).s_id)))
-    }
-}
-
-/// Gives back the super block's reference to its MTD, which could not be dropped in a removal, and
-/// says which MTD that was.
-///
-/// # Safety
-///
-/// `get_tree_mtd` is filling `sb`, and this is the first call for it.
-unsafe fn let_go_of_mtd(sb: *mut c::super_block) -> u32 {
-    // SAFETY: `s_mtd` holds a reference, and nothing else uses the super block yet.
-    unsafe {
-        let mtd = ptr::replace(addr_of_mut!((*sb).s_mtd), ptr::null_mut());
-        let index = (*mtd).index.unsigned_abs();
-        c::put_mtd_device(mtd);
-        index
-    }
-}
-
 /// Fills in what does not depend on the volume.
 ///
 /// # Safety
 ///
-/// `get_tree_mtd` is filling `sb`.
-unsafe fn prepare<T: FileSystem>(sb: *mut c::super_block, mtd: u32) -> Result {
-    // SAFETY: Nothing else uses the super block yet.
+/// `sb` is new and locked.
+unsafe fn prepare<T: FileSystem>(sb: *mut c::super_block, id: Id) -> Result {
+    // SAFETY: Nothing else uses the super block yet. The format takes two strings.
     unsafe {
-        let id = &mut (*sb).s_id;
-        c::snprintf(id.as_mut_ptr(), id.len(), c"mtd%u".as_ptr().cast(), mtd);
+        identity::write_name(id, &mut (*sb).s_id);
         c::super_set_sysfs_name_id(sb);
         (*sb).s_op = super_ops::table::<T>();
         (*sb).s_export_op = export::table::<T>();
@@ -195,7 +168,8 @@ unsafe fn prepare<T: FileSystem>(sb: *mut c::super_block, mtd: u32) -> Result {
         (*sb).s_maxbytes = c::MAX_LFS_FILESIZE;
         (*sb).s_max_links = T::MAX_LINKS;
         (*sb).s_time_gran = 1;
-        replace_bdi(sb, T::NAME)
+        let format = c"%s-%s".as_ptr().cast_mut().cast();
+        to_result(c::super_setup_bdi_name(sb, format, T::NAME.as_ptr(), addr_of_mut!((*sb).s_id)))
     }
 }
 
@@ -203,7 +177,7 @@ unsafe fn prepare<T: FileSystem>(sb: *mut c::super_block, mtd: u32) -> Result {
 ///
 /// # Safety
 ///
-/// `get_tree_mtd` is filling `sb`.
+/// `sb` is new and locked.
 unsafe fn start<T: FileSystem>(sb: &SuperBlock<T>, root: InodeRef<'_, T>) -> Result {
     let (raw, uuid) = (sb.as_raw(), T::uuid(sb.volume()));
     let enter = |users: usize| (users > 0).then(|| users + 1);
@@ -225,6 +199,34 @@ unsafe fn start<T: FileSystem>(sb: &SuperBlock<T>, root: InodeRef<'_, T>) -> Res
         sb.set_worker_paused(false);
     }
     Ok(())
+}
+
+/// Mounts the volume on a device. If it fails, the caller has the VFS call `kill_super`.
+///
+/// # Safety
+///
+/// `sb` is new and locked, and `context` is the one of `T`'s that made it.
+unsafe fn fill<T: FileSystem>(
+    sb: *mut c::super_block,
+    context: *mut c::fs_context,
+    id: Id,
+) -> Result {
+    let complain = |error: &_| log::error(format_args!("{id}: cannot mount: {error:?}"));
+    // SAFETY: The caller's promise. The super block keeps its invariant once `s_fs_info` is set.
+    unsafe {
+        prepare::<T>(sb, id).inspect_err(complain)?;
+        let device = Device::open(id).inspect_err(complain)?;
+        let mounted = KBox::new_uninit(GFP_KERNEL).map_err(|_| ENOMEM).inspect_err(complain)?;
+        let writable = (*sb).s_flags & c::SB_RDONLY == 0;
+        let volume = T::mount(device.clone(), options::<T>(context), writable)?;
+        let mounted = KBox::write(
+            mounted,
+            Mounted::<T> { volume, device, kept: KeptCount::default(), services: None },
+        );
+        (*sb).s_fs_info = KBox::into_raw(mounted).cast();
+        let sb = SuperBlock::from_raw(sb);
+        start(sb, T::root(sb)?).inspect_err(complain)
+    }
 }
 
 /// # Safety
@@ -281,10 +283,15 @@ callbacks! {
     }
 
     fn get_tree<T>(context: *mut c::fs_context) -> c_int {
-        // SAFETY: The context is valid. After a success it has a reference to the root of a volume
+        // SAFETY: The context is valid, and its source null or a C string. After a success it has a reference to the root of a volume
         // of `T` and an active one to its super block, whose `s_umount` is held alone.
         as_status(|| unsafe {
-            to_result(c::get_tree_mtd(context, Some(fill_super::<T>)))?;
+            let source = (*context).source;
+            let source = if source.is_null() { c"" } else { CStr::from_ptr(source.cast()) };
+            match find_ubi_volume(source, T::ubi_name(source.to_bytes()))? {
+                Some(id) => identity::get_tree_ubi(context, id, |sb| fill::<T>(sb, context, id))?,
+                None => to_result(c::get_tree_mtd(context, Some(fill_super::<T>)))?,
+            }
             let sb = (*(*context).root).d_sb;
             T::admit(SuperBlock::from_raw(sb), options::<T>(context)).inspect_err(|_| {
                 c::dput(ptr::replace(addr_of_mut!((*context).root), ptr::null_mut()));
@@ -293,22 +300,9 @@ callbacks! {
         })
     }
 
-    /// If it fails, the VFS calls `kill_super`.
     fn fill_super<T>(sb: *mut c::super_block, context: *mut c::fs_context) -> c_int {
-        let complain = |error: &_| log::error(format_args!("cannot mount: {error:?}"));
-        // SAFETY: The super block is new and locked. It keeps its invariant once `s_fs_info` is set.
-        as_status(|| unsafe {
-            let mtd = let_go_of_mtd(sb);
-            prepare::<T>(sb, mtd).inspect_err(complain)?;
-            let device = Device::open(mtd).inspect_err(complain)?;
-            let mounted = KBox::new_uninit(GFP_KERNEL).map_err(|_| ENOMEM).inspect_err(complain)?;
-            let writable = (*sb).s_flags & c::SB_RDONLY == 0;
-            let volume = T::mount(device.clone(), options::<T>(context), writable)?;
-            let mounted = KBox::write(mounted, Mounted::<T> { volume, device, kept: KeptCount::default(), services: None });
-            (*sb).s_fs_info = KBox::into_raw(mounted).cast();
-            let sb = SuperBlock::from_raw(sb);
-            start(sb, T::root(sb)?).inspect_err(complain)
-        })
+        // SAFETY: `get_tree_mtd` has made the super block, and calls this once.
+        as_status(|| unsafe { fill::<T>(sb, context, let_go_of_mtd(sb)) })
     }
 
     fn reconfigure<T>(context: *mut c::fs_context) -> c_int {
@@ -334,7 +328,8 @@ callbacks! {
         unsafe {
             let mounted = (*sb).s_fs_info.cast::<Mounted<T>>();
             if mounted.is_null() {
-                return c::generic_shutdown_super(sb);
+                c::generic_shutdown_super(sb);
+                return identity::release_number(sb);
             }
             (*mounted).services = None;
             // A removal or a reboot waits here until the unmount has written everything.
@@ -345,6 +340,7 @@ callbacks! {
             // A mount that failed has no call of `put_super`.
             (*mounted).kept.wait_until_none();
             drop(KBox::from_raw(mounted));
+            identity::release_number(sb);
         }
     }
 }

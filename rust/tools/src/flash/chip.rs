@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A chip, or a partition of one, behind `/dev/mtdN`.
+//! A chip, or a partition of one, behind `/dev/mtdN`, or a UBI volume behind `/dev/ubiX_Y`.
 
-use super::{device_failed, ioctl, sysfs};
+use super::{device_failed, ioctl, sysfs, ubi, Id};
 use anyhow::Context;
 use glintfs_core::device::{self, Device, Info, NOR_BLOCK};
 use glintfs_core::mtd::Quality;
@@ -16,21 +16,33 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::time::Duration;
 
-/// An open MTD device.
+/// An open MTD device or UBI volume.
 pub type Chip = Device<Driver>;
 
 /// The same as its driver shows it.
 pub struct Driver {
     device: Flock<File>,
-    /// From this many corrected bits in one ECC step, a block should be moved.
-    flip_threshold: u32,
-    /// The out-of-band bytes of a page.
-    oob_size: u32,
+    kind: Kind,
 }
 
-/// Opens MTD number `index` at `path`, in the geometry of the volume on it.
-pub fn open_chip(index: u32, path: &Path, writable: bool) -> anyhow::Result<Chip> {
-    let (driver, info) = Driver::open(index, path, writable)?;
+#[derive(Clone, Copy)]
+enum Kind {
+    Mtd {
+        /// From this many corrected bits in one ECC step, a block should be moved.
+        flip_threshold: u32,
+        /// The out-of-band bytes of a page.
+        oob_size: u32,
+    },
+    Ubi {
+        is_writable: bool,
+        /// Linux does not check that a read starts before this.
+        end: u64,
+    },
+}
+
+/// Opens a device at `path`, in the geometry of the volume on it.
+pub fn open_chip(id: Id, path: &Path, writable: bool) -> anyhow::Result<Chip> {
+    let (driver, info) = Driver::open(id, path, writable)?;
     let chip = Chip::open(driver, info).map_err(|error| describe(error, &info))?;
     if writable {
         chip.check_erasable()?;
@@ -39,8 +51,8 @@ pub fn open_chip(index: u32, path: &Path, writable: bool) -> anyhow::Result<Chip
 }
 
 /// Opens it for writing, in the geometry that a new volume gets.
-pub fn open_chip_to_format(index: u32, path: &Path) -> anyhow::Result<Chip> {
-    let (driver, info) = Driver::open(index, path, true)?;
+pub fn open_chip_to_format(id: Id, path: &Path) -> anyhow::Result<Chip> {
+    let (driver, info) = Driver::open(id, path, true)?;
     Chip::new(driver, info).map_err(|error| describe(error, &info))
 }
 
@@ -79,8 +91,22 @@ fn change_failed(doing: &str, at: u64, errno: Errno) -> Error {
 }
 
 impl Driver {
-    fn open(index: u32, path: &Path, writable: bool) -> anyhow::Result<(Self, Info)> {
-        let device = super::open(path, writable)?;
+    fn open(id: Id, path: &Path, is_writable: bool) -> anyhow::Result<(Self, Info)> {
+        let device = super::open(path, is_writable)?;
+        let (number, volume) = match id {
+            Id::Mtd(index) => return Self::of_mtd(index, device),
+            Id::Ubi(number, volume) => (number, volume),
+        };
+        let ubi::About { info, is_static, end } =
+            ubi::about(Path::new("/"), number, volume).context("sysfs lacks its geometry")?;
+        if is_writable {
+            anyhow::ensure!(!is_static, "it is a static volume, which only ubiupdatevol can write");
+            ioctl::ubi_allow_writes(&device, true).context("cannot write it")?;
+        }
+        Ok((Self { device, kind: Kind::Ubi { is_writable, end } }, info))
+    }
+
+    fn of_mtd(index: u32, device: Flock<File>) -> anyhow::Result<(Self, Info)> {
         let ioctl::Info { kind, flags, write_size, erase_size, oob_size, .. } =
             ioctl::info(&device).context("cannot ask for its geometry")?;
         let size = (&*device).seek(SeekFrom::End(0)).context("cannot ask for its size")?;
@@ -90,7 +116,28 @@ impl Driver {
         // Linux does not show `mtd_max_bad_blocks` to user space.
         let info =
             Info { kind, flags, write_size, erase_size, size, chip_size, max_bad_blocks: None };
-        Ok((Self { device, flip_threshold, oob_size }, info))
+        Ok((Self { device, kind: Kind::Mtd { flip_threshold, oob_size } }, info))
+    }
+
+    /// UBI has dealt with all but an unreadable page before it gives an error.
+    fn read_ubi(&self, at: u64, bytes: &mut [u8], end: u64) -> Result<Quality> {
+        let within = end.saturating_sub(at).min(bytes.len() as u64);
+        let (bytes, beyond) = bytes.split_at_mut(within as usize);
+        beyond.fill(super::ERASED);
+        match self.device.read_exact_at(bytes, at) {
+            Ok(()) => Ok(Quality::Good),
+            Err(error) if error.raw_os_error() == Some(Errno::EBADMSG as i32) => {
+                // It hands out nothing then, and what was in the buffer must not pass for erased.
+                bytes.fill(0);
+                Err(Error::Unreadable)
+            }
+            Err(error) => Err(device_failed("read", at, error)),
+        }
+    }
+
+    fn change_ubi(&self, at: u64, len: u32, call: fn(&File, u32) -> nix::Result<()>) -> Result<()> {
+        let leb = (at / u64::from(len)) as u32;
+        call(&self.device, leb).map_err(|errno| device_failed("erase", at, errno))
     }
 
     /// For kernels before 6.1 and drivers that lack `MEMREAD`. A plain read hands out damaged
@@ -107,10 +154,23 @@ impl Driver {
     }
 }
 
+impl Drop for Driver {
+    fn drop(&mut self) {
+        if let Kind::Ubi { is_writable: true, .. } = self.kind {
+            // It only keeps a stray redirection from spoiling the volume.
+            let _ = ioctl::ubi_allow_writes(&self.device, false);
+        }
+    }
+}
+
 impl device::Driver for Driver {
     fn read(&self, at: u64, bytes: &mut [u8]) -> Result<Quality> {
+        let flip_threshold = match self.kind {
+            Kind::Mtd { flip_threshold, .. } => flip_threshold,
+            Kind::Ubi { end, .. } => return self.read_ubi(at, bytes, end),
+        };
         match ioctl::read(&self.device, at, bytes) {
-            Ok(flips) if flips > 0 && flips >= self.flip_threshold => Ok(Quality::NeedsScrubbing),
+            Ok(flips) if flips > 0 && flips >= flip_threshold => Ok(Quality::NeedsScrubbing),
             Ok(_) => Ok(Quality::Good),
             Err(Errno::EBADMSG) => Err(Error::Unreadable),
             Err(Errno::ENOTTY | Errno::EOPNOTSUPP) => self.read_and_count(at, bytes),
@@ -123,6 +183,9 @@ impl device::Driver for Driver {
         match self.device.write_at(bytes, at) {
             Ok(written) if written == bytes.len() => Ok(()),
             Ok(_) => Err(change_failed("program", at, Errno::EIO)),
+            Err(error) if matches!(self.kind, Kind::Ubi { .. }) => {
+                Err(device_failed("program", at, error))
+            }
             Err(error) => {
                 Err(change_failed("program", at, Errno::try_from(error).unwrap_or(Errno::EIO)))
             }
@@ -130,8 +193,18 @@ impl device::Driver for Driver {
     }
 
     fn erase(&self, at: u64, len: u32) -> Result<()> {
-        ioctl::erase(&self.device, at, len.into())
-            .map_err(|errno| change_failed("erase", at, errno))
+        match self.kind {
+            Kind::Mtd { .. } => ioctl::erase(&self.device, at, len.into())
+                .map_err(|errno| change_failed("erase", at, errno)),
+            Kind::Ubi { .. } => self.change_ubi(at, len, ioctl::ubi_erase),
+        }
+    }
+
+    fn unmap(&self, at: u64, len: u32) -> Result<()> {
+        match self.kind {
+            Kind::Mtd { .. } => self.erase(at, len),
+            Kind::Ubi { .. } => self.change_ubi(at, len, ioctl::ubi_unmap),
+        }
     }
 
     fn is_bad(&self, at: u64) -> Result<bool> {
@@ -144,7 +217,8 @@ impl device::Driver for Driver {
     }
 
     fn spare_zero_bits(&self, at: u64) -> Option<u32> {
-        let mut bytes = vec![0xff; self.oob_size as usize];
+        let Kind::Mtd { oob_size, .. } = self.kind else { return None };
+        let mut bytes = vec![0xff; oob_size as usize];
         ioctl::read_raw_oob(&self.device, at, &mut bytes).ok()?;
         Some(bytes.iter().map(|byte| byte.count_zeros()).sum())
     }
@@ -167,7 +241,7 @@ mod tests {
     fn on_file(writable: bool) -> Driver {
         let file = tempfile::NamedTempFile::new().unwrap();
         let device = crate::flash::open(file.path(), writable).unwrap();
-        Driver { device, flip_threshold: 1, oob_size: 64 }
+        Driver { device, kind: Kind::Mtd { flip_threshold: 1, oob_size: 64 } }
     }
 
     #[test]

@@ -37,8 +37,8 @@ impl Shape {
 
     /// The bytes of the file for each block.
     pub fn stride(&self) -> u64 {
-        u64::from(self.geometry.pages_per_block())
-            * u64::from(self.geometry.page_size + self.out_of_band)
+        let out_of_band = u64::from(self.geometry.pages_per_block()) * u64::from(self.out_of_band);
+        u64::from(self.geometry.block_size) + out_of_band
     }
 }
 

@@ -1,12 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The calls of an MTD character device, from Linux's `<mtd/mtd-abi.h>`, and the one of the module.
+//! The calls of an MTD character device, from Linux's `<mtd/mtd-abi.h>`, those of a UBI volume, from
+//! `<mtd/ubi-user.h>`, and those of a mounted volume.
 
 use glintfs_core::format::Features;
 use nix::errno::Errno;
 use nix::Result;
+use std::ffi::OsStr;
 use std::fs::File;
 use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 
 /// `MTD_OPS_RAW`: no error correction, and the out-of-band bytes as they lie on the chip.
 const RAW: u8 = 2;
@@ -58,7 +62,23 @@ struct EccStats {
     table_blocks: u32,
 }
 
+/// `struct ubi_set_vol_prop_req`.
+#[repr(C)]
+struct UbiProperty {
+    property: u8,
+    padding: [u8; 7],
+    value: u64,
+}
+
+/// `UBI_VOL_PROP_DIRECT_WRITE`.
+const DIRECT_WRITE: u8 = 1;
+
 mod raw {
+    nix::ioctl_write_ptr!(ubi_erase, b'O', 1, u32);
+    nix::ioctl_write_ptr!(ubi_unmap, b'O', 4, u32);
+    nix::ioctl_write_ptr!(ubi_set_property, b'O', 6, super::UbiProperty);
+    // `struct fs_sysfs_path` is a length and 128 bytes.
+    nix::ioctl_read!(sysfs_path, 0x15, 1, [u8; 129]);
     nix::ioctl_read!(memgetinfo, b'M', 1, super::Info);
     nix::ioctl_write_ptr!(memgetbadblock, b'M', 11, u64);
     nix::ioctl_write_ptr!(memsetbadblock, b'M', 12, u64);
@@ -117,6 +137,33 @@ pub fn read_raw_oob(device: &File, start: u64, bytes: &mut [u8]) -> Result<()> {
     // SAFETY: the kernel updates one `ReadRequest`, and writes at most `oob_length` bytes at `oob`,
     // which is `bytes`. No data is asked for.
     unsafe { raw::memread(device.as_raw_fd(), &mut request) }.map(drop)
+}
+
+/// Unmaps a logical block of a UBI volume, and waits until that is durable.
+pub fn ubi_erase(volume: &File, leb: u32) -> Result<()> {
+    // SAFETY: the kernel reads one 32-bit number.
+    unsafe { raw::ubi_erase(volume.as_raw_fd(), &leb) }.map(drop)
+}
+
+pub fn ubi_unmap(volume: &File, leb: u32) -> Result<()> {
+    // SAFETY: the kernel reads one 32-bit number.
+    unsafe { raw::ubi_unmap(volume.as_raw_fd(), &leb) }.map(drop)
+}
+
+/// Lets `write` program a UBI volume, or not. That outlasts the descriptor.
+pub fn ubi_allow_writes(volume: &File, is_allowed: bool) -> Result<()> {
+    let request = UbiProperty { property: DIRECT_WRITE, padding: [0; 7], value: is_allowed.into() };
+    // SAFETY: the kernel reads one `UbiProperty`.
+    unsafe { raw::ubi_set_property(volume.as_raw_fd(), &request) }.map(drop)
+}
+
+/// The directory below `/sys/fs` of the file system that `file` is on.
+pub fn sysfs_path(file: &File) -> Result<PathBuf> {
+    let mut answer = [0; 129];
+    // SAFETY: the kernel writes that many bytes.
+    unsafe { raw::sysfs_path(file.as_raw_fd(), &mut answer) }?;
+    let name = answer[1..].get(..answer[0].into()).ok_or(Errno::EINVAL)?;
+    Ok(OsStr::from_bytes(name).into())
 }
 
 /// Gives features to the mounted glintfs volume that `file` is on.

@@ -3,7 +3,7 @@
 //! Keeping a read-only mount from scrubbing while its flash is read here. Scrubbing moves blocks,
 //! and a reader that missed a move would take the volume for damaged.
 
-use super::sysfs::overlapping;
+use super::Id;
 use std::fs::File;
 use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
@@ -40,10 +40,10 @@ fn hold<T>(files: &[PathBuf], renewal: Duration, work: impl FnOnce() -> T) -> T 
     })
 }
 
-/// Runs `work` while no mount scrubs MTD number `index`. `root` is where `sys` is found.
-pub fn while_paused<T>(root: &Path, index: u32, work: impl FnOnce() -> T) -> T {
-    let file = |index| root.join(format!("sys/fs/glintfs/mtd{index}/pause"));
-    hold(&Vec::from_iter(overlapping(root, index).into_iter().map(file)), RENEWAL, work)
+/// Runs `work` while no mount scrubs a device. `root` is where `sys` is found.
+pub fn while_paused<T>(root: &Path, id: Id, work: impl FnOnce() -> T) -> T {
+    let file = |id| root.join(format!("sys/fs/glintfs/{id}/pause"));
+    hold(&Vec::from_iter(id.overlapping(root).into_iter().map(file)), RENEWAL, work)
 }
 
 #[cfg(test)]
@@ -57,10 +57,13 @@ mod tests {
         let root = tempfile::tempdir().unwrap();
         let file = root.path().join("sys/fs/glintfs/mtd3/pause");
         fs::create_dir_all(file.parent().unwrap()).unwrap();
-        assert!(while_paused(root.path(), 3, || !file.exists()), "an earlier module has no file");
+        assert!(
+            while_paused(root.path(), Id::Mtd(3), || !file.exists()),
+            "an earlier module has no file"
+        );
         fs::write(&file, "0").unwrap();
-        assert_eq!(while_paused(root.path(), 4, || fs::read(&file).unwrap()), b"0");
-        assert_eq!(while_paused(root.path(), 3, || fs::read(&file).unwrap()), b"1");
+        assert_eq!(while_paused(root.path(), Id::Mtd(4), || fs::read(&file).unwrap()), b"0");
+        assert_eq!(while_paused(root.path(), Id::Mtd(3), || fs::read(&file).unwrap()), b"1");
     }
 
     #[test]

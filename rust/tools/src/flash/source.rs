@@ -3,13 +3,12 @@
 //! A volume that exists already, on a chip, in an image or in a dump.
 
 use super::pause::while_paused;
-use super::{find_shape, open_chip, Image, Shape, Target};
+use super::{find_shape, open_chip, sysfs, Id, Image, Shape, Target};
 use crate::content;
 use anyhow::{bail, ensure, Result};
-use glintfs_core::error::Refusal;
 use glintfs_core::units::Geometry;
 use glintfs_core::volume::{self, MountOptions, Volume};
-use glintfs_core::{Error, Mtd};
+use glintfs_core::Mtd;
 use std::fs::File;
 use std::path::Path;
 
@@ -20,14 +19,33 @@ pub struct Source<'a> {
     pub is_shifted: bool,
     /// It is a file, which is quick to read and can have been edited.
     pub is_file: bool,
+    /// It has partitions, which the volume must not grow over.
+    pub is_divided: bool,
     /// Why it must not be changed, if it must not.
     pub why_fixed: Option<&'static str>,
 }
 
 impl<'a> Source<'a> {
+    /// A device that has no partitions.
+    pub fn of_device(flash: &'a dyn Mtd) -> Self {
+        Self { flash, is_shifted: false, is_file: false, is_divided: false, why_fixed: None }
+    }
+
     /// Mounts it read-only.
     pub fn mount(&self) -> glintfs_core::Result<Volume<&'a dyn Mtd>> {
         volume::mount(self.flash, &MountOptions { scan: self.is_shifted, ..Default::default() })
+    }
+
+    /// Refuses if it must not be changed.
+    pub fn check_changeable(&self) -> Result<()> {
+        self.why_fixed.map_or(Ok(()), |why| bail!("{why}"))
+    }
+
+    /// Mounts it for writing. If it `grows`, it takes all of the flash.
+    pub fn mount_writable(&self, grows: bool) -> Result<Volume<&'a dyn Mtd>> {
+        self.check_changeable()?;
+        let options = MountOptions { writable: true, grows, ..Default::default() };
+        Ok(volume::mount(self.flash, &options)?)
     }
 }
 
@@ -47,9 +65,9 @@ pub fn with_source<T>(
         );
     }
     match target {
-        Target::Chip { index, path } => while_paused(Path::new("/"), index, || {
-            let flash = &open_chip(index, &path, writable)?;
-            work(&Source { flash, is_shifted: false, is_file: false, why_fixed: None })
+        Target::Chip { id, path } => while_paused(Path::new("/"), id, || {
+            let is_divided = matches!(id, Id::Mtd(it) if sysfs::has_partitions(Path::new("/"), it));
+            work(&Source { is_divided, ..Source::of_device(&open_chip(id, &path, writable)?) })
         }),
         Target::Image(path) => with_file(&*super::open(&path, writable)?, work),
         Target::Absent => bail!("there is no such device or file"),
@@ -66,9 +84,10 @@ pub fn with_file<T>(file: &File, work: impl FnOnce(&Source<'_>) -> Result<T>) ->
     ensure!(length >= stride, "the image is truncated: {length} bytes of a block of {stride}");
     let held = u32::try_from(length / stride).unwrap_or(u32::MAX);
     shape.pads_bad_blocks = true;
-    if shape.geometry.blocks == 0 {
-        shape.geometry.blocks = blocks_behind_a_template(file, shape, held);
-    }
+    // A factory image gets as many blocks as are sure to hold it.
+    let ample = held.saturating_mul(2).saturating_add(1 << 16);
+    let headed = Some(shape.geometry.blocks).filter(|blocks| *blocks > 0);
+    shape.geometry.blocks = headed.map_or(ample, |blocks| blocks.max(held)).min(1 << 22);
     let superblock = volume::probe(&Image { file, shape })?;
     shape.pads_bad_blocks = superblock.is_template();
     let Geometry { blocks, .. } = superblock.geometry;
@@ -78,13 +97,14 @@ pub fn with_file<T>(file: &File, work: impl FnOnce(&Source<'_>) -> Result<T>) ->
             "the image is truncated: {length} bytes are not whole blocks of {stride}"
         );
     } else {
-        let (geometry, expected) = (shape.geometry, u64::from(blocks) * stride);
-        let lacks_bad_blocks = length.is_multiple_of(stride)
-            && held < blocks
-            && bad_blocks(file, shape) >= blocks - held;
+        shape.geometry.blocks = blocks.max(held).min(1 << 22);
+        let (geometry, expected) = (superblock.geometry, u64::from(blocks) * stride);
+        // It is longer if its partition was enlarged, and shorter if it lacks the bad blocks.
+        let is_whole = length.is_multiple_of(stride)
+            && (held >= blocks || bad_blocks(file, shape) >= blocks - held);
         let fault = if length < expected { "truncated" } else { "too long" };
         ensure!(
-            length == expected || lacks_bad_blocks,
+            is_whole,
             "the image is {fault}: it has {length} bytes, and its volume of {geometry} has {expected}"
         );
     }
@@ -94,17 +114,13 @@ pub fn with_file<T>(file: &File, work: impl FnOnce(&Source<'_>) -> Result<T>) ->
         0 if !is_shifted => None,
         _ => Some("it is a dump; change the device itself"),
     };
-    work(&Source { flash: &Image { file, shape }, is_shifted, is_file: true, why_fixed })
-}
-
-/// How many blocks the volume has whose first header is a factory image's. One that is unclaimed
-/// gets as many as are sure to hold it.
-fn blocks_behind_a_template(file: &File, mut shape: Shape, held: u32) -> u32 {
-    shape.geometry.blocks = held.saturating_mul(2).saturating_add(1 << 16).min(1 << 22);
-    match volume::probe(&Image { file, shape }) {
-        Err(Error::Refused(Refusal::WrongGeometry(made))) => made.blocks,
-        _ => shape.geometry.blocks,
-    }
+    work(&Source {
+        flash: &Image { file, shape },
+        is_shifted,
+        is_file: true,
+        is_divided: false,
+        why_fixed,
+    })
 }
 
 /// How many bad blocks a volume knows of, which `nanddump` leaves out unless it is told otherwise.

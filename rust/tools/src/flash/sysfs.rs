@@ -16,7 +16,7 @@ pub fn attribute(path: &Path) -> Option<String> {
     Some(fs::read_to_string(path).ok()?.trim_end_matches('\n').into())
 }
 
-fn number<T: FromStr>(path: &Path) -> Option<T> {
+pub fn number<T: FromStr>(path: &Path) -> Option<T> {
     attribute(path)?.parse().ok()
 }
 
@@ -36,6 +36,11 @@ pub fn overlapping(root: &Path, index: u32) -> Vec<u32> {
         index_of(&name).filter(|_| theirs.starts_with(&ours) || ours.starts_with(&theirs))
     };
     entries(&root.join("sys/class/mtd")).filter_map(overlaps).collect()
+}
+
+/// Whether it is divided into partitions.
+pub fn has_partitions(root: &Path, index: u32) -> bool {
+    device(root, index).is_some_and(|it| entries(&it).any(|(name, _)| index_of(&name).is_some()))
 }
 
 /// From how many corrected bits on the driver wants a block moved.
@@ -91,6 +96,7 @@ mod tests {
         ]);
         assert_eq!([0, 1, 2].map(|index| chip_size(root.path(), index)), [Some(1000); 3]);
         assert_eq!(chip_size(root.path(), 4), None);
+        assert_eq!([0, 1, 2].map(|index| has_partitions(root.path(), index)), [true, true, false]);
     }
 
     #[test]

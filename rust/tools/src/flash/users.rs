@@ -4,8 +4,8 @@
 //!
 //! `root` is where `proc` and `sys` are found.
 
-use super::sysfs::{attribute, entries, overlapping};
-use super::{block_index, MTD_BLOCK_MAJOR};
+use super::sysfs::{attribute, entries, number};
+use super::{block_index, char_index, ubi, Id, MTD_BLOCK_MAJOR};
 use anyhow::{Context, Result};
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
@@ -20,27 +20,26 @@ pub struct User {
     pub writes: bool,
 }
 
-/// The users of MTD number `index`, of its partitions, and of what it is a partition of.
-pub fn of_chip(root: &Path, index: u32) -> Result<Vec<User>> {
+/// The users of a device, of its partitions, and of what it is a partition of.
+pub fn of_chip(root: &Path, id: Id) -> Result<Vec<User>> {
     let table = root.join("proc/self/mountinfo");
     let table = fs::read(&table).with_context(|| format!("cannot read {}", table.display()))?;
     let table = String::from_utf8_lossy(&table);
     let mut users = Vec::new();
-    for index in overlapping(root, index) {
-        let name = attribute(&root.join(format!("sys/class/mtd/mtd{index}/name")));
+    for id in id.overlapping(root) {
         let mounts = table.lines().filter_map(Mount::parse);
-        let mut mounts = mounts.filter(|it| it.is_of(index, name.as_deref())).peekable();
-        if mounts.peek().is_none() && root.join(format!("sys/fs/glintfs/mtd{index}")).exists() {
-            let what = format!("mtd{index} is mounted, in another name space or lazily unmounted");
+        let mut mounts = mounts.filter(|it| it.is_of(root, id)).peekable();
+        if mounts.peek().is_none() && root.join(format!("sys/fs/glintfs/{id}")).exists() {
+            let what = format!("{id} is mounted, in another name space or lazily unmounted");
             users.push(User { what, writes: true });
         }
         users.extend(mounts.map(|mount| User {
-            what: format!("mtd{index} is mounted on {}", mount.point),
+            what: format!("{id} is mounted on {}", mount.point),
             writes: mount.writable,
         }));
         for (ubi, path) in entries(&root.join("sys/class/ubi")) {
-            if attribute(&path.join("mtd_num")) == Some(index.to_string()) {
-                users.push(User { what: format!("mtd{index} is attached as {ubi}"), writes: true });
+            if number(&path.join("mtd_num")).map(Id::Mtd) == Some(id) {
+                users.push(User { what: format!("{id} is attached as {ubi}"), writes: true });
             }
         }
     }
@@ -82,12 +81,17 @@ impl<'a> Mount<'a> {
         Some(Self { device, point, source, writable: !superblock.next()?.starts_with("ro") })
     }
 
-    fn is_of(&self, index: u32, name: Option<&str>) -> bool {
-        let node = || fs::metadata(&self.source).ok().as_ref().and_then(block_index);
+    fn is_of(&self, root: &Path, id: Id) -> bool {
+        let node = fs::metadata(&self.source).ok().filter(|_| self.source.starts_with("/dev/"));
+        let Id::Mtd(index) = id else {
+            let of_node = node.and_then(|it| ubi::of_node(root, &it));
+            return ubi::named(root, self.source.as_bytes()).or(of_node) == Some(id);
+        };
+        let name = attribute(&root.join(format!("sys/class/mtd/{id}/name")));
         self.device == format!("{MTD_BLOCK_MAJOR}:{index}")
-            || self.source == format!("mtd{index}")
-            || name.is_some_and(|name| self.source.strip_prefix("mtd:") == Some(name))
-            || self.source.starts_with("/dev/") && node() == Some(index)
+            || self.source == id.to_string()
+            || name.is_some_and(|name| self.source.strip_prefix("mtd:") == Some(&name))
+            || node.and_then(|it| block_index(&it).or(char_index(&it))) == Some(index)
     }
 }
 
@@ -115,23 +119,41 @@ mod tests {
         {
             let line = format!("20 1 {device} / /data ro shared:1 - jffs2 {source} rw\n");
             let root = system(&line, &[("sys/class/mtd/mtd1/name", "my data\n")]);
-            assert_eq!(of_chip(root.path(), 1).unwrap(), user("mtd1 is mounted on /data", true));
-            assert_eq!(of_chip(root.path(), 10).unwrap(), []);
+            assert_eq!(
+                of_chip(root.path(), Id::Mtd(1)).unwrap(),
+                user("mtd1 is mounted on /data", true)
+            );
+            assert_eq!(of_chip(root.path(), Id::Mtd(10)).unwrap(), []);
+        }
+    }
+
+    #[test]
+    fn finds_a_ubi_volume_by_any_spelling() {
+        let names =
+            [("sys/class/ubi/ubi0_2/name", "data\n"), ("sys/class/ubi/ubi1_1/name", "data\n")];
+        for source in ["ubi0:data", "ubi!data", "ubi0_2", "ubi2"] {
+            let root = system(&format!("20 1 0:9 / /data rw - ubifs {source} rw\n"), &names);
+            let users = |id| of_chip(root.path(), id).unwrap();
+            assert_eq!(users(Id::Ubi(0, 2)), user("ubi0_2 is mounted on /data", true));
+            assert_eq!(users(Id::Ubi(1, 1)), []);
         }
     }
 
     #[test]
     fn a_read_only_superblock_does_not_write() {
         let root = system("20 1 31:0 / / ro - glintfs mtd0 ro\n", &[("sys/fs/glintfs/mtd0/a", "")]);
-        assert_eq!(of_chip(root.path(), 0).unwrap(), user("mtd0 is mounted on /", false));
+        assert_eq!(of_chip(root.path(), Id::Mtd(0)).unwrap(), user("mtd0 is mounted on /", false));
     }
 
     #[test]
     fn finds_users_that_the_mount_table_lacks() {
         let root =
             system("", &[("sys/fs/glintfs/mtd0/a", ""), ("sys/class/ubi/ubi3/mtd_num", "1\n")]);
-        assert!(of_chip(root.path(), 0).unwrap()[0].writes);
-        assert_eq!(of_chip(root.path(), 1).unwrap(), user("mtd1 is attached as ubi3", true));
+        assert!(of_chip(root.path(), Id::Mtd(0)).unwrap()[0].writes);
+        assert_eq!(
+            of_chip(root.path(), Id::Mtd(1)).unwrap(),
+            user("mtd1 is attached as ubi3", true)
+        );
     }
 
     #[test]
@@ -142,8 +164,11 @@ mod tests {
             fs::create_dir_all(&path).unwrap();
             std::os::unix::fs::symlink(path, root.path().join("sys/class/mtd").join(name)).unwrap();
         }
-        assert_eq!(of_chip(root.path(), 0).unwrap(), user("mtd1 is mounted on /data", true));
-        assert_eq!(of_chip(root.path(), 2).unwrap(), []);
+        assert_eq!(
+            of_chip(root.path(), Id::Mtd(0)).unwrap(),
+            user("mtd1 is mounted on /data", true)
+        );
+        assert_eq!(of_chip(root.path(), Id::Mtd(2)).unwrap(), []);
     }
 
     #[test]
@@ -156,6 +181,6 @@ mod tests {
 
     #[test]
     fn does_not_guess_without_a_mount_table() {
-        assert!(of_chip(tempfile::tempdir().unwrap().path(), 0).is_err());
+        assert!(of_chip(tempfile::tempdir().unwrap().path(), Id::Mtd(0)).is_err());
     }
 }

@@ -4,14 +4,15 @@
 
 mod report;
 
-use crate::flash::MTD_BLOCK_MAJOR;
+use crate::flash::{sysfs_path, MTD_BLOCK_MAJOR};
 use crate::output::say;
-use anyhow::{ensure, Context, Result};
+use anyhow::{Context, Result};
 use clap::Parser;
+use nix::fcntl::OFlag;
 use nix::sys::stat::{major, minor};
 use report::Report;
-use std::fs;
-use std::os::unix::fs::MetadataExt;
+use std::fs::{self, File};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 const EXAMPLES: &str = "\
@@ -36,12 +37,20 @@ pub struct Args {
     endurance: u64,
 }
 
-pub fn run(args: &Args) -> Result<()> {
-    let device = fs::metadata(&args.path)?.dev();
-    let directory = Path::new("/sys/fs/glintfs").join(format!("mtd{}", minor(device)));
-    let ours = major(device) == MTD_BLOCK_MAJOR && directory.exists();
-    ensure!(ours, "it is not on a mounted glintfs volume");
+/// The name in sysfs of the volume that `path` is on. On an MTD it is known without opening the file.
+fn sysfs_name(path: &Path) -> Result<Option<PathBuf>> {
+    let device = fs::metadata(path)?.dev();
+    if major(device) == MTD_BLOCK_MAJOR {
+        return Ok(Some(format!("mtd{}", minor(device)).into()));
+    }
+    let file = File::options().read(true).custom_flags(OFlag::O_NONBLOCK.bits()).open(path)?;
+    Ok(sysfs_path(&file).ok().and_then(|it| Some(it.strip_prefix("glintfs").ok()?.into())))
+}
 
+pub fn run(args: &Args) -> Result<()> {
+    let directory = sysfs_name(&args.path)?.map(|name| Path::new("/sys/fs/glintfs").join(name));
+    let directory = directory.filter(|it| it.exists());
+    let directory = directory.context("it is not on a mounted glintfs volume")?;
     let report = Report::read(&directory, args.endurance)?;
     if args.json {
         say(format_args!("{}", serde_json::to_string(&report).context("cannot make JSON")?));

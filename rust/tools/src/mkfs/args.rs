@@ -7,6 +7,7 @@ use anyhow::{ensure, Context, Result};
 use clap::{Parser, ValueEnum};
 use glintfs_core::afs::Time;
 use glintfs_core::format::Features;
+use glintfs_core::mtd::Medium;
 use glintfs_core::platform::Algorithm;
 use glintfs_core::volume::{FormatOptions, MAX_LABEL};
 use std::ffi::OsString;
@@ -21,6 +22,7 @@ Examples:
   glintfs mkfs --force --label data --compression lz4 /dev/mtd0
   glintfs mkfs --page-size 2048 --block-size 128KiB --size 64MiB flash.img
   glintfs mkfs --root rootfs/ --page-size 2048 --block-size 128KiB factory.img
+  glintfs mkfs --root rootfs/ -m 2048 -e 126976 for-ubinize.img
   zcat rootfs.tar.gz | glintfs mkfs --root - --all-root -D devices.txt /dev/mtd0
   mkfs -t glintfs /dev/mtdblock0
 
@@ -36,7 +38,7 @@ With SOURCE_DATE_EPOCH set, the same --root gives the same bytes.";
 #[derive(Parser)]
 #[command(name = "mkfs", after_help = EXAMPLES)]
 pub struct Args {
-    /// /dev/mtdN, /dev/mtdblockN or an image file
+    /// /dev/mtdN, /dev/mtdblockN, /dev/ubiX_Y or an image file
     pub device: PathBuf,
 
     /// The size in KiB, as mkfs(8) passes it
@@ -118,10 +120,26 @@ pub struct Args {
     /// The size of the partition, which a tree must fit [default: the file's; any with --root]
     #[arg(long, value_name = "SIZE", value_parser = size::parse, help_heading = IMAGES)]
     size: Option<u64>,
+
+    /// UBI's least unit of I/O, as for mkfs.ubifs
+    #[arg(short, long, value_name = "SIZE", value_parser = size::parse_u32, help_heading = UBI)]
+    #[arg(requires = "leb_size")]
+    pub(super) min_io_size: Option<u32>,
+
+    /// The size of a logical erase block, as for mkfs.ubifs
+    #[arg(short = 'e', long, value_name = "SIZE", value_parser = size::parse_u32, help_heading = UBI)]
+    #[arg(requires = "min_io_size", conflicts_with_all = ["page_size", "block_size", "size", "kibibytes"])]
+    pub(super) leb_size: Option<u32>,
+
+    /// A number of those that the tree must fit in. The volume can still grow beyond it
+    #[arg(short = 'c', long, value_name = "COUNT", requires = "leb_size", help_heading = UBI)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=1 << 22))]
+    pub(super) max_leb_cnt: Option<u32>,
 }
 
 const TREES: &str = "Content";
 const IMAGES: &str = "Geometry of an image file";
+const UBI: &str = "Geometry of an image for ubinize or ubiupdatevol";
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Compression {
@@ -141,19 +159,22 @@ impl Args {
         FormatOptions { features: options.features | own, ..options }
     }
 
-    /// `options` for NOR flash, if this is such. Hardly any of its drivers has a panic write, so safe
-    /// sync gets no reserve unasked.
+    /// `options` for a kind of flash.
     pub(super) fn for_flash<'a>(
         &self,
         options: FormatOptions<'a>,
-        is_nor: bool,
-    ) -> FormatOptions<'a> {
-        let rescue_reserve = options.rescue_reserve.or(is_nor.then_some(0));
-        let features = match is_nor && !self.is_for_earlier_releases() {
-            true => options.features | Features::SMALL_RESERVES,
-            false => options.features,
-        };
-        FormatOptions { rescue_reserve, features, ..options }
+        medium: Medium,
+    ) -> Result<FormatOptions<'a>> {
+        let has_reserve = self.bad_reserve.unwrap_or(0) > 0 || self.rescue_reserve.unwrap_or(0) > 0;
+        ensure!(
+            medium != Medium::Ubi || !has_reserve,
+            "UBI has its own reserve for bad blocks and cannot write in a panic; \
+             leave out --bad-reserve and --rescue-reserve"
+        );
+        Ok(match self.is_for_earlier_releases() {
+            true => FormatOptions { features: options.features, ..options.on(medium) },
+            false => options.on(medium),
+        })
     }
 
     fn is_for_earlier_releases(&self) -> bool {

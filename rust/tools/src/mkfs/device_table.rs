@@ -6,8 +6,8 @@
 //! path type mode owner group major minor start increment count
 //! ```
 
-use super::acl;
 use super::tree::{Node, Tree, MOST_ID, MOST_MAJOR, MOST_MINOR};
+use crate::acl;
 use anyhow::{bail, ensure, Context, Result};
 use glintfs_core::afs::{Device, FileType};
 use std::ffi::OsStr;

@@ -5,15 +5,18 @@
 use super::args::{source_date, Args};
 use super::merge::merge;
 use super::tree::{Id, Node, Tree};
-use super::{acl, archive, device_table, directory};
-use crate::flash::Ram;
+use super::{archive, device_table, directory};
+use crate::acl::is_known_attribute;
+use crate::flash::ERASED;
 use crate::output::{byte_progress, spinner};
 use anyhow::{ensure, Context, Result};
 use glintfs_core::afs::{
     Attributes, Change, Expect, FileType, Name, NewInode, Remap, Time, Times, XattrChange,
 };
+use glintfs_core::device::Ram;
 use glintfs_core::ebm::BlockRead;
 use glintfs_core::format::Superblock;
+use glintfs_core::mtd::Medium;
 use glintfs_core::units::{Geometry, Ino};
 use glintfs_core::volume::{self, FormatOptions, MountOptions, Tuning, Volume};
 use glintfs_core::{Afs, Error};
@@ -67,14 +70,10 @@ fn read_trees(roots: &[PathBuf], output: &Path) -> Result<Tree> {
 /// A mount would list these, but could neither read nor remove them. Trees from macOS, NFS and
 /// btrfs have some.
 fn drop_foreign_xattrs(tree: &mut Tree) -> BTreeSet<Vec<u8>> {
-    let is_known = |name: &[u8]| {
-        [&b"user."[..], b"trusted.", b"security."].iter().any(|it| name.starts_with(it))
-            || [acl::ACCESS, acl::DEFAULT].contains(&name)
-    };
     let mut dropped = BTreeSet::new();
     for node in &mut tree.nodes {
-        dropped.extend(node.xattrs.keys().filter(|name| !is_known(name)).cloned());
-        node.xattrs.retain(|name, _| is_known(name));
+        dropped.extend(node.xattrs.keys().filter(|name| !is_known_attribute(name)).cloned());
+        node.xattrs.retain(|name, _| is_known_attribute(name));
     }
     dropped
 }
@@ -169,6 +168,7 @@ impl<'a> Factory<'a> {
         &self,
         options: FormatOptions<'_>,
         geometry: Geometry,
+        medium: Medium,
         output: &File,
     ) -> Result<String> {
         let options =
@@ -178,7 +178,7 @@ impl<'a> Factory<'a> {
         let blocks_for_reserve = options.root_reserve.unwrap_or(0).div_ceil(block_size) * 2;
         ensure!(blocks_for_reserve <= 1 << 22, "root's reserve is over half of the largest volume");
         let blocks = most_bytes * 3 / 2 / block_size + blocks_for_reserve + 128;
-        let ram = Ram::new(Geometry { blocks: blocks.min(1 << 22) as u32, ..geometry });
+        let ram = Ram::new(Geometry { blocks: blocks.min(1 << 22) as u32, ..geometry })?;
         let root_reserve =
             options.root_reserve.or(Some((most_bytes / 100).clamp(16 << 10, 1 << 20)));
         // With `own-secret` the writable mount below would draw a secret into the image.
@@ -187,7 +187,8 @@ impl<'a> Factory<'a> {
             FormatOptions { bad_per_1024: 0, rescue_reserve, root_reserve, features, ..options };
         volume::format(&ram, &scratch)?;
         let tuning = Tuning { journal_blocks: Some(u32::MAX), ..Tuning::default() };
-        let volume = volume::mount(&ram, &MountOptions { writable: true, scan: false, tuning })?;
+        let volume =
+            volume::mount(&ram, &MountOptions { writable: true, tuning, ..Default::default() })?;
         self.fill(&volume)?;
         volume.commit()?;
         volume.make_read_only()?;
@@ -202,7 +203,7 @@ impl<'a> Factory<'a> {
                 Superblock { geometry: Geometry { blocks: *blocks, ..geometry }, ..template };
             let used = if sized.is_tight() { used.max(cost) } else { used };
             u64::from(*blocks) >= blocks_for_reserve
-                && volume::check_fit(template, *blocks, used).is_ok()
+                && volume::check_fit(template, *blocks, used, medium).is_ok()
         };
         // The first sizes that are not tight have less room than the last that are.
         let last_unfit = (0..=Superblock::MOST_TIGHT_BLOCKS + 1).rfind(|blocks| !fits(blocks));
@@ -215,16 +216,21 @@ impl<'a> Factory<'a> {
             geometry.bytes()
         );
         let (mut output, mut written) = (BufWriter::with_capacity(1 << 20, output), Ok(()));
+        let tail = vec![ERASED; (geometry.block_size % geometry.page_size) as usize];
+        let mut pages = 0;
         let exported = ebm.export(template, &mut |page| {
-            written = output.write_all(page);
+            pages = (pages + 1) % geometry.pages_per_block();
+            let tail = if pages == 0 { &tail[..] } else { &[] };
+            written = output.write_all(page).and_then(|()| output.write_all(tail));
             written.as_ref().map_or(Err(Error::Device), |_| Ok(()))
         });
         written.and_then(|()| output.flush()).context("cannot write it")?;
         exported?;
         let (size, least, uuid) =
             (HumanBytes(size), HumanBytes(least_bytes), Uuid::from_bytes(ebm.superblock().uuid));
+        let place = if medium == Medium::Ubi { "UBI volume" } else { "partition" };
         Ok(format!(
-            "{} names in {size}, for a partition of {least} or more\nUUID {uuid}",
+            "{} names in {size}, for a {place} of {least} or more\nUUID {uuid}",
             self.names.len()
         ))
     }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What `--page-size`, `--block-size` and `--size` come to.
+//! What `--page-size`, `--block-size` and `--size` come to, or the numbers of `mkfs.ubifs`.
 //!
 //! For NAND they are the volume's own numbers. A data sheet of NOR flash gives smaller ones, from
 //! which the volume's follow as they do on a device.
@@ -9,6 +9,7 @@ use super::Args;
 use crate::flash::Chip;
 use anyhow::{ensure, Context, Result};
 use glintfs_core::device::{Info, NOR_PAGE};
+use glintfs_core::mtd::Medium;
 use glintfs_core::units::Geometry;
 use glintfs_core::Mtd;
 
@@ -25,9 +26,30 @@ fn is_small_sector(size: u32) -> bool {
     size.is_power_of_two() && (256..=SMALL_SECTOR).contains(&size)
 }
 
-/// Whether the options have numbers that only NOR flash has.
-pub(super) fn says_nor(args: &Args) -> bool {
-    args.page_size.is_some_and(is_nor_page) || args.block_size.is_some_and(is_small_sector)
+/// The kind of flash that the options are for. Some numbers only NOR flash has.
+pub(super) fn medium(args: &Args) -> Medium {
+    if args.leb_size.is_some() {
+        Medium::Ubi
+    } else if args.page_size.is_some_and(is_nor_page)
+        || args.block_size.is_some_and(is_small_sector)
+    {
+        Medium::Nor { is_bit_writable: true }
+    } else {
+        Medium::Nand
+    }
+}
+
+/// That of the UBI volume that the options describe, if they do.
+fn of_ubi(args: &Args) -> Result<Option<Geometry>> {
+    let Some((unit, leb)) = args.min_io_size.zip(args.leb_size) else { return Ok(None) };
+    let is_sound = unit.is_power_of_two() && leb.is_multiple_of(unit);
+    ensure!(is_sound, "-m is a power of two, and -e a multiple of it; `ubinfo` shows both");
+    ensure!(
+        !leb.is_power_of_two(),
+        "{leb} bytes is the size of a chip's erase block; -e is UBI's smaller logical one"
+    );
+    let geometry = Info::of_ubi(unit, leb, args.max_leb_cnt.unwrap_or(0)).geometry();
+    geometry.map(Some).with_context(|| format!("-m {unit} -e {leb}"))
 }
 
 /// A chip with the blocks that the options ask for. They must agree with it.
@@ -42,6 +64,10 @@ pub(super) fn of_chip(chip: Chip, args: &Args) -> Result<Chip> {
     let page_size = args.page_size.map(|it| if is_nor && is_nor_page(it) { NOR_PAGE } else { it });
     let agrees = page_size.is_none_or(|it| it == geometry.page_size)
         && block_size.is_none_or(|it| it == geometry.block_size)
+        && of_ubi(args)?.is_none_or(|it| {
+            let blocks = args.max_leb_cnt.unwrap_or(geometry.blocks);
+            chip.medium() == Medium::Ubi && Geometry { blocks, ..it } == geometry
+        })
         && args.size().is_none_or(|it| it == geometry.bytes() || it == chip.info().size);
     ensure!(agrees, "the chip has {geometry}, which is not what the options say; leave them out");
     Ok(chip)
@@ -53,6 +79,9 @@ pub(super) fn of_image(
     old: Option<Geometry>,
     old_size: Option<u64>,
 ) -> Result<Geometry> {
+    if let Some(geometry) = of_ubi(args)? {
+        return Ok(geometry);
+    }
     let needs = |option| format!("an image file needs {option}; see --help");
     let page_size = args.page_size.or(old.map(|it| it.page_size));
     let block_size = args.block_size.or(old.map(|it| it.block_size));
@@ -66,7 +95,7 @@ pub(super) fn of_image(
     };
     let sizeless = Geometry { page_size, block_size, blocks: 0 };
     sizeless
-        .check()
+        .check_raw()
         .map_err(glintfs_core::Error::from)
         .with_context(|| format!("blocks of {block_size} with pages of {page_size}"))?;
     // The -e of mkfs.ubifs lacks one or two pages, and its image would mount on no chip.
@@ -74,7 +103,7 @@ pub(super) fn of_image(
     ensure!(
         args.block_size.is_none() || pages < 30 || !(1..=2).contains(&(whole / page_size - pages)),
         "{block_size} bytes is the size of a logical block of UBI; \
-         --block-size is the chip's erase block, probably {whole}"
+         --block-size is the chip's erase block, probably {whole}, and -m and -e make an image for UBI"
     );
     let size = match size {
         None if !args.root.is_empty() => return Ok(sizeless),

@@ -2,8 +2,8 @@
 
 //! Laying one tree over another, for a repeated `--root`.
 
-use super::acl;
 use super::tree::{Id, Node, Tree};
+use crate::acl;
 use anyhow::{ensure, Result};
 use glintfs_core::afs::FileType;
 use std::ffi::OsStr;

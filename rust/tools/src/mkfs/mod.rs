@@ -5,10 +5,9 @@
 //! - `args`: the command line, and `geometry` what its sizes come to.
 //! - `tree`: what is to be put in, from a `directory` or an `archive`, and a `device_table`.
 //! - `merge`: one tree from several.
-//! - `pax`, `acl`: what an archive has beyond its plain headers.
+//! - `pax`: what an archive has beyond its plain headers.
 //! - `factory`: making an image of that.
 
-mod acl;
 mod archive;
 mod args;
 mod device_table;
@@ -25,6 +24,7 @@ use crate::content::{self, refuse};
 use crate::flash::{self, Chip, Image, Shape, Target};
 use crate::output::{progress, say};
 use anyhow::{ensure, Context, Result};
+use glintfs_core::mtd::Medium;
 use glintfs_core::volume::{self, FormatOptions, MountOptions};
 use glintfs_core::{Afs, Mtd};
 use indicatif::HumanBytes;
@@ -38,8 +38,8 @@ pub fn run(args: &Args) -> Result<()> {
     let target = Target::of(&args.device)?;
     target.check_unused()?;
     let report = match target {
-        Target::Chip { index, path } => {
-            on_chip(flash::open_chip_to_format(index, &path)?, args, options)?
+        Target::Chip { id, path } => {
+            on_chip(flash::open_chip_to_format(id, &path)?, args, options)?
         }
         Target::Image(path) => on_image(&path, Some(&*flash::open(&path, true)?), args, options)?,
         Target::Absent => {
@@ -62,12 +62,12 @@ fn on_chip(chip: Chip, args: &Args, options: FormatOptions<'_>) -> Result<String
     if !args.force {
         refuse(content::of_chip(chip, &progress("reading", geometry.blocks, args.quiet))?)?;
     }
-    let options = args.for_flash(options, chip.info().is_nor());
+    let options = args.for_flash(options, chip.medium())?;
     let report = if args.root.is_empty() {
         format(chip, args, options)?
     } else {
         let image = tempfile::tempfile().context("cannot create a temporary file")?;
-        factory::Factory::read(args)?.write(options, geometry, &image)?;
+        factory::Factory::read(args)?.write(options, geometry, chip.medium(), &image)?;
         flash::with_file(&image, |image| crate::install::install(image, chip, args.quiet))?;
         describe(chip)?
     };
@@ -81,7 +81,8 @@ fn on_image(
     args: &Args,
     options: FormatOptions<'_>,
 ) -> Result<String> {
-    let options = args.for_flash(args.with_known_secret(options), geometry::says_nor(args));
+    let medium = geometry::medium(args);
+    let options = args.for_flash(args.with_known_secret(options), medium)?;
     if let (Some(old), false) = (old, args.force) {
         refuse(content::of_image(old)?)?;
     }
@@ -96,7 +97,8 @@ fn on_image(
     let geometry = geometry::of_image(args, old_geometry, old_size)?;
 
     // Before there is a new file, which might lie in the tree.
-    let factory = (!args.root.is_empty()).then(|| factory::Factory::read(args)).transpose()?;
+    let is_factory_image = !args.root.is_empty() || medium == Medium::Ubi;
+    let factory = is_factory_image.then(|| factory::Factory::read(args)).transpose()?;
     let new = tempfile::Builder::new()
         .prefix(".glintfs")
         .permissions(Permissions::from_mode(0o666))
@@ -108,7 +110,7 @@ fn on_image(
         new.as_file().set_permissions(metadata.permissions())?;
     }
     let report = if let Some(factory) = factory {
-        factory.write(options, geometry, new.as_file())?
+        factory.write(options, geometry, medium, new.as_file())?
     } else {
         if let Some(mut old) = old.filter(|_| old_geometry == Some(geometry)) {
             std::io::copy(&mut old, &mut new.as_file()).context("cannot copy its erase counts")?;

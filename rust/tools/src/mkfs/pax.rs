@@ -3,8 +3,8 @@
 //! The extended headers of a tar archive. The `tar` crate takes a line break in one for the end of
 //! a value, which names and attributes can hold.
 
-use super::acl;
 use super::tree::Node;
+use crate::acl;
 use anyhow::{ensure, Context, Result};
 use glintfs_core::afs::Time;
 use std::str::FromStr;

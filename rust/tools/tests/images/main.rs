@@ -9,6 +9,7 @@ mod fixtures;
 mod fsck;
 mod mkfs;
 mod options;
+mod resize;
 mod salvage;
 
 use glintfs_core::afs::{FileType, Name, NewInode, Time};

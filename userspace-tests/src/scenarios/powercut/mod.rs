@@ -32,6 +32,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use glintfs_runner::{Chip, End, quote};
 
+use super::ubi::IN_UBI;
 use super::{Bench, Scenario, Step};
 use round::Ending;
 
@@ -42,12 +43,12 @@ const KEEP_IN_MEMORY: &str = "touch -c $GLINTFS_TOOL /usr/bin/sqlite3 /etc/ld.so
     /lib/*-linux-gnu*/{libc.so.6,libm.so.6,libgcc_s.so.1,libsqlite3.so.0,libreadline.so.8,ld-linux*}";
 
 pub fn scenarios() -> Vec<Scenario> {
-    named![twenty_five_cuts, a_hundred_cuts]
+    named![twenty_five_cuts, twenty_five_cuts_in_ubi, a_hundred_cuts]
 }
 
 /// Those of `make powercut`.
 pub fn long_scenarios() -> Vec<Scenario> {
-    named![cuts_with_small_pages, cuts_with_large_pages]
+    named![cuts_with_small_pages, cuts_with_large_pages, cuts_in_ubi]
 }
 
 pub fn steps() -> Vec<Step> {
@@ -70,13 +71,29 @@ fn cuts_with_large_pages(bench: &Bench) -> Result<()> {
     campaign(bench, "4K,64K,144", 2500..5000)
 }
 
+fn twenty_five_cuts_in_ubi(bench: &Bench) -> Result<()> {
+    campaign_after(IN_UBI, bench, "2K,64K,192", 0..25)
+}
+
+fn cuts_in_ubi(bench: &Bench) -> Result<()> {
+    campaign_after(IN_UBI, bench, "2K,64K,192", 5000..6000)
+}
+
 fn campaign(bench: &Bench, geometry: &str, rounds: Range<u64>) -> Result<()> {
+    campaign_after("true", bench, geometry, rounds)
+}
+
+/// Each guest first runs the command `setup`.
+fn campaign_after(setup: &str, bench: &Bench, geometry: &str, rounds: Range<u64>) -> Result<()> {
     let chip = Chip::temporary(geometry.parse()?)?;
     let guest = bench.guest().chip(&chip).memory_mib(192).timeout(Duration::from_secs(900));
     let command = |first: u64, end: u64| {
         let start = if first == rounds.start { "format" } else { "recover" };
         let step = bench.step(round::run_rounds, &[start, &first.to_string(), &end.to_string()]);
-        format!("{KEEP_IN_MEMORY}; touch {}; exec {step}", quote(&bench.program.to_string_lossy()))
+        format!(
+            "{setup}; {KEEP_IN_MEMORY}; touch {}; exec {step}",
+            quote(&bench.program.to_string_lossy())
+        )
     };
     for first in rounds.clone().step_by(ROUNDS_IN_A_GUEST as usize) {
         let end = first + ROUNDS_IN_A_GUEST;

@@ -127,9 +127,11 @@ impl Round {
 
     /// Mounts what the cut has left, and returns each writer's state.
     fn judge(self, volume: &Volume, states: &[State]) -> Result<Vec<State>> {
-        let fsck = Command::new("/usr/sbin/fsck.glintfs").args(["-n", "/dev/mtd0"]).output()?;
+        let source =
+            if is_in_ubi() { sh("ubiattach -m 0 -d 0").map(|_| "ubi0_0")? } else { "mtd0" };
+        let fsck = Command::new("/usr/sbin/fsck.glintfs").args(["-n", source]).output()?;
         ensure!(fsck.status.success(), "fsck of a volume that awaits replay: {fsck:?}");
-        volume.mount_as("mtd0", MountFlags::empty(), "")?;
+        volume.mount_as(source, MountFlags::empty(), "")?;
         if self.weather() == Weather::Database {
             sqlite::judge()?;
         }
@@ -170,6 +172,7 @@ pub fn run_rounds(args: &[&str]) -> Result<()> {
         fs::write(REHEARSE, "1")?;
         round.work(&states, Ending::Rehearsed)?;
         volume.unmount_directly()?;
+        is_in_ubi().then(|| sh("ubidetach -d 0")).transpose()?;
         fs::write(REHEARSE, "0")?;
         states = round.judge(&volume, &states).with_context(|| format!("round {}", round.0))?;
     }
@@ -178,6 +181,10 @@ pub fn run_rounds(args: &[&str]) -> Result<()> {
     start_afresh(last)?;
     last.work(&empty, Ending::real(last.0))?;
     bail!("the guest outlived its power")
+}
+
+fn is_in_ubi() -> bool {
+    std::env::var("VIA").is_ok_and(|it| it == "ubi")
 }
 
 fn start_afresh(round: Round) -> Result<()> {

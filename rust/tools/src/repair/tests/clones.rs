@@ -11,7 +11,7 @@ const LEN: u32 = 48 * 4096;
 
 fn machine(chip: &Chip, features: Features, tuning: Tuning) -> Machine<Bare> {
     volume::format(chip, &FormatOptions { features, ..Default::default() }).unwrap();
-    let options = MountOptions { writable: true, scan: false, tuning };
+    let options = MountOptions { writable: true, tuning, ..Default::default() };
     Machine::new(volume::mount(chip.clone(), &options).unwrap())
 }
 

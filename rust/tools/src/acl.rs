@@ -19,6 +19,12 @@ const GROUP: u16 = 0x08;
 const MASK: u16 = 0x10;
 const OTHER: u16 = 0x20;
 
+/// Whether glintfs can have an extended attribute of this name.
+pub fn is_known_attribute(name: &[u8]) -> bool {
+    [&b"user."[..], b"trusted.", b"security."].iter().any(|it| name.starts_with(it))
+        || [ACCESS, DEFAULT].contains(&name)
+}
+
 fn entry(text: &str) -> Result<(u16, u32, u16)> {
     let fields: Vec<_> = text.split(':').map(str::trim).collect();
     let [kind, name, permissions, ref number @ ..] = fields[..] else { bail!("it is malformed") };
@@ -98,6 +104,11 @@ pub fn mode_with(acl: &[u8], mode: u16) -> u16 {
         mode & !(7 << shift) | u16::from(acl[at] & 7) << shift
     };
     classes(acl).into_iter().fold(mode, replace)
+}
+
+/// Whether an access ACL says more than a mode can.
+pub fn is_extended(acl: &[u8]) -> bool {
+    acl.len() > 4 + 3 * 8
 }
 
 /// Does to an access ACL what `chmod` does.
