@@ -52,6 +52,11 @@ if $strict && grep -qi 'warning' "$tree.log"; then
 	echo "build-module.sh: the module builds with warnings" >&2
 	exit 1
 fi
+# Built into a kernel, a longer name would be missing from backtraces, with a warning.
+if [ "$variant" = strict ] && "${CROSS_COMPILE}nm" -j "$tree/$name.ko" | grep -E '.{512}' >&2; then
+	echo "build-module.sh: these symbols are too long for kallsyms" >&2
+	exit 1
+fi
 # A guest that is running keeps reading the file that it opened.
 if ! cmp -s "$tree/$name.ko" "$tree.ko"; then
 	cp "$tree/$name.ko" "$tree.ko.part"

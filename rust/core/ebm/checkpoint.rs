@@ -11,7 +11,7 @@ use super::table::{Map, State, Table};
 use super::{Ebm, Layout, Mapping};
 use crate::error::{Error, Result};
 use crate::format::checkpoint::{Class, PebRow, MAX_ROWS};
-use crate::format::{MapHeader, Role, Superblock};
+use crate::format::{Features, MapHeader, Role, Superblock};
 use crate::mtd::Mtd;
 use crate::units::{Geometry, Peb, Seq};
 
@@ -43,9 +43,11 @@ pub(super) fn most_blocks(geometry: Geometry) -> u32 {
 }
 
 /// The blocks that EBM keeps for itself: two checkpoints, the target of a copy, and one to replace
-/// a block that fails. On a tight volume the last two are one.
+/// a block that fails. On a tight volume the last two are one, and in UBI no block fails.
 pub fn own_blocks(superblock: &Superblock) -> u32 {
-    2 * most_blocks(superblock.geometry) + if superblock.is_tight() { 1 } else { 2 }
+    let is_in_ubi =
+        superblock.features.contains(Features::SMALL_RESERVES) && superblock.bad_reserve == 0;
+    2 * most_blocks(superblock.geometry) + if superblock.is_tight() || is_in_ubi { 1 } else { 2 }
 }
 
 /// How many logical blocks a volume with so many bad ones can have mapped, besides the reserve.

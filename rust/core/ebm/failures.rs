@@ -226,14 +226,15 @@ impl<M: Mtd> Ebm<M> {
 
     /// Tortures a block for comparison. The choice moves on with `misses`, since it may be bad too.
     fn another_block_passes(&self, table: &mut Table, failed: Peb, misses: usize) -> Result<bool> {
-        // After a power cut in one of these, a mount knows to erase it again.
-        let successor = core::iter::repeat_n(table.successor, TRIES_OF_THE_SUCCESSOR);
         let is_fit = |peb: &Peb| *peb != failed && table.state(*peb).is_unused();
         let next = |end| (0..).map_while(|skip| table.pool.peek(end, skip)).find(is_fit);
         let ends = [End::Fresh, End::Worn].map(next);
+        // After a power cut in one of these, a mount knows to erase it again.
+        let mut first = [table.successor; TRIES_OF_THE_SUCCESSOR + 2];
+        first[TRIES_OF_THE_SUCCESSOR..].copy_from_slice(&ends);
         let is_safe = |peb: &Peb| !table.checkpointed || table.state(*peb) == State::Dirty;
         let others = table.usable_pebs().filter(is_safe);
-        let fit = successor.chain(ends).flatten().chain(others).filter(is_fit);
+        let fit = first.into_iter().flatten().chain(others).filter(is_fit);
         let Some(peb) = fit.cycle().nth(misses) else { return Ok(false) };
         if self.give_up_if_called_bad(table, peb)? {
             return Ok(false);

@@ -187,7 +187,7 @@ impl Start {
             bad_per_1024,
             rescue_reserve,
             features: feature(Features::SHARED_MAPS, seed % 11 < 6)
-                | feature(Features::SMALL_RESERVES, age.is_tight()),
+                | feature(Features::SMALL_RESERVES, age.is_tight() || age.is_ubi()),
             ..Default::default()
         };
         // With small sectors, so small a partition would get small blocks.
