@@ -4,7 +4,7 @@
 //!
 //! - `make`: formatting, and installing factory images.
 //! - `size`: how a volume fits a partition.
-//! - `resize`: growing with its device, and shrinking.
+//! - `resize`, `shrink`: growing with its device, and the other way.
 //! - `mount`: putting the layers together.
 //! - `controls`: what a mounted [`Volume`] offers besides its files.
 //! - `safe_sync`: handing the layers to [`rescue`](crate::rescue).
@@ -14,6 +14,7 @@ mod make;
 mod mount;
 mod resize;
 mod safe_sync;
+mod shrink;
 mod size;
 
 pub use crate::ebm::probe;
@@ -22,5 +23,5 @@ pub use crate::store::Health;
 pub use controls::Volume;
 pub use make::{format, format_if_blank, install, FormatOptions};
 pub use mount::{attach, mount, MountOptions, Tuning};
-pub use resize::shrink;
+pub use shrink::shrink;
 pub use size::{check_fit, LEAST_BAD_RESERVE};

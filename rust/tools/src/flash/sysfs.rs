@@ -40,7 +40,9 @@ pub fn overlapping(root: &Path, index: u32) -> Vec<u32> {
 
 /// Whether it is divided into partitions.
 pub fn has_partitions(root: &Path, index: u32) -> bool {
-    device(root, index).is_some_and(|it| entries(&it).any(|(name, _)| index_of(&name).is_some()))
+    // With `CONFIG_NVMEM` it also has a child of its own name, which is no MTD.
+    let is_partition = |name: &str| index_of(name).is_some_and(|child| child != index);
+    device(root, index).is_some_and(|it| entries(&it).any(|(name, _)| is_partition(&name)))
 }
 
 /// From how many corrected bits on the driver wants a block moved.
@@ -96,6 +98,7 @@ mod tests {
         ]);
         assert_eq!([0, 1, 2].map(|index| chip_size(root.path(), index)), [Some(1000); 3]);
         assert_eq!(chip_size(root.path(), 4), None);
+        fs::create_dir(root.path().join("sys/class/mtd/mtd2/mtd2")).unwrap();
         assert_eq!([0, 1, 2].map(|index| has_partitions(root.path(), index)), [true, true, false]);
     }
 
