@@ -23,7 +23,7 @@ help:
 	@echo 'make explore  ten million crash states on a simulated chip, and more interleavings'
 	@echo 'make mutants  put faults into a copy of the core, and see that each is caught'
 	@echo 'make fuzz     damaged images, an hour for each of four targets'
-	@echo 'make powercut 5,000 power cuts in the real kernel'
+	@echo 'make powercut 6,000 power cuts in the real kernel'
 	@echo 'make boards   200 power cuts on each board; ARCH=arm64 has the one with that processor'
 	@echo 'make panics   200 panics under load, which must lose nothing'
 	@echo 'make faults   crash the kernel with injected faults, and count what is lost'
