@@ -171,7 +171,7 @@ mod tests {
     fn an_exclusion_can_be_for_one_release() {
         assert!(exclusion("generic/042", "7.3.8").is_some());
         assert!(exclusion("generic/633", "6.12.122").is_some());
-        assert_eq!(exclusion("generic/633", "7.3.8"), None);
+        assert_eq!(exclusion("generic/633", "6.18.1"), None);
         assert_eq!(exclusion("generic/001", "6.12.122"), None);
     }
 }
