@@ -121,7 +121,25 @@ fn from_checkpoint<M: Mtd>(flash: &Flash<M>) -> Result<Option<(Boxed<Table>, Map
     for older in zone.iter().filter(is_anchor) {
         table.hasten_leftover(older.peb);
     }
+    skip_hidden_numbers(flash, table)?;
     Ok(Some((checkpoint.table, checkpoint.map)))
+}
+
+/// A garbled block that is called bad is not erased, and its header may read well later. The next
+/// checkpoint takes the number that this header would have, which follows from the block's place in
+/// the pool. A lower one would let the block count, and a higher one would vouch for half a copy.
+fn skip_hidden_numbers<M: Mtd>(flash: &Flash<M>, table: &mut Table) -> Result<()> {
+    let next = (0..LOOK_AHEAD).map_while(|skip| table.pool.peek(End::Fresh, skip));
+    let unnumbered = next.filter(|peb| table.unfinished.is_none_or(|copy| copy.peb != *peb));
+    let mut hidden = 0;
+    for (earlier, peb) in (0..).zip(unnumbered) {
+        if table.state(peb) == State::CalledBad && flash.map_header_of_any(peb)?.0 == Found::Garbage
+        {
+            hidden = earlier;
+        }
+    }
+    table.next_seq.0 += hidden;
+    Ok(())
 }
 
 /// A mount that could neither read nor erase this checkpoint has scanned, and may have been cut in
