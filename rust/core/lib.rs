@@ -8,13 +8,14 @@
 //! |---|---|---|
 //! | [`volume`] | [`Volume`] | Makes and mounts volumes |
 //! | [`mod@check`] | [`check::check`] | `fsck`, and the last step of a repair |
-//! | [`rescue`] | [`rescue::SafeSync`] | Saves what is not durable when the kernel panics |
+//! | [`rescue`] | [`rescue::SafeSync`] | Saves what is not durable from a panic or a reset |
 //! | [`cache`] | [`Afs`] | Write-back of file content, in write-prefix order |
 //! | [`ffs`] | [`Afs`] | Turns each operation into one transaction |
 //! | [`afs`] | | The interface of those two |
 //! | [`store`] | [`store::Store`] | Transactions, the index, replay, commit, garbage collection |
 //! | [`ebm`] | [`ebm::BlockWrite`] | Logical blocks, wear levelling, bad blocks |
 //! | [`device`] | [`Mtd`] | A Linux MTD device, NAND or NOR |
+//! | [`warm`] | [`warm::Area`] | Memory that outlives a reset |
 //! | [`mod@format`] | | The structures on flash |
 //! | [`mtd`] | | The interface of a chip |
 //! | [`panic_safe`] | | Memory that can be read after a panic |
@@ -48,6 +49,7 @@ mod sort;
 pub mod store;
 pub mod units;
 pub mod volume;
+pub mod warm;
 
 pub use afs::Afs;
 pub use error::{Error, Result};

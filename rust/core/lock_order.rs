@@ -39,30 +39,34 @@ classes! {
     TRUNCATION = 5, c"glintfs_truncation";
     /// A place for the old bytes of a dirty page while a write replaces them.
     SHADOW = 6, c"glintfs_shadow";
+    /// The frame of the region in which a write replaces a dirty page's bytes.
+    SPARE_FRAME = 7, c"glintfs_spare_frame";
     /// What safe sync has saved of files, until it is written.
-    RESCUED = 7, c"glintfs_rescued";
+    RESCUED = 8, c"glintfs_rescued";
     /// The right to change the volume. No reader takes it.
-    WRITER = 8, c"glintfs_writer";
+    WRITER = 9, c"glintfs_writer";
     /// Shared by readers of a snapshot; taken alone, briefly, before a block is freed.
-    SNAPSHOTS = 9, c"glintfs_snapshots";
+    SNAPSHOTS = 10, c"glintfs_snapshots";
     /// The decompressor and its last result.
-    UNPACKER = 10, c"glintfs_unpacker";
+    UNPACKER = 11, c"glintfs_unpacker";
     /// The newest root of the index.
-    ROOT = 11, c"glintfs_root";
+    ROOT = 12, c"glintfs_root";
     /// The cache of clean index nodes.
-    NODES = 12, c"glintfs_nodes";
+    NODES = 13, c"glintfs_nodes";
     /// Free space and the budgets drawn on it.
-    STATUS = 13, c"glintfs_status";
+    STATUS = 14, c"glintfs_status";
     /// The journal's newest page, which is in memory.
-    OPEN_PAGE = 14, c"glintfs_open_page";
+    OPEN_PAGE = 15, c"glintfs_open_page";
     /// The physical blocks: held to program, erase or move one.
-    CHIP = 15, c"glintfs_chip";
+    CHIP = 16, c"glintfs_chip";
     /// The map from logical to physical blocks: shared for the length of a read.
-    MAP = 16, c"glintfs_map";
+    MAP = 17, c"glintfs_map";
     /// What reads have found out about the chip's health.
-    READ_ERRORS = 17, c"glintfs_read_errors";
+    READ_ERRORS = 18, c"glintfs_read_errors";
     /// The links that the Cache holds back.
-    HELD_NAMES = 18, c"glintfs_held_names";
+    HELD_NAMES = 19, c"glintfs_held_names";
+    /// Which areas of the region are claimed.
+    REGION = 20, c"glintfs_region";
     /// The content of a chip in memory.
-    RAM = 19, c"glintfs_ram";
+    RAM = 21, c"glintfs_ram";
 }

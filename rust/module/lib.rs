@@ -28,6 +28,7 @@ module! {
 
 struct Module {
     _registration: Registration,
+    _region: vfs::region::Offer,
     _watch: Watch,
     _reclaim: FullReclaim,
 }
@@ -35,6 +36,8 @@ struct Module {
 impl kernel::Module for Module {
     fn init(module: &'static ThisModule) -> Result<Self> {
         let (_watch, _reclaim) = (Watch::new()?, FullReclaim::new()?);
-        Ok(Self { _registration: Registration::new::<vfs::Glintfs>(module)?, _watch, _reclaim })
+        let _region = vfs::region::Offer::new()?;
+        let _registration = Registration::new::<vfs::Glintfs>(module)?;
+        Ok(Self { _registration, _region, _watch, _reclaim })
     }
 }

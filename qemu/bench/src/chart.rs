@@ -4,7 +4,7 @@ use crate::SUBJECTS;
 use crate::figures::Figures;
 
 const COLOURS: [&str; SUBJECTS.len()] =
-    ["#0072b2", "#767676", "#b8b8b8", "#e69f00", "#56b4e9", "#009e73"];
+    ["#0072b2", "#767676", "#b8b8b8", "#e69f00", "#56b4e9", "#cc79a7", "#009e73"];
 /// Where the bars start, and the length of UBIFS's.
 const LEFT: usize = 170;
 const UNIT: usize = 280;

@@ -22,7 +22,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use glintfs_runner::{Chip, End, Flavour, Fs, Guest, Kit, NANDSIM_2G, NANDSIM_256M, Outcome};
-use glintfs_runner::{build_module, quote, repo, setting};
+use glintfs_runner::{Region, build_module, quote, repo, setting};
 
 use userspace_tests::scenarios::ubi::IN_UBI;
 
@@ -38,21 +38,24 @@ struct Subject {
     options: &'static str,
     /// glintfs is inside a UBI volume, as UBIFS always is.
     is_in_ubi: bool,
+    /// Safe sync has a region of memory.
+    has_region: bool,
 }
 
 impl Subject {
     const fn new(name: &'static str, title: &'static str, fs: Fs, options: &'static str) -> Self {
-        Self { name, title, fs, options, is_in_ubi: false }
+        Self { name, title, fs, options, is_in_ubi: false, has_region: false }
     }
 }
 
 /// Ours, then the peer that it is held against, then the others, and last ours in other settings.
-const SUBJECTS: [Subject; 6] = [
+const SUBJECTS: [Subject; 7] = [
     Subject::new("glintfs", "glintfs", Fs::Glintfs, "rw"),
     Subject::new("ubifs", "UBIFS", Fs::Ubifs, "compr=lzo"),
     Subject::new("tuned", "UBIFS, tuned", Fs::Ubifs, "compr=zstd,bulk_read"),
     Subject::new("jffs2", "JFFS2", Fs::Jffs2, "rw"),
     Subject::new("nosafesync", "nosafesync", Fs::Glintfs, "nosafesync"),
+    Subject { has_region: true, ..Subject::new("region", "With a region", Fs::Glintfs, "rw") },
     Subject { is_in_ubi: true, ..Subject::new("ubi", "glintfs in UBI", Fs::Glintfs, "rw") },
 ];
 
@@ -61,6 +64,7 @@ const SUBJECTS: [Subject; 6] = [
 const QEMU_ARGS: [&str; 2] = ["-icount", "shift=0,sleep=off"];
 const KERNEL_ARGS: &str =
     "tsc_early_khz=1000000 nosoftlockup sysctl.kernel.hung_task_timeout_secs=0";
+const REGION_MIB: u32 = 32;
 const NEVER: Duration = Duration::from_secs(1 << 30);
 
 /// Touching a file copies it into the guest's memory, so that no workload waits for the host.
@@ -109,7 +113,7 @@ fn run() -> Result<ExitCode> {
         for series in series.iter().filter(|it| !it.is_ours_alone || is_ours_alone) {
             let start = Instant::now();
             let command = command(&kit, &meter, &program, &subject, series, small_mib.is_some())?;
-            let outcome = run_guest(&kit, series, &command, small_mib, patience)?;
+            let outcome = run_guest(&kit, &subject, series, &command, small_mib, patience)?;
             let (name, first, seconds) = (subject.name, series.rows[0], start.elapsed().as_secs());
             let (printed, timed_out) = (outcome.stdout.clone(), outcome.end == End::Killed);
             // UBI fails an assertion when it attaches the large chip, and then works.
@@ -183,6 +187,7 @@ fn command(
 /// nandsim keeps its content in the guest's memory, so a small guest gets the test NAND instead.
 fn run_guest(
     kit: &Kit,
+    subject: &Subject,
     series: &Series,
     command: &str,
     small_mib: Option<u32>,
@@ -193,6 +198,7 @@ fn run_guest(
         false => (NANDSIM_256M, "2K,128K,2048"),
     };
     let guest = Guest::new(kit).qemu_args(&QEMU_ARGS).kernel_args(KERNEL_ARGS);
+    let guest = if subject.has_region { guest.region(Region::Named, REGION_MIB) } else { guest };
     let chip = small_mib.map(|_| Chip::temporary(geometry.parse()?)).transpose()?;
     let guest = match &chip {
         Some(chip) => guest.chip(chip),

@@ -39,12 +39,26 @@ pub enum Setup {
     Formatted,
 }
 
+/// How glintfs is given a region of memory that outlives a reset.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Region {
+    /// By `reserve_mem=`.
+    Named,
+    /// By the module's parameters, just past the guest's other memory. Only on x86-64.
+    AtAddress,
+}
+
+/// The firmware uses the top of the memory.
+const MIB_PAST_REGION: u32 = 8;
+
 /// A machine to boot. Its test NANDs are `mtd0` and up, and nandsim comes after them.
 #[derive(Clone, Debug)]
 pub struct Guest {
     kit: Kit,
     cpus: u32,
     memory_mib: u32,
+    region: Option<(Region, u32)>,
+    memory_file: Option<PathBuf>,
     timeout: Duration,
     setup: Setup,
     chips: Vec<(PathBuf, Geometry)>,
@@ -62,6 +76,8 @@ impl Guest {
             kit: kit.clone(),
             cpus: 1,
             memory_mib: 512,
+            region: None,
+            memory_file: None,
             timeout: Duration::from_secs(300),
             setup: Setup::Loaded,
             chips: Vec::new(),
@@ -79,6 +95,16 @@ impl Guest {
 
     pub fn memory_mib(self, memory_mib: u32) -> Self {
         Self { memory_mib, ..self }
+    }
+
+    /// Adds a region of so many MiB to the memory.
+    pub fn region(self, region: Region, mib: u32) -> Self {
+        Self { region: Some((region, mib)), ..self }
+    }
+
+    /// Keeps the memory in a file, so that the next guest finds it as after a reset.
+    pub fn memory_file(self, path: &Path) -> Self {
+        Self { memory_file: Some(path.into()), ..self }
     }
 
     pub fn timeout(self, timeout: Duration) -> Self {
@@ -165,6 +191,12 @@ impl Guest {
         };
         let host = |name| std::env::var(name).unwrap_or_default();
         let hides_ours = [repo(), &self.kit.kernel_dir].iter().any(|it| it.starts_with("/mnt"));
+        let parameters = match self.region {
+            Some((Region::AtAddress, mib)) => {
+                format!("mem_address={} mem_size={}", u64::from(self.memory_mib) << 20, mib << 20)
+            }
+            _ => String::new(),
+        };
         let settings = [
             ("MNT", if hides_ours { "/flash" } else { "/mnt" }.into()),
             ("EXCHANGE", EXCHANGE.into()),
@@ -173,6 +205,7 @@ impl Guest {
             ("KERNEL_DIR", text(&self.kit.kernel_dir)),
             ("TESTNAND_KO", copy(Some(&self.kit.testnand), "testnand.ko")?),
             ("GLINTFS_KO", copy(self.kit.module.as_deref(), "glintfs.ko")?),
+            ("GLINTFS_ARGS", parameters),
             ("GLINTFS_TOOL", copy(self.kit.tool.as_deref(), "glintfs")?),
             ("INTERACTIVE", interactive.to_string()),
             ("TIMEOUT", self.timeout.as_secs().to_string()),
@@ -207,13 +240,20 @@ impl Guest {
         let arch = self.kit.arch;
         let (console, machine) =
             (format!("console={}", arch.console()), arch.kernel_args(self.memory_mib));
-        let mut kernel_args = vec![KERNEL_ARGS, &console, &machine];
+        let reserved = match self.region {
+            Some((Region::Named, mib)) => format!("reserve_mem={mib}M:16M:glintfs"),
+            Some((Region::AtAddress, mib)) => format!("memmap={mib}M${}M", self.memory_mib),
+            None => String::new(),
+        };
+        let mut kernel_args = vec![KERNEL_ARGS, &console, &machine, &reserved];
         if self.kit.flavour == Flavour::Debug {
             kernel_args.push(DEBUG_KERNEL_ARGS);
         }
 
         let mut qemu = self.kit.qemu(arch.machine());
-        qemu.args(["-smp", &self.cpus.to_string(), "-m", &self.memory_mib.to_string()]);
+        let mib = self.memory_mib + self.region.map_or(0, |(_, mib)| mib + MIB_PAST_REGION);
+        qemu.args(["-smp", &self.cpus.to_string(), "-m", &mib.to_string()]);
+        qemu.args(self.memory_file.iter().flat_map(|path| memory_in_file(path, mib)));
         let mut share = |tag: &str, path: &Path, read_only: &str| {
             let share = "local,security_model=none,multidevs=remap";
             qemu.args([
@@ -245,6 +285,13 @@ impl Guest {
         qemu.args(&self.qemu_args);
         qemu
     }
+}
+
+/// QEMU's options for a main memory that is a file.
+pub(crate) fn memory_in_file(path: &Path, mib: u32) -> [String; 4] {
+    let file =
+        format!("memory-backend-file,id=memory,share=on,size={mib}M,mem-path={}", option(path));
+    ["-object", &file, "-machine", "memory-backend=memory"].map(String::from)
 }
 
 /// A path as the value of one of QEMU's options.

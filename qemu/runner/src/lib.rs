@@ -36,7 +36,7 @@ mod setting;
 pub use arch::Arch;
 pub use board::{Board, DIARIES, Model};
 pub use chip::{Chip, Counters, Cut, Geometry, Leaves};
-pub use guest::{EXCHANGE, Guest, NANDSIM_2G, NANDSIM_256M, Setup, quote};
+pub use guest::{EXCHANGE, Guest, NANDSIM_2G, NANDSIM_256M, Region, Setup, quote};
 pub use image::build_image;
 pub use kit::{Flavour, Fs, Kit, build_module, build_tool_for_host, repo};
 pub use running::{End, Outcome, Running};

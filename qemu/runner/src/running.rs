@@ -156,6 +156,11 @@ impl Running {
         self.tell_monitor("nmi\n")
     }
 
+    /// Resets the machine with no warning to its kernel, which ends QEMU.
+    pub fn reset(&mut self) -> Result<()> {
+        self.tell_monitor("system_reset\n")
+    }
+
     /// Stops the processors at once, and ends QEMU when its drives have caught up. Its SPI flash
     /// writes to the host's file in the background, so a kill could undo what the chip had finished.
     pub(crate) fn quit(mut self) -> Result<Outcome> {

@@ -34,9 +34,8 @@ pub struct Cache<A, S> {
 impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     pub(super) const PAGE: u64 = S::PAGE_SIZE as u64;
 
-    /// Puts a Cache above `lower`, with room to register `slots` pages and files.
-    pub fn new(lower: A, slots: usize) -> Result<Self> {
-        let registry = Registry::new(slots, S::PAGE_SIZE)?;
+    /// Puts a Cache above `lower`. `registry` is for pages of its size.
+    pub fn new(lower: A, registry: Registry) -> Result<Self> {
         let batch = Mutex::new(lock_order::BATCH, Vec::filled(BATCH_BYTES, 0)?)?;
         Ok(Self {
             lower,
@@ -118,6 +117,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
             // A wild write can make a page seem to have a slot, or none.
             pending.slotless =
                 pending.slotless.saturating_sub(span.slot.is_none().into()).min(left);
+            pending.pages = pending.pages.toggle(Self::start_of(page.number()));
             self.update_slot(file, pending, None);
             span.slot.inspect(|slot| self.registry.release(*slot));
             self.lower.return_budget(S::PAGE_SIZE as u32);

@@ -68,6 +68,9 @@ pub trait PageStore: Sized {
     /// Tells the administrator, and whoever syncs the file, that bytes were damaged in memory.
     fn report_lost(&self, range: Range<u64>);
 
+    /// Tells the administrator that bytes were damaged in memory, and restored from their copy.
+    fn report_restored(&self, range: Range<u64>);
+
     /// Asks for a [`Cache::write_back`](super::Cache) some time soon, even with no page dirty.
     fn request_write_back(&self);
 
@@ -100,8 +103,14 @@ pub struct CachedFile<S: PageStore> {
 impl<S: PageStore> CachedFile<S> {
     /// Starts to use a stored inode. `store` must have that inode's size and no pages.
     pub fn new(inode: &Inode, store: S) -> Result<Self> {
-        let pending =
-            Pending { lower_size: inode.size, slot: None, slotless: 0, rewrite: None, name: None };
+        let pending = Pending {
+            lower_size: inode.size,
+            slot: None,
+            slotless: 0,
+            pages: Default::default(),
+            rewrite: None,
+            name: None,
+        };
         Ok(Self {
             ino: inode.ino,
             store,

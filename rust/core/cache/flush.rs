@@ -251,9 +251,12 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
             }
             page.write_protect();
             if len > 0 {
-                page.read(span.start as usize, &mut buffer[used..used + len]);
-                // After the copy, which is then sound too.
-                if !self.is_sound(&page) {
+                if !self.read_sound(
+                    file,
+                    &mut page,
+                    span.start as usize,
+                    &mut buffer[used..used + len],
+                ) {
                     buffer[used..used + len].fill(0);
                     batch.lost = Some(offset..offset + len as u64);
                 }

@@ -20,7 +20,8 @@
 //! - `regions`: where a file has data.
 //! - `sharing`: one cached copy of what clones share.
 //! - `text`: the same for the mappings of programs and libraries.
-//! - `registry`, `register`: what safe sync needs to know, and keeping that true.
+//! - `slot`, `registry`, `register`: what safe sync needs to know, and keeping that true.
+//! - `warm_slots`: a copy of that, and of the dirty bytes, in memory that outlives a reset.
 //! - `decorator`: the cache as an [`Afs`](crate::Afs).
 
 mod controller;
@@ -39,14 +40,18 @@ mod registry;
 mod rewrite;
 mod shared_pages;
 mod sharing;
+mod slot;
 mod text;
 mod truncations;
+mod warm_slots;
 mod write;
 
 pub use controller::Cache;
 pub use file::{CachedFile, PageStore};
 pub use flush::Flushed;
 pub use page::{Page, Source, Span};
-pub use registry::{Check, DirtyPage, Registered, Registry, Slot, KEPT_SLOTS, SLOTS_FOR_A_CHANGE};
+pub use registry::{Registry, KEPT_SLOTS, SLOTS_FOR_A_CHANGE};
 pub use shared_pages::SharedPages;
 pub use sharing::PageSource;
+pub use slot::{Check, DirtyPage, Registered, Slot};
+pub use warm_slots::{saved_slots, PageDigest};

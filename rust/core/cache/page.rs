@@ -2,7 +2,7 @@
 
 //! A page of a file in memory, and the source of a write.
 
-use super::registry::Slot;
+use super::slot::Slot;
 use crate::error::Result;
 use crate::units::PageNo;
 use core::ops::Range;

@@ -4,7 +4,8 @@
 //! make a change, and to flush.
 
 use super::held_names::HeldName;
-use super::registry::Slot;
+use super::slot::Slot;
+use super::warm_slots::PageDigest;
 use crate::platform::Shared;
 use core::sync::atomic::{AtomicBool, AtomicU32};
 
@@ -16,6 +17,8 @@ pub(super) struct Pending {
     pub(super) slot: Option<Slot>,
     /// How many of its pages with a span have no slot.
     pub(super) slotless: usize,
+    /// Its pages with a span.
+    pub(super) pages: PageDigest,
     pub(super) rewrite: Option<Rewrite>,
     /// A link to the file that the lower layer does not have yet.
     pub(super) name: Option<Shared<HeldName>>,

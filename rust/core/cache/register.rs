@@ -3,7 +3,8 @@
 //! Keeping the registry true at every instant. All of it happens under the file's change lock.
 
 use super::pending::Pending;
-use super::registry::{Check, DirtyPage, Registered, Slot, SlotBudget};
+use super::registry::SlotBudget;
+use super::slot::{Check, DirtyPage, Slot};
 use super::{Cache, CachedFile, Page, PageStore, Span};
 use crate::afs::{Afs, Times};
 use crate::format::rescue::HeldBack;
@@ -88,7 +89,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         }
         let Times { modify, change, .. } = times.unwrap_or_else(|| file.store.times());
         let held = HeldBack { ino: file.ino, truncate_to, size, runs, modify, change };
-        self.registry.set(slot, &Registered::File(held));
+        self.registry.set_file(slot, held, pending.pages);
     }
 
     /// Registers the times of a change that the store is about to be given.
@@ -103,7 +104,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     }
 
     fn registered_page(&self, page: &S::Page<'_>) -> Option<DirtyPage> {
-        self.registry.page(page.span()?.slot?)
+        self.slot_of(page).map(|(_, registered)| registered)
     }
 
     /// Undoes a wild write to a page's span, which unlike its slot has no checksum.
@@ -123,28 +124,71 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
     }
 
     /// Whether a page has the bytes that were written to it, as far as can be told.
-    pub(super) fn is_sound(&self, page: &S::Page<'_>) -> bool {
+    fn is_sound(&self, page: &S::Page<'_>) -> bool {
         self.registered_page(page).is_none_or(|registered| match registered.check {
             Check::Sum(sum) => sum == sum_of(page, registered.span),
             check => check == Check::Mapped,
         })
     }
 
+    /// The same, after undoing a wild write if the region has the page's bytes.
+    pub(super) fn make_sound(&self, file: &CachedFile<S>, page: &mut S::Page<'_>) -> bool {
+        self.is_sound(page) || self.restore(file, page)
+    }
+
+    /// Copies bytes of a page's span out, and says whether they are the ones that were written.
+    pub(super) fn read_sound(
+        &self,
+        file: &CachedFile<S>,
+        page: &mut S::Page<'_>,
+        offset: usize,
+        bytes: &mut [u8],
+    ) -> bool {
+        page.read(offset, bytes);
+        // After the copy, which is then sound too.
+        if self.is_sound(page) {
+            return true;
+        }
+        self.restore(file, page).then(|| page.read(offset, bytes)).is_some()
+    }
+
+    #[cold]
+    fn restore(&self, file: &CachedFile<S>, page: &mut S::Page<'_>) -> bool {
+        let Some((slot, registered)) = self.slot_of(page) else { return false };
+        let [start, end] =
+            [registered.span.start, registered.span.end].map(|at| registered.base + at as u64);
+        let is_restored = self.registry.restore(slot, registered, page);
+        if is_restored {
+            file.store.report_restored(start..end);
+        }
+        is_restored
+    }
+
+    fn slot_of(&self, page: &S::Page<'_>) -> Option<(Slot, DirtyPage)> {
+        let slot = page.span()?.slot?;
+        Some((slot, self.registry.page(slot)?))
+    }
+
     /// Lets a range of a page be replaced, while its slot goes on showing the bytes from before.
     #[inline(never)]
-    pub(super) fn begin_write(&self, page: &S::Page<'_>, range: Range<usize>) -> Writing<'_> {
+    pub(super) fn begin_write(
+        &self,
+        file: &CachedFile<S>,
+        page: &mut S::Page<'_>,
+        range: Range<usize>,
+    ) -> Writing<'_> {
         let mut writing = Writing { check: None, replaced: 0..0, _shadow: None };
-        let Some((slot, registered)) =
-            page.span().and_then(|it| it.slot).zip(self.registered_page(page))
-        else {
-            return writing;
-        };
+        let Some((slot, registered)) = self.slot_of(page) else { return writing };
         writing.check = Some(registered.check);
         let shadowed = range.start.max(registered.span.start)..range.end.min(registered.span.end);
         let Some(shadow) = self.registry.shadow(registered.ino).filter(|_| !shadowed.is_empty())
         else {
             return writing;
         };
+        // The region is about to get the rest of the span anew, in place of a copy that is sound.
+        if self.registry.is_warm() && shadowed != registered.span {
+            self.make_sound(file, page);
+        }
         let (held, mut chunk) = (shadow.lock.lock(), [0; 256]);
         for start in shadowed.clone().step_by(chunk.len()) {
             let len = chunk.len().min(shadowed.end - start);
@@ -152,8 +196,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
             shadow.bytes.write(start - shadowed.start, &chunk[..len]);
         }
         let check = registered.check.with_sum(|sum| sum - sum_of(page, shadowed.clone()));
-        let while_copying = DirtyPage { shadowed: shadowed.clone(), ..registered };
-        self.registry.set(slot, &Registered::Page(while_copying));
+        self.registry.set_shadowed(slot, registered, shadowed.clone());
         Writing { check: Some(check), replaced: shadowed, _shadow: Some(held) }
     }
 
@@ -179,7 +222,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
             let (base, address) = (Self::start_of(page.number()), page.address());
             let registered =
                 DirtyPage { ino: file.ino, base, address, span: new, shadowed: 0..0, check };
-            self.registry.set(slot, &Registered::Page(registered));
+            self.registry.set_page(slot, &registered, page);
         }
         page.set_dirty(span);
     }

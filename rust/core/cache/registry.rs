@@ -2,17 +2,22 @@
 
 //! The registry: a slot in panic-safe memory for each dirty page, and for each file with changes.
 //!
-//! It has as many slots as the reserve for safe sync can save, and so throttles writers. A
+//! It has as many slots as safe sync can save, and so throttles writers. A
 //! file's slot says how many pages it has at least. A page's is made before that number rises,
 //! and goes after it falls, so safe sync can tell when one is missing.
+//!
+//! On a volume with an area in the region, each change is copied there at once.
 
-use crate::afs::Time;
+use super::page::Page;
+use super::slot::{Check, DirtyPage, Registered, Slot};
+use super::warm_slots::{PageDigest, WarmSlots};
 use crate::error::Result;
 use crate::format::rescue::HeldBack;
 use crate::lock_order;
-use crate::panic_safe::{self, join, split, Damaged, PanicSafeBytes, PanicSafeWords, Sum};
-use crate::platform::{Mutex, Vec};
+use crate::panic_safe::{self, Damaged, PanicSafeBytes, PanicSafeWords, Sum};
+use crate::platform::{Mutex, Shared, Vec};
 use crate::units::Ino;
+use crate::warm::Area;
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
@@ -22,110 +27,6 @@ const SHADOWS: usize = 4;
 pub const SLOTS_FOR_A_CHANGE: usize = 2;
 /// Write-back cannot free the slots of open rewrites, so those leave this many to others.
 pub const KEPT_SLOTS: usize = SLOTS_FOR_A_CHANGE;
-
-/// The place of a slot.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Slot(pub u32);
-
-/// What is known of a dirty page's bytes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Check {
-    /// The checksum of its span.
-    Sum(Sum),
-    /// Nothing: it is mapped for writing.
-    Mapped,
-    /// They have failed their checksum.
-    Failed,
-}
-
-impl Check {
-    pub(super) fn with_sum(self, change: impl FnOnce(Sum) -> Sum) -> Self {
-        match self {
-            Self::Sum(sum) => Self::Sum(change(sum)),
-            other => other,
-        }
-    }
-}
-
-/// The slot of a dirty page.
-#[derive(Clone, Debug)]
-pub struct DirtyPage {
-    /// The file.
-    pub ino: Ino,
-    /// Where the page starts in it.
-    pub base: u64,
-    /// Where it is in memory.
-    pub address: u64,
-    /// Its changed bytes.
-    pub span: Range<usize>,
-    /// Those of them that a write is replacing. The file's shadow has them as they were.
-    pub shadowed: Range<usize>,
-    /// What is known of them.
-    pub check: Check,
-}
-
-/// A slot.
-#[derive(Clone, Debug)]
-pub enum Registered {
-    /// That of a file.
-    File(HeldBack),
-    /// That of a page.
-    Page(DirtyPage),
-}
-
-fn range_word(range: &Range<usize>) -> u64 {
-    join(range.start as u32, range.end as u32)
-}
-
-fn word_range(word: u64) -> Range<usize> {
-    let (start, end) = split(word);
-    start as usize..end as usize
-}
-
-impl Registered {
-    fn to_words(&self) -> [u64; 8] {
-        match self {
-            Self::File(HeldBack { ino, truncate_to, size, runs, modify, change }) => {
-                let (truncate_to, nanos) =
-                    (truncate_to.unwrap_or(u64::MAX), join(modify.nanos, change.nanos));
-                let [modify, change] = [modify, change].map(|time| time.seconds as u64);
-                [0, ino.0, truncate_to, *size, (*runs).into(), modify, change, nanos]
-            }
-            Self::Page(DirtyPage { ino, base, address, span, shadowed, check }) => {
-                let (kind, [a, b]) = match check {
-                    Check::Sum(sum) => (1, sum.to_words()),
-                    Check::Mapped => (2, [0; 2]),
-                    Check::Failed => (3, [0; 2]),
-                };
-                [kind, ino.0, *base, *address, range_word(span), range_word(shadowed), a, b]
-            }
-        }
-    }
-
-    fn from_words(words: [u64; 8]) -> Self {
-        if let [0, ino, truncate_to, size, runs, modify, change, nanos] = words {
-            let time = |seconds, nanos| Time { seconds: seconds as i64, nanos };
-            let (modify, change) = (time(modify, split(nanos).0), time(change, split(nanos).1));
-            let truncate_to = Some(truncate_to).filter(|truncate_to| *truncate_to != u64::MAX);
-            return Self::File(HeldBack {
-                ino: Ino(ino),
-                truncate_to,
-                size,
-                runs: runs as u32,
-                modify,
-                change,
-            });
-        }
-        let [kind, ino, base, address, span, shadowed, a, b] = words;
-        let check = match kind {
-            1 => Check::Sum(Sum::from_words([a, b])),
-            2 => Check::Mapped,
-            _ => Check::Failed,
-        };
-        let (span, shadowed) = (word_range(span), word_range(shadowed));
-        Self::Page(DirtyPage { ino: Ino(ino), base, address, span, shadowed, check })
-    }
-}
 
 /// Room for the old bytes of one page.
 pub struct Shadow {
@@ -139,6 +40,7 @@ pub struct Shadow {
 pub struct Registry {
     slots: Vec<PanicSafeWords<8>>,
     shadows: Vec<Shadow>,
+    warm: Option<WarmSlots>,
     is_on: AtomicBool,
     /// How many slots are neither in use nor promised, and how many were ever given back.
     free: AtomicUsize,
@@ -168,7 +70,7 @@ impl Drop for SlotBudget<'_> {
 }
 
 impl Registry {
-    /// One of `slots`, for pages of `page_size` bytes. It starts turned off.
+    /// One of `slots` for pages of `page_size` bytes, which a panic has to save. It starts turned off.
     pub fn new(slots: usize, page_size: usize) -> Result<Self> {
         let shadow = || {
             Ok(Shadow {
@@ -182,6 +84,22 @@ impl Registry {
             free: slots.into(),
             ..Self::default()
         })
+    }
+
+    /// One that has a copy in `area`.
+    pub fn warm(area: Shared<Area>) -> Result<Self> {
+        let registry = Self::new(area.slots(), area.frame_size())?;
+        Ok(Self { warm: Some(WarmSlots::new(area)?), ..registry })
+    }
+
+    /// Whether it was made with an area.
+    pub fn is_warm(&self) -> bool {
+        self.warm.is_some()
+    }
+
+    /// Its copy in the region, while that is being kept.
+    fn copy(&self) -> Option<&WarmSlots> {
+        self.warm.as_ref().filter(|warm| warm.is_open())
     }
 
     /// How many slots it has room for.
@@ -208,9 +126,17 @@ impl Registry {
     }
 
     /// Every slot in use. It takes no lock.
-    pub fn slots(&self) -> impl Iterator<Item = core::result::Result<Registered, Damaged>> + '_ {
-        let words = self.slots.iter().filter_map(|registered| registered.get().transpose());
-        words.map(|words| words.map(Registered::from_words))
+    pub fn slots(
+        &self,
+    ) -> impl Iterator<Item = (Slot, core::result::Result<Registered, Damaged>)> + '_ {
+        (0..).map(Slot).zip(self.slots.iter()).filter_map(|(slot, registered)| {
+            Some((slot, registered.get().transpose()?.map(Registered::from_words)))
+        })
+    }
+
+    /// In a panic, gives the region the span of a mapped page as it is now.
+    pub(crate) fn save_mapped(&self, slot: Slot, page: &DirtyPage, bytes: &[u8], sum: Sum) {
+        self.copy().inspect(|copy| copy.set_page_in_panic(slot, page, bytes, sum));
     }
 
     /// The shadow that a file's writes use.
@@ -236,8 +162,43 @@ impl Registry {
         self.freed.load(Relaxed)
     }
 
-    pub(super) fn set(&self, slot: Slot, registered: &Registered) {
+    fn set(&self, slot: Slot, registered: &Registered) {
         self.slots.get(slot.0 as usize).inspect(|place| place.set(&registered.to_words()));
+    }
+
+    pub(super) fn set_file(&self, slot: Slot, held: HeldBack, pages: PageDigest) {
+        self.set(slot, &Registered::File(held));
+        self.copy().inspect(|copy| copy.set_file(slot, held, pages));
+    }
+
+    /// Says that a write is about to replace some bytes of a page, which its file's shadow has.
+    pub(super) fn set_shadowed(&self, slot: Slot, page: DirtyPage, shadowed: Range<usize>) {
+        self.set(slot, &Registered::Page(DirtyPage { shadowed, ..page }));
+    }
+
+    /// Sets the slot of a page, which still has its earlier span.
+    pub(super) fn set_page(&self, slot: Slot, new: &DirtyPage, page: &impl Page) {
+        let copy = self.copy().map(|copy| (copy, self.unchanged(slot, new, page)));
+        self.set(slot, &Registered::Page(new.clone()));
+        if let Some((copy, kept)) = copy {
+            copy.set_page(slot, new, kept, page);
+        }
+    }
+
+    /// The bytes of a page's new span that were in its earlier one, if none of those has changed.
+    fn unchanged(&self, slot: Slot, new: &DirtyPage, page: &impl Page) -> Option<Range<usize>> {
+        if page.span().is_none() {
+            return Some(new.span.start..new.span.start);
+        }
+        let is_summed = |it: &DirtyPage| matches!(it.check, Check::Sum(_));
+        let old = self.page(slot).filter(|old| old.shadowed.is_empty() && is_summed(old))?;
+        is_summed(new).then_some(old.span)
+    }
+
+    /// Copies a page's span back from the region if that has it sound, and says whether it did.
+    pub(super) fn restore(&self, slot: Slot, registered: DirtyPage, page: &mut impl Page) -> bool {
+        let (Some(copy), Check::Sum(sum)) = (self.copy(), registered.check) else { return false };
+        copy.restore(slot, registered.span, sum, page)
     }
 
     /// A page's slot, unless that is damaged.
@@ -250,6 +211,8 @@ impl Registry {
 
     pub(super) fn release(&self, slot: Slot) {
         if let Some(registered) = self.slots.get(slot.0 as usize) {
+            // The copy first: for a page that is mapped, a panic makes it anew from the slot.
+            self.copy().inspect(|copy| copy.clear(slot));
             registered.clear();
             self.free.fetch_add(1, Relaxed);
             self.freed.fetch_add(1, Relaxed);

@@ -128,7 +128,8 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
             self.mend_span(file, &mut page);
             let span = 0..(end - base) as usize;
             self.take_page_budget(file, &page, &span)?;
-            let check = if self.is_sound(&page) { Check::Mapped } else { Check::Failed };
+            let check =
+                if self.make_sound(file, &mut page) { Check::Mapped } else { Check::Failed };
             self.widen(file, &mut pending, &mut page, span, Some(check), &mut slots);
             self.register(file, &mut pending, &mut slots);
             Ok(Some(page))
@@ -194,7 +195,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
 
         // Stores through a pin can be anywhere in the page, and no span tells of them.
         let is_unannounced = page.is_pinned() || (page.is_dirty() && page.span().is_none());
-        let writing = self.begin_write(&page, start..start + len);
+        let writing = self.begin_write(file, &mut page, start..start + len);
         let copied = source.copy_to(&mut page, start, len);
         let (written, check) =
             (start..start + copied, writing.check(&page, &(start..start + copied)));
@@ -251,6 +252,7 @@ impl<A: Afs<File = Ino>, S: PageStore> Cache<A, S> {
         let (start, end) = (more.start as u32, more.end as u32);
         let old = page.span().unwrap_or_else(|| {
             file.budgets.fetch_add(1, Release);
+            pending.pages = pending.pages.toggle(Self::start_of(page.number()));
             let slot = slots.take();
             pending.slotless += usize::from(slot.is_none());
             Span { start, end, slot }

@@ -37,7 +37,7 @@ pub fn rebuild<B: BlockWrite>(
     old: &Inheritance<'_>,
 ) -> Result<()> {
     let start = new_state(&reader, items, old)?;
-    let journal = Journal::open(reader, Limits::default(), start)?;
+    let journal = Journal::open(reader, Limits::default(), start, None)?;
     if !journal.inspect(|store| store.accounts.can_start_and_commit()) {
         return Err(Error::NoSpace);
     }

@@ -15,7 +15,7 @@ mod words;
 
 pub use bytes::PanicSafeBytes;
 pub use sum::{word_of, Sum, WORD};
-pub use words::{Damaged, PanicSafeWords};
+pub use words::{checksum, Damaged, PanicSafeWords};
 
 use crate::error::Result;
 use crate::platform::Vec;

@@ -37,9 +37,11 @@ pub struct PanicSafeWords<const N: usize> {
     copies: [([Word; N], Word); 2],
 }
 
-fn checksum(words: &[u64]) -> u64 {
+/// A checksum in which any change of one word shows.
+#[inline]
+pub fn checksum(seed: u64, words: &[u64]) -> u64 {
     let mix = |sum: u64, word: &u64| (sum ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    words.iter().fold(1, |sum, word| mix(sum.rotate_left(29), word))
+    words.iter().fold(seed, |sum, word| mix(sum.rotate_left(29), word))
 }
 
 impl<const N: usize> Default for PanicSafeWords<N> {
@@ -61,7 +63,7 @@ impl<const N: usize> PanicSafeWords<N> {
         let next = usize::from(self.state.load(Relaxed) == CURRENT[0]);
         let (copy, sum) = &self.copies[next];
         copy.iter().zip(words).for_each(|(place, word)| place.set(*word));
-        sum.set(checksum(words));
+        sum.set(checksum(1, words));
         self.state.store(CURRENT[next], Release);
         instant();
     }
@@ -84,7 +86,7 @@ impl<const N: usize> PanicSafeWords<N> {
             state => &self.copies[CURRENT.iter().position(|it| *it == state).ok_or(Damaged)?],
         };
         let words = core::array::from_fn(|index| copy[index].get());
-        (checksum(&words) == sum.get()).then_some(Some(words)).ok_or(Damaged)
+        (checksum(1, &words) == sum.get()).then_some(Some(words)).ok_or(Damaged)
     }
 }
 

@@ -2,6 +2,7 @@
 
 //! Finding a rescue at mount, and replaying it.
 
+use super::warm;
 use crate::ebm::{Reserve, FIRST_RESERVE_PAGE};
 use crate::error::{Error, Result};
 use crate::ffs::{Ffs, Rescued, SavedRun};
@@ -9,8 +10,11 @@ use crate::format::rescue::{open_page, Part, Tail};
 use crate::format::Decoder;
 use crate::platform::{yield_now, Shared, Vec};
 use crate::sort::sort_by_key;
-use crate::store::{JournalTail, Store};
+use crate::store::{JournalTail, SavedJournal, Store};
 use crate::units::Address;
+use crate::warm::Area;
+
+const LOST_TAIL: &str = "the journal's end was damaged in memory";
 
 /// The pages that follow each other from the first on, joined.
 fn read_stream(reserve: &impl Reserve, used_blocks: usize) -> Result<Vec<u8>> {
@@ -95,42 +99,87 @@ fn whole_files(reserve: &impl Reserve, mut found: Rescued) -> Result<Rescued> {
     Ok(whole)
 }
 
-/// Reads a rescue, if there is one, and has `mount` replay the journal with its tail. `mount` says
-/// whether nothing is missing. Returns the store and the rescued files. It writes nothing.
+/// What a mount starts from: the store, and the rescued files.
+type Loaded<S> = (S, Option<Shared<Rescued>>);
+
+/// Reads what safe sync has saved, on flash or in the volume's `area`, and has `mount` replay the
+/// journal with it. `mount` says whether it continues the journal. Nothing is written.
 pub(crate) fn load<S>(
     reserve: &impl Reserve,
-    mount: impl FnOnce(Option<&Tail<'_>>) -> Result<(S, bool)>,
-) -> Result<(S, Option<Shared<Rescued>>)> {
+    area: Option<&Area>,
+    mount: impl Fn(&SavedJournal<'_>) -> Result<(S, bool)>,
+) -> Result<Loaded<S>> {
     let used_blocks = reserve.survey_reserve()?;
-    if used_blocks == 0 {
-        return Ok((mount(None)?.0, None));
+    if let Some(area) = area.filter(|area| area.was_own()) {
+        if let Some(loaded) = load_area(reserve, area, &mount)? {
+            // The reserve was clear when the area was opened, so what it shows now is no rescue.
+            reserve.void_reserve();
+            return Ok(loaded);
+        }
     }
+    match used_blocks {
+        0 => Ok((mount(&SavedJournal::default())?.0, None)),
+        _ => load_reserve(reserve, used_blocks, mount),
+    }
+}
+
+#[inline(never)]
+fn load_reserve<S>(
+    reserve: &impl Reserve,
+    used_blocks: usize,
+    mount: impl FnOnce(&SavedJournal<'_>) -> Result<(S, bool)>,
+) -> Result<Loaded<S>> {
     let (stream, mut found) = (read_stream(reserve, used_blocks)?, Rescued::default());
     let summary = parse(&stream, &mut found)?;
-    let (store, is_continued) = mount(summary.as_ref().and_then(|it| it.tail.as_ref()))?;
+    let tail = summary.as_ref().and_then(|it| it.tail);
+    let (store, is_continued) = mount(&SavedJournal { tail, binding: None })?;
     let why_not = match summary {
         None if stream.is_empty() => None,
         None => Some("it was not written to its end"),
-        Some(Summary { has_lost_tail: true, .. }) => {
-            Some("the journal's end was damaged in memory")
-        }
+        Some(Summary { has_lost_tail: true, .. }) => Some(LOST_TAIL),
         Some(_) if !is_continued => Some("the journal before it is damaged"),
         Some(Summary { damaged_slots, .. }) => {
             if damaged_slots > 0 {
                 reserve.log(format_args!("safe sync found {damaged_slots} damaged slots"));
             }
-            let rescued = Rescued { bytes: stream, ..whole_files(reserve, found)? };
-            let bytes: u64 = rescued.runs.iter().map(|run| run.range.end - run.range.start).sum();
-            let files = rescued.files.len();
-            reserve.log(format_args!(
-                "safe sync saved the journal, and {bytes} bytes of {files} files"
-            ));
-            return Ok((store, Some(Shared::new(rescued)?)));
+            return Ok((store, Some(take_in(reserve, stream, found)?)));
         }
     };
     why_not.inspect(|why| reserve.log(format_args!("dropping what safe sync saved: {why}")));
     reserve.void_reserve();
     Ok((store, None))
+}
+
+/// `None` if the area holds nothing that counts.
+#[inline(never)]
+fn load_area<S>(
+    reserve: &impl Reserve,
+    area: &Area,
+    mount: impl FnOnce(&SavedJournal<'_>) -> Result<(S, bool)>,
+) -> Result<Option<Loaded<S>>> {
+    let mut room = Vec::filled(2 * reserve.layout().page_size as usize, 0)?;
+    let why_not = match SavedJournal::in_area(area, &mut room) {
+        Ok(None) => return Ok(None),
+        Err(_) => LOST_TAIL,
+        Ok(Some(saved)) => match mount(&saved)? {
+            (_, false) => "it does not continue what is on flash",
+            (store, true) => {
+                let (stream, mut found) = (warm::stream_of(area, reserve)?, Rescued::default());
+                parse(&stream, &mut found)?;
+                return Ok(Some((store, Some(take_in(reserve, stream, found)?))));
+            }
+        },
+    };
+    reserve.log(format_args!("dropping what safe sync saved: {why_not}"));
+    Ok(None)
+}
+
+fn take_in(reserve: &impl Reserve, stream: Vec<u8>, found: Rescued) -> Result<Shared<Rescued>> {
+    let rescued = Rescued { bytes: stream, ..whole_files(reserve, found)? };
+    let bytes: u64 = rescued.runs.iter().map(|run| run.range.end - run.range.start).sum();
+    let files = rescued.files.len();
+    reserve.log(format_args!("safe sync saved the journal, and {bytes} bytes of {files} files"));
+    Ok(Shared::new(rescued)?)
 }
 
 /// Writes the files of a rescue, if there is one, and makes sure that it is not found again.
@@ -146,6 +195,7 @@ pub(crate) fn replay<S: Store + JournalTail>(ffs: &Ffs<S>, reserve: &impl Reserv
     }
     ffs.store().sync_with_backup()?;
     reserve.clear_reserve()?;
+    ffs.store().keep_tail(false)?;
     ffs.set_rescued(None);
     Ok(())
 }

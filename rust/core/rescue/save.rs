@@ -36,11 +36,17 @@ pub struct SafeSync<'a, R, J> {
 impl<R: Reserve, J: JournalTail> SafeSync<'_, R, J> {
     /// Turns safe sync on or off, on a writable volume. It covers the changes from now on.
     pub fn turn(&self, on: bool) -> Result<()> {
-        if on == self.registry.is_on() {
+        // A volume that was read-only meanwhile has wiped its area.
+        if on == self.registry.is_on() && !(on && self.registry.is_warm()) {
             return Ok(());
         }
         if on && self.registry.capacity() == 0 {
             return Err(Error::Invalid);
+        }
+        if self.registry.is_warm() {
+            let kept = self.journal.keep_tail(on);
+            self.registry.turn(on && kept.is_ok());
+            return kept;
         }
         if on {
             self.reserve.arm_reserve()?;
@@ -52,16 +58,37 @@ impl<R: Reserve, J: JournalTail> SafeSync<'_, R, J> {
 
     /// The sizes of the two buffers that [`SafeSync::save`] needs.
     pub fn buffer_sizes(&self) -> [usize; 2] {
+        if self.registry.is_warm() {
+            return [self.page_size, 0];
+        }
         let layout = self.reserve.layout();
         let (page, pages) = (layout.page_size as usize, layout.pages - FIRST_RESERVE_PAGE);
         [self.page_size.max(2 * page), (pages as usize * page).min(MOST_BYTES_IN_A_CALL)]
     }
 
-    /// Writes all that is not durable to the reserve. Nothing may use the volume after that.
+    /// Saves all that is not durable. Nothing may use the volume after that.
     pub fn save(&self, dying: &mut impl Dying, buffers: [&mut [u8]; 2]) -> Saved {
+        if self.registry.is_warm() {
+            return self.complete_area(dying, buffers[0]);
+        }
         let mut saved = Saved::default();
         saved.is_whole =
             !self.journal.keeps_tail() || self.write_rescue(dying, buffers, &mut saved).is_some();
+        saved
+    }
+
+    /// The region has all but the stores through mappings.
+    fn complete_area(&self, dying: &impl Dying, scratch: &mut [u8]) -> Saved {
+        let mut saved = Saved { is_whole: true, ..Saved::default() };
+        for (slot, registered) in self.registry.slots() {
+            let Ok(Registered::Page(page)) = registered else { continue };
+            *(if page.check == Check::Failed { &mut saved.damaged } else { &mut saved.pages }) += 1;
+            let stored =
+                (page.check == Check::Mapped).then(|| self.read_span(dying, &page, scratch));
+            if let Some((bytes, sum)) = stored.flatten() {
+                self.registry.save_mapped(slot, &page, bytes, sum);
+            }
+        }
         saved
     }
 
@@ -81,7 +108,7 @@ impl<R: Reserve, J: JournalTail> SafeSync<'_, R, J> {
             }
         }
         let mut damaged_slots = 0;
-        for registered in self.registry.slots() {
+        for (_, registered) in self.registry.slots() {
             match registered {
                 Ok(Registered::File(file)) => stream.add(dying, &Part::File(file))?,
                 Ok(Registered::Page(page)) => {
@@ -108,24 +135,25 @@ impl<R: Reserve, J: JournalTail> SafeSync<'_, R, J> {
     ) -> Part<'a> {
         let [start, end] =
             [page.span.start, page.span.end].map(|at| page.base.saturating_add(at as u64));
-        match self.sound_bytes(dying, page, scratch) {
-            Some(bytes) => Part::Run(page.ino, start, bytes),
+        let is_sound = |sum| page.check == Check::Mapped || page.check == Check::Sum(sum);
+        match self.read_span(dying, page, scratch).filter(|(_, sum)| is_sound(*sum)) {
+            Some((bytes, _)) => Part::Run(page.ino, start, bytes),
             None => Part::Lost(page.ino, start..end.max(start)),
         }
     }
 
-    /// The span of a page as its last finished write left it, unless that fails its check.
-    fn sound_bytes<'a>(
+    /// The span of a page as its last finished write left it, and the checksum of that.
+    fn read_span<'a>(
         &self,
         dying: &impl Dying,
         page: &DirtyPage,
         copy: &'a mut [u8],
-    ) -> Option<&'a [u8]> {
-        let DirtyPage { ino, address, span, shadowed, check, .. } = page.clone();
+    ) -> Option<(&'a [u8], Sum)> {
+        let DirtyPage { ino, address, span, shadowed, .. } = page.clone();
         dying.read_page(address, span.start, copy.get_mut(span.clone())?).then_some(())?;
         self.registry.shadow(ino)?.bytes.read(copy.get_mut(shadowed)?);
         let copy = &*copy;
         let sum = Sum::of(span.clone(), |words| words.map(|index| word_of(copy, index)));
-        (check == Check::Mapped || check == Check::Sum(sum)).then_some(&copy[span])
+        Some((&copy[span], sum))
     }
 }

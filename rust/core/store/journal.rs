@@ -3,7 +3,7 @@
 //! The parts of the store put together, and the controls of a mounted one.
 
 use super::api::Limits;
-use super::log::{BlockKind, TailCopy};
+use super::log::{BlockKind, SavedJournal, TailCopy, TailKeeper, WarmTail};
 use super::policy::Dimensions;
 use super::read::Reader;
 use super::recover::{recover, Recovered};
@@ -16,8 +16,9 @@ use crate::format::rescue::Tail;
 use crate::format::{Features, Superblock};
 use crate::lock_order;
 use crate::panic_safe::Damaged;
-use crate::platform::{Algorithm, Mutex, Shared, SpareStack};
+use crate::platform::{Algorithm, Boxed, Mutex, Shared, SpareStack};
 use crate::units::Leb;
+use crate::warm::Area;
 
 /// A journalled [`Store`](super::Store) on the logical blocks `B`.
 pub struct Journal<B> {
@@ -27,6 +28,7 @@ pub struct Journal<B> {
     pub(super) limits: Limits,
     pub(super) dimensions: Dimensions,
     tail: Shared<TailCopy>,
+    area: Option<Shared<Area>>,
     writer: Mutex<Writer<B>>,
     /// The writer's.
     stack: SpareStack,
@@ -34,10 +36,11 @@ pub struct Journal<B> {
 
 /// What safe sync needs of a store: the end of the journal, as far as it is only in memory.
 pub trait JournalTail {
-    /// Starts or stops keeping a copy of the tail in panic-safe memory.
+    /// Starts or stops keeping a copy of the tail: in the region if the volume has an area there,
+    /// and otherwise in panic-safe memory. Stopping wipes the area.
     fn keep_tail(&self, wanted: bool) -> Result<()>;
 
-    /// Whether the copy is being kept. It takes no lock.
+    /// Whether the copy in panic-safe memory is being kept. It takes no lock.
     fn keeps_tail(&self) -> bool;
 
     /// Reads the copy into `room`, which has the size of two pages. It takes no lock.
@@ -52,27 +55,29 @@ impl<B: BlockWrite> Journal<B> {
     pub fn create(blocks: B, limits: Limits) -> Result<Self> {
         let reader = Reader::new(blocks)?;
         let empty = Recovered::empty(&reader, Self::prepare(&reader, &limits))?;
-        let journal = Self::open(reader, limits, empty)?;
+        let journal = Self::open(reader, limits, empty, None)?;
         journal.with_writer(Writer::start_empty);
         Ok(journal)
     }
 
     /// Finds the store and replays its journal. It writes nothing.
     pub fn mount(blocks: B, limits: Limits) -> Result<Self> {
-        Self::mount_with_tail(Reader::new(blocks)?, limits, None).map(|(journal, _)| journal)
+        let nothing = SavedJournal::default();
+        Self::mount_with(Reader::new(blocks)?, limits, &nothing, None).map(|(journal, _)| journal)
     }
 
-    /// Like [`Journal::mount`], with the tail that safe sync saved. Also says whether nothing is
-    /// missing, of the journal or of the tail.
-    pub(crate) fn mount_with_tail(
+    /// Like [`Journal::mount`], with what safe sync has saved and the volume's area in the region.
+    /// Also says whether what was saved continues the journal, with nothing missing of either.
+    pub(crate) fn mount_with(
         reader: Shared<Reader<B>>,
         limits: Limits,
-        tail: Option<&Tail<'_>>,
+        saved: &SavedJournal<'_>,
+        area: Option<Shared<Area>>,
     ) -> Result<(Self, bool)> {
         let node_size = Self::prepare(&reader, &limits);
         let mut found = Recovered::empty(&reader, node_size)?;
-        let is_whole = recover(&reader, node_size, tail, &mut found)?;
-        Ok((Self::open(reader, limits, found)?, is_whole))
+        let is_continued = recover(&reader, node_size, saved, &mut found)?;
+        Ok((Self::open(reader, limits, found, area)?, is_continued))
     }
 
     /// Gives a reader its limits, and returns the size at which index nodes are split.
@@ -85,23 +90,38 @@ impl<B: BlockWrite> Journal<B> {
 
     /// The store that goes on from a state. It writes nothing.
     #[inline(never)]
-    pub(crate) fn open(reader: Shared<Reader<B>>, limits: Limits, from: Recovered) -> Result<Self> {
+    pub(crate) fn open(
+        reader: Shared<Reader<B>>,
+        limits: Limits,
+        from: Recovered,
+        area: Option<Shared<Area>>,
+    ) -> Result<Self> {
         let superblock = reader.blocks().superblock();
         let dimensions = Dimensions::new(superblock, &limits);
-        let tail = Shared::new(TailCopy::new(reader.layout(), superblock.rescue_blocks > 0)?)?;
+        let is_for_panic = superblock.rescue_blocks > 0 && area.is_none();
+        let room = if is_for_panic { reader.layout().page_size as usize } else { 0 };
+        let tail = Shared::new(TailCopy::new(room)?)?;
+        let keeper = match area.clone() {
+            Some(area) => TailKeeper::Warm(Boxed::new(WarmTail::new(area, from.adopted))?),
+            None => TailKeeper::ForPanic(tail.clone()),
+        };
         let published = Shared::new(Published::new(&from.state)?)?;
         let status = Status::new(dimensions.slack())?;
-        let writer =
-            Writer::new(reader.clone(), published.clone(), tail.clone(), dimensions, from)?;
+        let writer = Writer::new(reader.clone(), published.clone(), keeper, dimensions, from)?;
         status.update(&writer);
         let writer = Mutex::new(lock_order::WRITER, writer)?;
         let stack = SpareStack::new()?;
-        Ok(Self { reader, published, status, limits, dimensions, tail, writer, stack })
+        Ok(Self { reader, published, status, limits, dimensions, tail, area, writer, stack })
     }
 
     /// The layer below.
     pub fn blocks(&self) -> &B {
         self.reader.blocks()
+    }
+
+    /// The volume's area in the region, if it has one.
+    pub fn area(&self) -> Option<&Shared<Area>> {
+        self.area.as_ref()
     }
 
     /// What reads its records, nodes and extents, and caches them.
@@ -223,7 +243,15 @@ impl<B: Upkeep> Journal<B> {
 
 impl<B: BlockWrite> JournalTail for Journal<B> {
     fn keep_tail(&self, wanted: bool) -> Result<()> {
-        self.with_writer(|writer| writer.sync().map(|()| self.tail.set_wanted(wanted)))
+        self.with_writer(|writer| {
+            if wanted && self.area.is_some() {
+                return writer.life().check_writable().and_then(|()| writer.open_area());
+            }
+            writer.sync()?;
+            writer.close_area();
+            self.tail.set_wanted(wanted);
+            Ok(())
+        })
     }
 
     fn keeps_tail(&self) -> bool {

@@ -37,6 +37,7 @@ pub use api::{
     Transaction, Usage, Visit,
 };
 pub use journal::{Journal, JournalTail};
+pub(crate) use log::SavedJournal;
 pub use policy::least_capacity;
 pub use read::Reader;
 pub(crate) use read::Records;

@@ -22,6 +22,6 @@ pub use crate::format::MAX_LABEL;
 pub use crate::store::Health;
 pub use controls::Volume;
 pub use make::{format, format_if_blank, install, FormatOptions};
-pub use mount::{attach, mount, MountOptions, Tuning};
+pub use mount::{attach, mount, mount_with, MountOptions, Tuning};
 pub use shrink::shrink;
 pub use size::{check_fit, LEAST_BAD_RESERVE};

@@ -5,13 +5,14 @@
 use super::controls::Volume;
 use super::resize::extend_to_device;
 use super::size::sized_for;
-use crate::ebm::{self, probe, Ebm};
+use crate::ebm::{self, probe, BlockRead, Ebm};
 use crate::error::{Error, Result};
 use crate::ffs::Ffs;
 use crate::mtd::Mtd;
-use crate::platform::SpareStack;
+use crate::platform::{Shared, SpareStack};
 use crate::rescue;
-use crate::store::{self, Journal, Reader};
+use crate::store::{self, Journal, Reader, SavedJournal};
+use crate::warm::{Owner, Region};
 
 /// How to mount.
 #[derive(Clone, Copy, Debug, Default)]
@@ -58,6 +59,15 @@ pub fn attach<M: Mtd>(mtd: M, limits: ebm::Limits) -> Result<Ebm<M>> {
 
 /// Mounts a volume. If it refuses, it has written nothing.
 pub fn mount<M: Mtd>(mtd: M, options: &MountOptions) -> Result<Volume<M>> {
+    mount_with(mtd, options, None)
+}
+
+/// The same with a region of memory that outlives a reset, of which the volume claims an area.
+pub fn mount_with<M: Mtd>(
+    mtd: M,
+    options: &MountOptions,
+    region: Option<(&Shared<Region>, Owner<'_>)>,
+) -> Result<Volume<M>> {
     let Tuning { wear_spread, pool_blocks, loose_shares, .. } = options.tuning;
     let Tuning { node_size, journal_blocks, transaction_bytes, cached_nodes, .. } = options.tuning;
     let limits =
@@ -72,7 +82,13 @@ pub fn mount<M: Mtd>(mtd: M, options: &MountOptions) -> Result<Volume<M>> {
         Reader::new(blocks)
     })?;
     let (journal, rescued) = stack.run(|| {
-        rescue::load(reader.blocks(), |tail| Journal::mount_with_tail(reader.clone(), limits, tail))
+        let superblock = reader.blocks().superblock();
+        let area = region.and_then(|(region, owner)| Region::claim(region, &owner, superblock));
+        let area = area.map(Shared::new).transpose()?;
+        let mount = |saved: &SavedJournal<'_>| {
+            Journal::mount_with(reader.clone(), limits, saved, area.clone())
+        };
+        rescue::load(reader.blocks(), area.as_deref(), mount)
     })?;
     let volume = Ffs::new(journal)?;
     volume.set_rescued(rescued);

@@ -61,6 +61,7 @@ blank! {
     file_ra_state, file_system_type, fs_context_operations, inode_operations, kobj_attribute,
     mtd_notifier, mtd_oob_ops, notifier_block, pipe_buffer, readahead_control, super_operations,
     vm_operations_struct, xattr_handler, glintfs_ubi_calls, ubi_device_info, ubi_volume_info,
+    glintfs_warm_region,
 }
 #[cfg(GLINTFS_KUNIT)]
 blank!(kunit_case, kunit_suite);

@@ -19,6 +19,8 @@
 #include <linux/freezer.h>
 #include <linux/fs_context.h>
 #include <linux/highmem.h>
+#include <linux/io.h>
+#include <linux/ioport.h>
 #include <linux/kthread.h>
 #include <linux/lz4.h>
 #include <linux/migrate.h>
@@ -28,6 +30,8 @@
 #include <linux/mtd/partitions.h>
 #include <linux/mtd/super.h>
 #include <linux/mtd/ubi.h>
+#include <linux/of.h>
+#include <linux/of_reserved_mem.h>
 #include <linux/pagemap.h>
 #include <linux/panic_notifier.h>
 #include <linux/pipe_fs_i.h>
@@ -45,6 +49,7 @@
 #include <linux/statfs.h>
 #include <linux/swap.h>
 #include <linux/uio.h>
+#include <linux/vmalloc.h>
 #include <linux/writeback.h>
 #include <linux/xattr.h>
 #include <linux/zstd.h>
@@ -53,6 +58,7 @@
 #include "constants.h"
 #include "mtd/ubi.h"
 #include "platform/stack.h"
+#include "platform/warm.h"
 
 /* The MTD core exports these, but declares them in a header of its own directory. */
 extern struct mutex mtd_table_mutex;
@@ -72,6 +78,8 @@ size_t glintfs_dma_get_cache_alignment(void) { return dma_get_cache_alignment();
 u32 glintfs_crc32c(u32 seed, const void *bytes, unsigned int len) { return crc32c(seed, bytes, len); }
 
 /* Locks. */
+static DEFINE_SPINLOCK(globals_lock);
+spinlock_t *glintfs_globals_lock(void) { return &globals_lock; }
 void glintfs_mutex_init(struct mutex *lock, const char *name, struct lock_class_key *key) { __mutex_init(lock, name, key); }
 void glintfs_mutex_lock(struct mutex *lock) { mutex_lock(lock); }
 int glintfs_mutex_trylock(struct mutex *lock) { return mutex_trylock(lock); }

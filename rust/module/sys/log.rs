@@ -10,6 +10,11 @@ pub fn error(message: Arguments<'_>) {
     kernel::pr_err!("{}\n", message);
 }
 
+/// Logs one that is no trouble.
+pub fn info(message: Arguments<'_>) {
+    kernel::pr_info!("{}\n", message);
+}
+
 /// Whether there is room for a line that a user could cause again and again.
 pub fn is_within_rate() -> bool {
     // SAFETY: It has no precondition.

@@ -16,7 +16,7 @@
 //! - `mounted`, `inode`: what hangs on a super block and on an inode.
 //! - `mount`, `volume`, `names`, `attributes`, `content`, `sharing`, `text`, `rewrites`, `ioctl`,
 //!   `sysfs`: the operations.
-//! - `safe_sync`: what happens at a panic.
+//! - `safe_sync`, `region`: what happens at a panic, and the memory that outlives a reset.
 //!
 //! The VFS inode holds the current size and times. Every other attribute is written through.
 
@@ -28,6 +28,7 @@ mod ioctl;
 mod mount;
 mod mounted;
 mod names;
+pub(crate) mod region;
 mod rewrites;
 mod safe_sync;
 mod sharing;

@@ -6,7 +6,7 @@ use super::flash::{flash_on, log_for, Flash};
 use super::mounted::{errno_of, flush_all, persist, Mounted, Unwritable};
 use super::safe_sync::SafeSync;
 use super::spans::Spans;
-use super::{inode, Cache, Glintfs, InodeRef, SuperBlock};
+use super::{inode, region, Cache, Glintfs, InodeRef, SuperBlock};
 use core::ffi::CStr;
 use core::fmt::{self, Display};
 use core::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
@@ -144,15 +144,17 @@ fn open(flash: Flash, device: &Device, writable: bool) -> glintfs_core::Result<S
     let Info { has_panic_write, has_partitions, .. } = *device.info();
     // The rest of such a device belongs to its other partitions.
     let options = MountOptions { grows: !has_partitions, ..MountOptions::default() };
-    let volume = match volume::mount(flash, &options) {
+    let region = region::get();
+    let region = region.as_ref().map(|region| (region, region::owner(device)));
+    let volume = match volume::mount_with(flash, &options, region) {
         Err(refusal @ Error::Refused(_)) if writable && !has_partitions => {
             format_if_blank(device)?.then_some(()).ok_or(refusal)?;
-            volume::mount(flash_on(device.clone())?, &options)?
+            volume::mount_with(flash_on(device.clone())?, &options, region)?
         }
         mounted => mounted?,
     };
-    let slots = if has_panic_write { volume.safe_sync_slots(PAGE_SIZE) } else { 0 };
-    Ok(Shared::new(Cache::new(volume, slots)?)?)
+    let registry = volume.new_registry(PAGE_SIZE, has_panic_write)?;
+    Ok(Shared::new(Cache::new(volume, registry)?)?)
 }
 
 #[inline(never)]

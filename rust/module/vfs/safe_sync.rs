@@ -3,7 +3,7 @@
 //! Safe sync's place in the kernel: a panic notifier, and the option that turns it on or off.
 
 use super::flash::log_for;
-use super::Cache;
+use super::{region, Cache};
 use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use glintfs_core::format::rescue::MAX_RUN;
 use glintfs_core::rescue::{Dying, Saved};
@@ -78,6 +78,8 @@ pub(super) struct SafeSync {
     /// There if the driver and the volume allow it.
     hook: Option<PanicHook<Rescuer>>,
     id: Id,
+    /// The volume has an area in the region, and so needs nothing of the driver.
+    is_warm: bool,
     has_panic_write: bool,
     is_known_to_work: bool,
     /// 0 for `nosafesync`, 1 for `safesync`, and more if neither was given.
@@ -93,7 +95,8 @@ impl SafeSync {
             0 => None,
             _ => Some(PanicHook::new(rescuer, cache.safe_sync().buffer_sizes())?),
         };
-        Ok(Self { hook, id, has_panic_write, is_known_to_work, choice: AtomicU8::new(u8::MAX) })
+        let (is_warm, choice) = (cache.registry().is_warm(), AtomicU8::new(u8::MAX));
+        Ok(Self { hook, id, is_warm, has_panic_write, is_known_to_work, choice })
     }
 
     /// Takes the option `safesync` or `nosafesync`.
@@ -107,22 +110,34 @@ impl SafeSync {
     }
 
     fn is_wanted(&self) -> bool {
-        self.choice().unwrap_or(self.is_known_to_work)
+        self.choice().unwrap_or(self.is_warm || self.is_known_to_work)
     }
 
     /// Whether it is off only because the driver might hang a panic.
     fn distrusts_driver(&self) -> bool {
-        self.hook.is_some() && self.choice().is_none() && !self.is_known_to_work
+        self.hook.is_some() && self.choice().is_none() && !self.is_wanted()
     }
 
-    /// Says, at the mount, if safe sync is off on account of the driver.
+    /// Says, at the mount, if safe sync is off though nobody has asked for that.
     pub(super) fn announce(&self) {
+        if self.is_warm || self.choice() == Some(false) {
+            return;
+        }
+        if region::get().is_some() {
+            log_for(
+                self.id,
+                format_args!("the region has no area for it that is free and large enough"),
+            );
+        }
         let why = match self {
-            it if !it.has_panic_write && it.choice() != Some(false) => "has no panic write",
-            it if it.distrusts_driver() => "is not known to work in a panic; safesync forces it on",
+            Self { has_panic_write: false, .. } => "the driver has no panic write",
+            Self { hook: None, .. } => "the volume has no reserve",
+            _ if self.distrusts_driver() => {
+                "the driver is not known to work in a panic; safesync forces it on"
+            }
             _ => return,
         };
-        log_for(self.id, format_args!("safe sync is off: the driver {why}"));
+        log_for(self.id, format_args!("safe sync is off: {why}"));
     }
 
     /// Makes a writable volume follow the option. It is of use even if that fails.
@@ -136,12 +151,23 @@ impl SafeSync {
     /// What sysfs shows.
     pub(super) fn state(&self, cache: &Cache) -> &'static str {
         match self {
+            Self { is_warm: true, .. } if cache.registry().is_on() => "on",
+            Self { is_warm: true, .. } => "off",
             Self { has_panic_write: false, .. } => "no panic write",
             Self { hook: None, .. } => "no reserve",
             _ if cache.lower().has_donated_reserve() => "no reserve",
             _ if cache.registry().is_on() => "on",
             _ if self.distrusts_driver() => "unknown driver",
             _ => "off",
+        }
+    }
+
+    /// Which of its two ways is in force, for sysfs.
+    pub(super) fn protection(&self, cache: &Cache) -> &'static str {
+        match self.state(cache) {
+            "on" if self.is_warm => "memory",
+            "on" => "panic write",
+            _ => "none",
         }
     }
 }

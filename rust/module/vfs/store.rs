@@ -168,6 +168,14 @@ impl PageStore for InodeStore {
         self.0.report_write_error(EIO);
     }
 
+    fn report_restored(&self, range: Range<u64>) {
+        let (id, ino) = (self.0.super_block().volume().id, self.0.number());
+        log_for(
+            id,
+            format_args!("bytes {range:?} of inode {ino} were damaged in memory, and restored"),
+        );
+    }
+
     fn request_write_back(&self) {
         self.0.mark_dirty();
     }

@@ -58,6 +58,11 @@ impl Sysfs for Glintfs {
             show: |it, out| writeln!(out, "{}", it.cache.registry().most_pages() * PAGE_SIZE),
             store: None,
         },
+        SysfsFile {
+            name: c"protection",
+            show: |it, out| writeln!(out, "{}", it.safe_sync.protection(&it.cache)),
+            store: None,
+        },
         SysfsFile { name: c"state", show: state, store: None },
         SysfsFile {
             name: c"patrol",

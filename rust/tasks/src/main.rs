@@ -92,7 +92,10 @@ fn main() -> Result<ExitCode> {
         "boards" => {
             in_guests(Flavour::Fast, (scenarios::powercut::board::long_scenarios(), Vec::new()))
         }
-        "panics" => in_guests(Flavour::Fast, (scenarios::panics::long_scenarios(), Vec::new())),
+        "panics" => {
+            let all = [scenarios::resets::long_scenarios(), scenarios::panics::long_scenarios()];
+            in_guests(Flavour::Fast, (all.concat(), Vec::new()))
+        }
         "fsx" => in_guests(Flavour::Fast, (outside::long(&target), Vec::new())),
         "pjdfstest" | "stress" => {
             in_guests(fs.default_flavour(), (outside::long(&target), Vec::new()))

@@ -10,13 +10,16 @@ mod faults;
 mod patches;
 mod results;
 
-use std::fs;
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use glintfs_runner::{Arch, Chip, End, Flavour, Fs, Guest, Kit, Outcome, Running, repo, setting};
+use glintfs_runner::{
+    Arch, Chip, End, Flavour, Fs, Guest, Kit, Outcome, Region, Running, repo, setting,
+};
 
 use crate::scenarios::Bench;
 use crate::scenarios::powercut::turn::{self, Verdict, Work};
@@ -25,8 +28,17 @@ use faults::{Fault, Functions, Injector};
 use results::{DAMAGED, DISCARDED, Results, Run, SOUND, UNMOUNTABLE};
 
 /// Each with its mount options.
-const MODES: [(&str, &str); 3] =
-    [("write-back", "nosafesync"), ("write-through", "sync,nosafesync"), ("safe-sync", "rw")];
+const MODES: [(&str, &str); 4] = [
+    ("write-back", "nosafesync"),
+    ("write-through", "sync,nosafesync"),
+    ("safe-sync", "rw"),
+    (WITH_REGION, "rw"),
+];
+const WITH_REGION: &str = "region";
+const MEMORY_MIB: u32 = 96;
+const REGION_MIB: u32 = 4;
+/// So that no two types of fault share their calls and their targets.
+const SEEDS_FOR_A_TYPE: u64 = 1000;
 
 /// A run that has not crashed after this long is discarded.
 const LONGEST_RUN: Duration = Duration::from_secs(40);
@@ -35,13 +47,18 @@ const LONGEST_RUN: Duration = Duration::from_secs(40);
 const WATCHDOG: Duration = Duration::from_secs(4);
 const KERNEL_ARGS: &str = "sysctl.vm.panic_on_oom=1";
 
+/// A type of fault and a mode, each with its name.
+type Cell = ((&'static str, Fault), (&'static str, &'static str));
+
 struct Campaign<'a> {
-    bench: Bench<'a>,
+    bench: &'a Bench<'a>,
     guest: Guest,
     chip: &'a Chip,
+    /// The guest's memory, if it has a region.
+    memory: Option<PathBuf>,
     socket: PathBuf,
     functions: Functions,
-    results: Results,
+    results: &'a mut Results,
     /// The run that has crashed and is not judged yet.
     crashed: Option<Run>,
 }
@@ -64,37 +81,59 @@ pub fn run() -> Result<ExitCode> {
         (scratch.path().join("userspace-tests"), Chip::temporary("2K,64K,256".parse()?)?);
     kit.copy_program(crate::PACKAGE, &program)?;
     let bench = Bench { kit: &kit, program: &program, exchange: &exchange };
-    let mut campaign = Campaign::new(bench, &chip, scratch.path(), &logs)?;
-    // A crash of each cell at a time, so that a campaign that is cut short is still even.
-    for round in 1..=wanted {
-        for &((name, fault), (mode, options)) in &cells {
-            // A fault that hardly ever crashes the kernel must not hold up the others for good.
-            let (done, tried) = campaign.progress(name, mode);
-            for seed in
-                (tried..4 * round).take_while(|_| done < round).map(|n| first_seed + n as u64)
-            {
-                if campaign.try_to_crash((name, fault), mode, Work { options, seed })? {
-                    break;
-                }
-            }
+    let mut results = Results::open(&logs.join("runs"), setting::<String>("RESUME")?.is_some())?;
+    let (with_region, without): (Vec<_>, _) = cells.iter().partition(|it| it.1.0 == WITH_REGION);
+    for (cells, has_region) in [(without, false), (with_region, true)] {
+        if !cells.is_empty() {
+            Campaign::new(&bench, &chip, scratch.path(), &mut results, has_region)?
+                .run(&cells, wanted, first_seed)?;
         }
     }
-    campaign.next_guest(None)?.wait()?;
-    let table = campaign.results.markdown();
+    let table = results.markdown();
     fs::write(logs.join("table.md"), &table)?;
     println!("\n{table}");
     Ok(ExitCode::SUCCESS)
 }
 
 impl<'a> Campaign<'a> {
-    fn new(bench: Bench<'a>, chip: &'a Chip, scratch: &Path, logs: &Path) -> Result<Self> {
-        let socket = scratch.join("debugger");
+    fn new(
+        bench: &'a Bench,
+        chip: &'a Chip,
+        scratch: &Path,
+        results: &'a mut Results,
+        has_region: bool,
+    ) -> Result<Self> {
+        let (socket, memory) =
+            (scratch.join("debugger"), has_region.then(|| scratch.join("memory")));
         let stub = format!("unix:{},server,nowait", socket.display());
-        let guest = bench.guest().chip(chip).memory_mib(96).kernel_args(KERNEL_ARGS);
+        let mut guest = bench.guest().chip(chip).memory_mib(MEMORY_MIB).kernel_args(KERNEL_ARGS);
+        if let Some(memory) = &memory {
+            guest = guest.region(Region::AtAddress, REGION_MIB).memory_file(memory);
+        }
         let symbols = guest.run("cat /proc/kallsyms")?.expect_success()?.stdout;
-        let results = Results::open(&logs.join("runs"), setting::<String>("RESUME")?.is_some())?;
         let (guest, functions) = (guest.qemu_args(&["-gdb", &stub]), Functions::parse(&symbols));
-        Ok(Self { bench, guest, chip, socket, functions, results, crashed: None })
+        Ok(Self { bench, guest, chip, memory, socket, functions, results, crashed: None })
+    }
+
+    /// Goes on until each cell has had `wanted` crashes.
+    fn run(mut self, cells: &[Cell], wanted: usize, first_seed: u64) -> Result<()> {
+        // A crash of each cell at a time, so that a campaign that is cut short is still even.
+        for round in 1..=wanted {
+            for &((name, fault), (mode, options)) in cells {
+                let earlier_types = faults::ALL.iter().take_while(|it| it.0 != name).count() as u64;
+                let first_seed = first_seed + earlier_types * SEEDS_FOR_A_TYPE;
+                // A fault that hardly ever crashes the kernel must not hold up the others for good.
+                let (done, tried) = self.progress(name, mode);
+                for seed in
+                    (tried..4 * round).take_while(|_| done < round).map(|n| first_seed + n as u64)
+                {
+                    if self.try_to_crash((name, fault), mode, Work { options, seed })? {
+                        break;
+                    }
+                }
+            }
+        }
+        self.next_guest(None)?.wait().map(drop)
     }
 
     /// How many crashes a cell has had, and how many runs.
@@ -105,7 +144,7 @@ impl<'a> Campaign<'a> {
         (crashes, crashes + self.results.count(Some(fault), mode, &[DISCARDED]))
     }
 
-    /// Where the log, the chip and the diaries of a crash that lost data are kept.
+    /// Where the log, the chip, the region and the diaries of a crash that lost data are kept.
     fn evidence(&self, run: &Run) -> PathBuf {
         self.bench.exchange.with_file_name(format!("{}-{}-{}", run.fault, run.mode, run.seed))
     }
@@ -113,7 +152,7 @@ impl<'a> Campaign<'a> {
     /// Starts a guest, which first judges the last crash.
     fn next_guest(&mut self, work: Option<Work>) -> Result<Running> {
         let (running, verdict) =
-            turn::start(&self.bench, &self.guest, self.crashed.is_some(), work)?;
+            turn::start(self.bench, &self.guest, self.crashed.is_some(), work)?;
         let Some(mut run) = self.crashed.take() else { return Ok(running) };
         let (outcome, why) = match verdict {
             Some(Verdict::Sound) => (SOUND, String::new()),
@@ -124,7 +163,10 @@ impl<'a> Campaign<'a> {
         let evidence = self.evidence(&run);
         match outcome {
             SOUND => fs::remove_dir_all(evidence)?,
-            _ => turn::keep_diaries(&self.bench, &evidence)?,
+            _ => {
+                fs::copy(self.bench.exchange.join("console"), evidence.join("next-boot.log"))?;
+                turn::keep_diaries(self.bench, &evidence)?;
+            }
         }
         (run.outcome, run.details) = (outcome.into(), format!("{why} [{}]", run.details));
         self.results.add(run).map(|()| running)
@@ -171,6 +213,11 @@ impl<'a> Campaign<'a> {
         fs::create_dir_all(&evidence)?;
         fs::write(evidence.join("kernel.log"), outcome.kernel_log)?;
         fs::copy(self.chip.path(), evidence.join("chip"))?;
+        if let Some(memory) = &self.memory {
+            let mut region = vec![0; (REGION_MIB as usize) << 20];
+            File::open(memory)?.read_exact_at(&mut region, u64::from(MEMORY_MIB) << 20)?;
+            fs::write(evidence.join("region"), region)?;
+        }
         self.crashed = Some(run);
         Ok(true)
     }
@@ -185,7 +232,7 @@ impl<'a> Campaign<'a> {
         let status = self.bench.exchange.join("status");
         let (start, mut progress) = (Instant::now(), (0, Instant::now()));
         while start.elapsed() < LONGEST_RUN && fs::metadata(&status)?.len() == 0 {
-            let done = turn::progress(&self.bench)?;
+            let done = turn::progress(self.bench)?;
             if done != progress.0 {
                 progress = (done, Instant::now());
             }

@@ -78,7 +78,8 @@ impl Results {
         let lost = |fault, mode: &str| self.count(fault, mode, &[DAMAGED, UNMOUNTABLE]);
         let share =
             |fault, mode: &str| format!("{} of {}", lost(fault, mode), self.crashes(fault, mode));
-        let mut text = row("Crashes that lost data", &|mode| mode.into()) + "|---|--:|--:|--:|\n";
+        let mut text = row("Crashes that lost data", &|mode| mode.into());
+        text += &format!("|---|{}\n", "--:|".repeat(MODES.len()));
         text.extend(faults::ALL.map(|(name, _)| row(name, &|mode| share(Some(name), mode))));
         text += &row("All", &|mode| share(None, mode));
         text += &row("95% interval", &|mode| {
@@ -121,7 +122,7 @@ mod tests {
             Results::open(file.path(), true).unwrap().add(run).unwrap();
         }
         let text = Results::open(file.path(), true).unwrap().markdown();
-        assert!(text.contains("| heap | 0 of 0 | 0 of 0 | 1 of 2 |"), "{text}");
+        assert!(text.contains("| heap | 0 of 0 | 0 of 0 | 1 of 2 | 0 of 0 |"), "{text}");
         assert!(text.ends_with("safe-sync: 1 × no panic"), "{text}");
         assert_eq!(Results::open(file.path(), false).unwrap().crashes(None, "safe-sync"), 0);
     }

@@ -23,6 +23,7 @@ mod nfs;
 mod overlay;
 pub mod panics;
 pub mod powercut;
+pub mod resets;
 mod rig;
 mod root;
 mod shapes;
@@ -51,6 +52,7 @@ pub fn quick() -> Vec<Scenario> {
         stacks::scenarios(),
         kills::scenarios(),
         panics::scenarios(),
+        resets::scenarios(),
         endurance::scenarios(),
         crate::outside::quick(),
         cuts::scenarios(),

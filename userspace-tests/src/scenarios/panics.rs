@@ -188,7 +188,7 @@ fn panic_repeatedly(bench: &Bench, cpus: &[u32], panics: u64) -> Result<()> {
 }
 
 /// Makes changes of each kind in a directory named by the seed, and syncs none of them.
-fn leave_dirty(args: &[&str]) -> Result<()> {
+pub(super) fn leave_dirty(args: &[&str]) -> Result<()> {
     let &[name, options] = args else { bail!("two arguments are needed") };
     put_off_write_back()?;
     let volume = Volume::on(0)?;
@@ -237,7 +237,7 @@ fn holds_all(seed: u64) -> Result<()> {
 }
 
 /// As a root file system is: mounted read-only, checked, and then made writable.
-fn find_rescued(args: &[&str]) -> Result<()> {
+pub(super) fn find_rescued(args: &[&str]) -> Result<()> {
     let (volume, last) = (Volume::on(0)?, args[0].parse()?);
     let changes = volume.changes()?;
     volume.mount_as("mtd0", MountFlags::RDONLY, "")?;

@@ -17,7 +17,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use tempfile::TempDir;
 
-use crate::guest::option;
+use crate::guest::{memory_in_file, option};
 use crate::{End, Fs, Kit, Outcome, Running, build_tool_for_host};
 use model::{CHIP_SIZE, COMMAND, Partition};
 
@@ -44,6 +44,7 @@ pub struct Board {
     /// Has the chip, and what the boot loader would bring.
     directory: TempDir,
     timeout: Duration,
+    has_region: bool,
 }
 
 impl Board {
@@ -63,6 +64,7 @@ impl Board {
             partitions: model.partitions(size)?,
             directory,
             timeout: Duration::from_secs(300),
+            has_region: false,
         };
         fs::write(board.path("chip"), vec![ERASED; CHIP_SIZE as usize])?;
         system::install(&board, programs).map(|()| board)
@@ -70,6 +72,14 @@ impl Board {
 
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout, ..self }
+    }
+
+    /// Gives a BMC a `reserved-memory` node for safe sync, and memory that outlives QEMU. What would
+    /// be a power cut is then a bare reset.
+    pub fn with_region(self) -> Result<Self> {
+        ensure!(self.model == Model::Ast2600, "only the BMC has a device tree of ours");
+        let board = Self { has_region: true, ..self };
+        system::compile_device_tree(&board).map(|()| board)
     }
 
     /// Boots, runs `command` with busybox's shell, and ends. Its output is in the kernel's log.
@@ -141,6 +151,9 @@ impl Board {
         let of_model = match model {
             Model::Ast2600 => {
                 qemu.args(["-drive", &format!("if=mtd,format=raw,file={chip}")]);
+                if self.has_region {
+                    qemu.args(["-m", "1024"]).args(memory_in_file(&self.path("memory"), 1024));
+                }
                 qemu.arg("-dtb").arg(self.path("dtb"));
                 "console=ttyS4 root=/dev/mtdblock4 rootfstype=squashfs init=/init".to_owned()
             }

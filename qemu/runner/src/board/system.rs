@@ -30,17 +30,30 @@ fn copy_libraries(program: &Path, from: &Path, to: &Path) -> Result<()> {
     Ok(())
 }
 
+fn run_script(board: &Board, script: &str) -> Result<()> {
+    let mut bash = Command::new("bash");
+    bash.args(["-euo", "pipefail", "-c", script]).current_dir(board.directory.path());
+    bash.env("KERNEL", &board.kit.kernel_dir).env("REPO", repo());
+    let status = bash.envs(board.kit.foreign_root.iter().map(|it| ("FOREIGN", it))).status()?;
+    ensure!(status.success(), "`{script}` ended with {status}");
+    Ok(())
+}
+
+pub(super) fn compile_device_tree(board: &Board) -> Result<()> {
+    fs::write(board.path("partitions.dtsi"), model::as_nodes(&board.partitions))?;
+    let region = if board.has_region { "-DHAS_REGION" } else { "" };
+    let script = format!(
+        r#"cpp -nostdinc -undef -x assembler-with-cpp -D__DTS__ {region} -I . -I "$KERNEL"/source/include \
+            -I "$KERNEL"/source/arch/arm/boot/dts "$REPO"/qemu/board/ast2600-evb.dts |
+            "$KERNEL"/scripts/dtc/dtc -q -o dtb"#
+    );
+    run_script(board, &script)
+}
+
 pub(super) fn install(board: &Board, programs: &[&Path]) -> Result<()> {
     let foreign = board.kit.foreign_root.as_ref().context("the board has no programs")?;
     let [page, sector] = board.model.page_and_sector();
-    let sh = |script: &str| -> Result<()> {
-        let mut bash = Command::new("bash");
-        bash.args(["-euo", "pipefail", "-c", script]).current_dir(board.directory.path());
-        bash.env("FOREIGN", foreign).env("KERNEL", &board.kit.kernel_dir).env("REPO", repo());
-        let status = bash.status()?;
-        ensure!(status.success(), "`{script}` ended with {status}");
-        Ok(())
-    };
+    let sh = |script: &str| run_script(board, script);
     let put = |partition| board.write(partition, &fs::read(board.path("image"))?);
 
     // This much is the initramfs, where there is one.
@@ -77,11 +90,8 @@ pub(super) fn install(board: &Board, programs: &[&Path]) -> Result<()> {
         put(VOLUME)?;
     }
     if board.model == Model::Ast2600 {
-        fs::write(board.path("partitions.dtsi"), model::as_nodes(&board.partitions))?;
-        sh(r#"mksquashfs root image -all-root -noappend -quiet -no-progress
-            cpp -nostdinc -undef -x assembler-with-cpp -D__DTS__ -I . -I "$KERNEL"/source/include \
-                -I "$KERNEL"/source/arch/arm/boot/dts "$REPO"/qemu/board/ast2600-evb.dts |
-                "$KERNEL"/scripts/dtc/dtc -q -o dtb"#)?;
+        compile_device_tree(board)?;
+        sh("mksquashfs root image -all-root -noappend -quiet -no-progress")?;
         put(READ_ONLY)?;
     }
     Ok(())

@@ -8,6 +8,7 @@ mod memory;
 mod stack;
 mod sync;
 mod task;
+mod warm;
 
 pub use compress::{Algorithm, Compressor, Decompressor};
 pub use core::sync::atomic::AtomicU64;
@@ -15,6 +16,7 @@ pub use environment::{set_environment, AllocError, Environment};
 pub use memory::{Shared, Vec};
 pub use stack::SpareStack;
 pub use sync::{LockClass, Mutex, MutexGuard, ReadGuard, RwLock, WriteGuard};
+pub use warm::{Backing, WarmMemory};
 
 pub use task::{
     crc32c, instant, is_dying, is_within_rate, may_use_reserve, monotonic_ms, random_secret,

@@ -4,9 +4,10 @@
 //! first failure stops all four for good.
 
 use super::buffer::Head;
-use super::stream::{Log, Target};
-use super::tail::TailCopy;
+use super::keeper::TailKeeper;
+use super::stream::{Log, SenseCheck, Target};
 use super::usage::{BlockKind, BlockUsage};
+use super::warm_tail::WarmTail;
 use crate::ebm::BlockWrite;
 use crate::error::{Error, Result};
 use crate::format::Seed;
@@ -16,7 +17,8 @@ use crate::units::{Address, Leb};
 
 pub(crate) struct Logs<B> {
     reader: Shared<Reader<B>>,
-    tail: Shared<TailCopy>,
+    tail: TailKeeper,
+    make_sense: SenseCheck,
     usage: BlockUsage,
     logs: [Boxed<Log>; 4],
     failure: Option<Error>,
@@ -26,13 +28,14 @@ impl<B: BlockWrite> Logs<B> {
     /// The logs of a volume whose hot log goes on as `hot`. The other three start new blocks.
     pub(crate) fn new(
         reader: Shared<Reader<B>>,
-        tail: Shared<TailCopy>,
+        tail: TailKeeper,
+        make_sense: SenseCheck,
         usage: BlockUsage,
         hot: Boxed<Log>,
     ) -> Result<Self> {
         let log = |head| Log::new(head, reader.layout());
         let logs = [hot, log(Head::Cold)?, log(Head::Index)?, log(Head::Mirror)?];
-        Ok(Self { reader, tail, usage, logs, failure: None })
+        Ok(Self { reader, tail, make_sense, usage, logs, failure: None })
     }
 
     pub(crate) fn reader(&self) -> &Reader<B> {
@@ -154,8 +157,12 @@ impl<B: BlockWrite> Logs<B> {
 
     /// Has safe sync cover the transactions so far.
     pub(crate) fn copy_tail(&mut self) {
-        let Self { reader, tail, usage, logs, .. } = self;
-        logs[Head::Hot as usize].copy_tail(&Target { reader, usage, tail: Some(tail) });
+        self.logs[Head::Hot as usize].copy_tail(&self.reader, &mut self.tail);
+    }
+
+    /// The journal's part of the region, if the volume has an area there.
+    pub(crate) fn warm(&mut self) -> Option<&mut WarmTail> {
+        self.tail.warm()
     }
 
     fn with_log<T>(
@@ -164,8 +171,9 @@ impl<B: BlockWrite> Logs<B> {
         work: impl FnOnce(&mut Log, &mut Target<'_, B>) -> Result<T>,
     ) -> Result<T> {
         self.failure.map_or(Ok(()), Err)?;
-        let Self { reader, tail, usage, logs, .. } = self;
-        let mut target = Target { reader, usage, tail: (head == Head::Hot).then_some(&**tail) };
+        let Self { reader, tail, make_sense, usage, logs, .. } = self;
+        let tail = (head == Head::Hot).then_some(tail);
+        let mut target = Target { reader, usage, tail, make_sense: *make_sense };
         work(&mut logs[head as usize], &mut target).map_err(|error| self.fail(error))
     }
 }

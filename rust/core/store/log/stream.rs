@@ -6,23 +6,35 @@
 //! when a page's worth has gathered, or when the block is full. A block always keeps room for the
 //! entries that wait, so each block describes its own data. Appending allocates no memory.
 
+use super::binding::Boundary;
 use super::buffer::{Head, WriteBuffer};
-use super::tail::TailCopy;
+use super::keeper::TailKeeper;
 use super::usage::{BlockKind, BlockUsage};
+use super::warm_tail::WarmTail;
 use crate::ebm::{BlockWrite, Layout};
-use crate::error::{Error, Result};
+use crate::error::{Error, Place, Result};
 use crate::format::record::{self, Record, RecordHeader, BACKUP_HEADER, FOOTER};
 use crate::format::rescue::{Tail, TailBlock};
 use crate::platform::{Boxed, Vec};
 use crate::store::read::{max_record_body, FoundRecord, Reader};
-use crate::units::{Address, Leb};
+use crate::units::{Address, Geometry, Leb};
+
+/// Says whether some bytes are whole entries that make sense on a volume of this shape.
+pub(super) type SenseCheck = fn(&[u8], Geometry) -> bool;
 
 /// What a log writes to.
 pub(super) struct Target<'a, B> {
     pub(super) reader: &'a Reader<B>,
     pub(super) usage: &'a mut BlockUsage,
     /// Only the hot log has one.
-    pub(super) tail: Option<&'a TailCopy>,
+    pub(super) tail: Option<&'a mut TailKeeper>,
+    pub(super) make_sense: SenseCheck,
+}
+
+impl<B> Target<'_, B> {
+    fn warm(&mut self) -> Option<&mut WarmTail> {
+        self.tail.as_mut()?.warm()
+    }
 }
 
 /// How much a mount would have to replay.
@@ -49,6 +61,8 @@ pub(crate) struct Log {
     block: Option<OpenBlock>,
     /// Entries that are in no record yet.
     waiting: Vec<u8>,
+    /// How many of their bytes are known to make sense. They may start in the middle of an entry.
+    checked: usize,
     /// The last record, and whether its backup copy is still to be written.
     last: RecordHeader,
     last_body: Vec<u8>,
@@ -73,6 +87,7 @@ impl Log {
             buffer: WriteBuffer::new(head, layout)?,
             block: None,
             waiting: Vec::with_capacity(max_record_body(layout))?,
+            checked: 0,
             last: RecordHeader::default(),
             last_body: Vec::with_capacity(layout.page_size as usize)?,
             backup_due: false,
@@ -100,6 +115,7 @@ impl Log {
             generation: block.generation,
         });
         (self.backup_due, self.in_transaction, self.unsynced) = (tail.backup_due, true, true);
+        self.checked = tail.waiting.len();
         Ok(self.waiting.extend_from_slice(tail.waiting)?)
     }
 
@@ -130,8 +146,10 @@ impl Log {
     }
 
     /// Copies the log's end for safe sync.
-    pub(super) fn copy_tail<B: BlockWrite>(&self, to: &Target<'_, B>) {
-        let Some(copy) = to.tail.filter(|copy| copy.is_wanted()) else { return };
+    pub(super) fn copy_tail<B: BlockWrite>(&self, reader: &Reader<B>, copy: &mut TailKeeper) {
+        if !copy.is_wanted() {
+            return;
+        }
         let block = self.block.as_ref().map(|block| TailBlock {
             leb: block.leb,
             pages: self.layout.page_of(block.offset) as u16,
@@ -140,14 +158,14 @@ impl Log {
         });
         let (last_record, backup_due, waiting) =
             (self.last.number, self.backup_due, &self.waiting[..]);
-        let page = to.reader.open_page().lock();
+        let page = reader.open_page().lock();
         copy.set(&Tail { last_record, backup_due, block, buffered: page.content(), waiting });
     }
 
     /// Keeps safe sync's copy of the log's end in step with flash.
-    fn update_tail<B: BlockWrite>(&self, to: &Target<'_, B>) {
-        match to.tail.filter(|copy| copy.is_kept()) {
-            Some(_) if self.unsynced => self.copy_tail(to),
+    fn update_tail<B: BlockWrite>(&self, to: &mut Target<'_, B>) {
+        match to.tail.as_deref_mut().filter(|copy| copy.is_kept()) {
+            Some(copy) if self.unsynced => self.copy_tail(to.reader, copy),
             Some(copy) => copy.clear(),
             None => {}
         }
@@ -177,6 +195,11 @@ impl Log {
         self.last.has(record::CLEAN_UNMOUNT) && !self.unsynced
     }
 
+    /// The last record of a log that has just been synced.
+    pub(crate) fn last_boundary(&self) -> Boundary {
+        Boundary::of(self.last, &self.last_body)
+    }
+
     pub(crate) fn is_synced(&self) -> bool {
         !self.unsynced
     }
@@ -196,6 +219,11 @@ impl Log {
     /// Says whether a transaction is open, so that no record is marked as a boundary meanwhile.
     pub(crate) fn set_in_transaction(&mut self, in_transaction: bool) {
         self.in_transaction = in_transaction;
+    }
+
+    /// Lets the next sync write nothing. No entry may wait, and a commit has to follow.
+    pub(crate) fn forget_unsynced(&mut self) {
+        self.unsynced = false;
     }
 
     /// Makes the next sync write a record, with these flags.
@@ -335,12 +363,23 @@ impl Log {
         Ok(())
     }
 
+    #[inline(never)]
+    fn check_waiting<B: BlockWrite>(&mut self, to: &Target<'_, B>) -> Result<()> {
+        let geometry = to.reader.blocks().superblock().geometry;
+        if !self.waiting.get(self.checked..).is_some_and(|new| (to.make_sense)(new, geometry)) {
+            return Err(Error::Corrupt("an entry that was damaged in memory", Place::Journal));
+        }
+        self.checked = self.waiting.len();
+        Ok(())
+    }
+
     /// Ends the page with as many of the waiting bytes as fit.
     fn write_record<B: BlockWrite>(
         &mut self,
         to: &mut Target<'_, B>,
         may_be_boundary: bool,
     ) -> Result<()> {
+        self.check_waiting(to)?;
         self.write_backup(to)?;
         let block = self.block.as_mut().ok_or(Error::Invalid)?;
         let page = self.layout.page_of(block.offset);
@@ -357,13 +396,18 @@ impl Log {
             let record =
                 Record { header, previous: block.last_record_page, body: &self.waiting[..len] };
             let seed = to.reader.record_seed(block.leb, page, page == 0);
+            let is_marker =
+                FoundRecord { header, page: Some(page), body: record.body }.is_recovery_marker();
+            to.warm().into_iter().for_each(|warm| warm.announce(header, record.body, is_marker));
             self.buffer.finish_page(to.reader, |bytes| record.encode(bytes, seed))?;
+            to.warm().filter(|_| is_boundary).into_iter().for_each(WarmTail::confirm);
 
             self.last_body.clear();
             self.last_body.extend_from_slice(record.body)?;
             (self.last, self.backup_due, block.last_record_page) = (header, true, Some(page));
             self.waiting.copy_within(len.., 0);
             self.waiting.truncate(rest);
+            self.checked = rest;
             self.length.records += 1;
             if is_boundary {
                 (self.unsynced, self.unsynced_blocks) = (false, 0);

@@ -9,9 +9,11 @@ use crate::format::record::{BACKUP_HEADER, FOOTER};
 use crate::format::rescue::Tail;
 use crate::format::{Decoder, LifetimeStats, Tag};
 use crate::platform::{Boxed, SpareStack};
-use crate::store::log::{BlockKind, BlockUsage, Head, Log, LogLength};
+use crate::store::log::{
+    Binding, BlockKind, BlockUsage, Boundary, Head, Log, LogLength, SavedJournal,
+};
 use crate::store::read::{max_record_body, Reader};
-use crate::store::state::{replay, Entry, Replayed, State};
+use crate::store::state::{make_sense, replay, Entry, Replayed, State};
 use crate::units::{Ino, Leb, Seq};
 
 /// What the last mount left behind, which a writer has to make stable before its first change.
@@ -39,6 +41,8 @@ pub(crate) struct Recovered {
     pub(crate) hot_log: Boxed<Log>,
     pub(crate) stats: LifetimeStats,
     pub(crate) aftermath: Aftermath,
+    /// If the region continues this journal: its binding, and the last boundary on flash.
+    pub(crate) adopted: Option<(Binding, Boundary)>,
 }
 
 impl Recovered {
@@ -52,20 +56,68 @@ impl Recovered {
             hot_log: Log::new(Head::Hot, layout)?,
             stats: LifetimeStats::default(),
             aftermath: Aftermath::default(),
+            adopted: None,
         })
+    }
+
+    /// Makes it empty again, and returns the block usage that it had.
+    #[inline(never)]
+    fn clear<B: BlockRead>(&mut self, reader: &Reader<B>, node_size: u32) -> Result<BlockUsage> {
+        Ok(core::mem::replace(self, Self::empty(reader, node_size)?).usage)
     }
 }
 
-/// Finds and replays the journal, and then the `tail` that safe sync saved, into an empty `found`.
-/// Says whether nothing is missing, of the journal or of the tail.
+/// Finds and replays the journal, and then what safe sync has `saved` of it, into an empty `found`.
+/// Says whether that continues the journal, with nothing missing of either.
 #[inline(never)]
 pub(crate) fn recover<B: BlockRead>(
     reader: &Reader<B>,
     node_size: u32,
-    tail: Option<&Tail<'_>>,
+    saved: &SavedJournal<'_>,
     found: &mut Recovered,
 ) -> Result<bool> {
+    let nothing = SavedJournal::default();
+    let mut on_flash = None;
+    if saved.tail.is_some() && reader.blocks().superblock().is_tight() {
+        recover_once(reader, node_size, &nothing, found)?;
+        on_flash = Some(found.clear(reader, node_size)?);
+    }
+    let is_continued = recover_once(reader, node_size, saved, found)?;
+    if found.aftermath.has_tail && !is_continued {
+        // A failing kernel may have spoilt the tail, and that must not keep the volume read-only.
+        found.clear(reader, node_size)?;
+        recover_once(reader, node_size, &nothing, found)?;
+    } else if let Some(on_flash) = on_flash.filter(|_| found.aftermath.has_tail) {
+        mark_unneeded(&mut found.usage, &on_flash);
+    }
+    Ok(is_continued)
+}
+
+/// A tight volume needs its empty blocks before a tail is durable. Only those that are empty without
+/// the tail too can go so early, as the ones past the journal's end do.
+fn mark_unneeded(usage: &mut BlockUsage, without_tail: &BlockUsage) {
+    let is_empty = |it: &BlockUsage, leb| it.kind(leb) == BlockKind::Data && it.used(leb).live == 0;
+    for leb in usage.lebs() {
+        if is_empty(usage, leb) && is_empty(without_tail, leb) {
+            usage.set_kind(leb, BlockKind::NewData);
+        }
+    }
+}
+
+#[inline(never)]
+fn recover_once<B: BlockRead>(
+    reader: &Reader<B>,
+    node_size: u32,
+    saved: &SavedJournal<'_>,
+    found: &mut Recovered,
+) -> Result<bool> {
+    // An earlier try may have pinned a page.
+    reader.open_page().lock().stop();
     let mut stream = Stream::read(reader, None)?;
+    let last = || stream.last_record().map(|(header, body)| Boundary::of(header, body));
+    let bound = saved.binding.map(|binding| (binding, last().unwrap_or_default()));
+    let is_stale = bound.is_some_and(|(it, last)| !it.fits(last, stream.has_marker_after_end));
+    let tail = saved.tail.as_ref().filter(|_| !is_stale);
     let is_on_flash =
         |tail: &&Tail<'_>| stream.end.is_some_and(|end| end.0.number > tail.last_record);
     let (tail, mut has_tail) = (tail.filter(|tail| !is_on_flash(tail)), false);
@@ -75,20 +127,26 @@ pub(crate) fn recover<B: BlockRead>(
         }
     }
 
-    if let Some((header, len)) = stream.end {
-        found.hot_log.resume(header, &stream.entries[stream.entries.len() - len..])?;
+    if let Some((header, body)) = stream.last_record() {
+        found.hot_log.resume(header, body)?;
     }
     if let Some(tail) = tail.filter(|_| has_tail) {
         found.hot_log.resume_tail(tail)?;
         add_tail(reader, tail, &mut stream)?;
+        if !make_sense(&stream.entries, reader.blocks().superblock().geometry) {
+            stream.condition = Condition::Incomplete;
+        }
     }
     let condition = replay_stream(reader, &stream, node_size, found)?;
-    if condition == Condition::Incomplete {
+    if condition == Condition::Incomplete && !has_tail {
         reader.blocks().log(format_args!("the journal is incomplete; showing an earlier state"));
     }
     classify_blocks(reader.blocks(), &stream.blocks, &mut found.usage);
     found.aftermath = Aftermath { condition, unmarked_end: stream.unmarked_end, has_tail };
-    Ok(condition != Condition::Incomplete && has_tail == tail.is_some())
+    let is_continued =
+        !is_stale && condition != Condition::Incomplete && has_tail == tail.is_some();
+    found.adopted = bound.filter(|_| is_continued);
+    Ok(is_continued)
 }
 
 /// The journal that a tail continues, if it is all there and the tail fits on to it.

@@ -43,6 +43,8 @@ pub(super) struct Stream {
     /// The sequence number of the block with the newest record, unless the journal ends with a
     /// recovery marker.
     pub(super) unmarked_end: Option<Seq>,
+    /// A recovery marker follows the last record that counts.
+    pub(super) has_marker_after_end: bool,
     /// The lowest record number so far.
     lowest: Option<u64>,
     /// A rescued tail follows the last record, which therefore need not be a boundary.
@@ -138,6 +140,11 @@ impl Stream {
         Ok(found)
     }
 
+    /// The last record that counts, and its body.
+    pub(super) fn last_record(&self) -> Option<(RecordHeader, &[u8])> {
+        self.end.map(|(header, len)| (header, &self.entries[self.entries.len() - len..]))
+    }
+
     /// Judges a block that has the newest record, or is newer still. `age` is 0 for the newest block.
     fn judge_end(&mut self, age: usize, last: Option<FoundRecord<'_>>, unreadable_at_end: u32) {
         let is_clean = last.is_some_and(|last| last.header.has(CLEAN_UNMOUNT));
@@ -176,6 +183,7 @@ impl Stream {
             (self.end, self.records) = (None, 0);
         }
         if self.end.is_none() && !header.has(BOUNDARY) && !self.has_tail {
+            self.has_marker_after_end |= record.is_recovery_marker();
             return Ok(());
         }
         if page.is_none() && !body.is_empty() {

@@ -11,6 +11,7 @@
 //! - `changes`: one transaction's effect on the index and on the block usage.
 //! - `current`: the state between transactions, and the root that readers see.
 //! - `replay`: rebuilding the state from a stream of entries.
+//! - `sense`: whether entries are fit to be written.
 //! - `live`: which extents are live in a block, and what they weigh.
 
 mod changes;
@@ -18,6 +19,7 @@ mod current;
 mod entry;
 mod live;
 mod replay;
+mod sense;
 
 pub(super) use changes::Changes;
 pub(super) use current::Published;
@@ -27,3 +29,4 @@ pub(super) use live::by_cluster;
 pub(crate) use live::{listed_extents, weight};
 pub use live::{live_bytes, put_in_order};
 pub(super) use replay::{replay, Replayed};
+pub(super) use sense::make_sense;

@@ -6,6 +6,7 @@
 //! is durable too. An extent keeps its key when it moves, so no inode changes.
 
 use super::mover::Mover;
+use super::transaction::Author;
 use super::writer::Writer;
 use crate::ebm::BlockWrite;
 use crate::error::{Error, Place, Result};
@@ -70,6 +71,10 @@ impl<B: BlockWrite> Writer<B> {
     }
 
     fn move_extents(&mut self, extents: &[Extent]) -> Result<()> {
+        // A saved tail must not end in a collection, which borrows the blocks that its replay needs.
+        if self.dimensions.is_tight && self.has_open_area() {
+            self.sync()?;
+        }
         if let Some(work) = before_collecting(&self.accounts(), extents.len()) {
             self.commit_as(work)?;
         }
@@ -93,7 +98,9 @@ impl<B: BlockWrite> Writer<B> {
             }
             left -= next;
             let mut moves = groups.iter().flat_map(|moves| moves.iter());
-            self.transact(|txn| moves.try_for_each(|extent| txn.place(extent).map(drop)))?;
+            self.transact(Author::Store, |txn| {
+                moves.try_for_each(|extent| txn.place(extent).map(drop))
+            })?;
         }
         Ok(())
     }

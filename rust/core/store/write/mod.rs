@@ -5,6 +5,7 @@
 //!
 //! - `writer`, `life`: its state, and the stages of a mounted volume.
 //! - `start`, `stop`: the first and the last writes of a mount.
+//! - `warm`: those for the volume's area in memory that outlives a reset.
 //! - `transaction`, `large`: ordinary transactions, and those too large for memory.
 //! - `pack`, `extents`: turning file data into extents in a log.
 //! - `commit`, `nodes`: writing the index.
@@ -30,6 +31,7 @@ mod stats;
 mod stop;
 mod transaction;
 mod vacate;
+mod warm;
 mod writer;
 
 pub(super) use large::LargeLimit;

@@ -48,6 +48,13 @@ impl<B: BlockWrite> Writer<B> {
         }
     }
 
+    /// The same for one record. A mount and an unmount with no change must not eat into what the
+    /// next mount needs.
+    pub(super) fn make_room_for_a_record(&mut self) -> Result<bool> {
+        let has_room = self.logs.hot().leb().is_some() && !self.dimensions.is_tight;
+        Ok(has_room || self.make_room_for_a_block()?)
+    }
+
     /// Commits if that makes the room larger.
     pub(crate) fn commit_for_room(&mut self) -> Result<()> {
         if self.accounts().commit_gives_room() {

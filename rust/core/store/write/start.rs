@@ -29,6 +29,7 @@ impl<B: BlockWrite> Writer<B> {
             }
             Life::Recovered(aftermath) => aftermath,
         };
+        self.logs.warm().inspect(|warm| warm.start_writing());
         self.stabilise(aftermath).map_err(|error| {
             self.logs.fail(if error == Error::NoSpace { Error::WornOut } else { error })
         })?;
@@ -56,7 +57,7 @@ impl<B: BlockWrite> Writer<B> {
             self.logs.free_empty(BlockKind::Data);
         }
         if condition != Condition::Sound {
-            self.keep_block_for_copy();
+            self.keep_block_for_copy(has_tail);
             // The blocks past the journal's end may hold an earlier mount's recovery marker. They
             // stay until there is a new marker, if there is room.
             while !self.has_block_for_marker() {
@@ -67,14 +68,27 @@ impl<B: BlockWrite> Writer<B> {
             self.logs.write_recovery_marker()?;
         }
         if has_tail {
-            add_entry(&mut self.logs, Head::Hot, &Entry::Abort)?;
-            self.logs.hot().set_in_transaction(false);
-            self.sync_with_backup()?;
+            self.make_tail_durable()?;
         }
         self.logs.free_empty(BlockKind::NewData);
         self.logs.free_empty(BlockKind::Data);
         // Without this, a run of short boots could use up the pool: each finds the freed blocks again.
         self.reader.blocks().refill_free_pool()
+    }
+
+    fn make_tail_durable(&mut self) -> Result<()> {
+        self.logs.hot().set_in_transaction(false);
+        // A boundary would add the marker's block to the journal, and a tight volume could not
+        // commit after another cut. So the commit, which needs no earlier entry, has the first.
+        if self.dimensions.is_tight {
+            self.logs.free_empty(BlockKind::NewData);
+            if self.accounts().can_commit() {
+                self.logs.hot().forget_unsynced();
+                return self.commit();
+            }
+        }
+        add_entry(&mut self.logs, Head::Hot, &Entry::Abort)?;
+        self.sync_with_backup()
     }
 
     /// Frees all but the first of the blocks after the one that ends the journal. The last page
@@ -93,13 +107,16 @@ impl<B: BlockWrite> Writer<B> {
     /// On a tight volume the marker must not take the last erase block, which a mount after the next
     /// cut needs for its copy. The journal's end is stable by now, and the blocks past it go at the
     /// same checkpoint as those that they could need.
-    fn keep_block_for_copy(&mut self) {
+    fn keep_block_for_copy(&mut self, has_tail: bool) {
         let supply = self.reader.blocks().supply();
         if self.dimensions.is_tight
             && self.logs.usage().in_use() + supply.donated >= supply.capacity
         {
             self.logs.free_empty(BlockKind::NewData);
-            self.logs.free_empty(BlockKind::Data);
+            // What a tail has emptied is needed until that is durable.
+            if !has_tail {
+                self.logs.free_empty(BlockKind::Data);
+            }
         }
     }
 

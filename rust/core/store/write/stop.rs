@@ -19,17 +19,24 @@ impl<B: BlockWrite> Writer<B> {
         }
         self.end_journal()?;
         self.stage = Life::ReadOnly;
+        if self.has_open_area() {
+            self.close_area();
+        }
         self.reader.blocks().stop_writing().map_err(|error| self.logs.fail(error))
     }
 
     /// Gives the volume features. No block that is open now gets a record afterwards.
     pub(crate) fn add_features(&mut self, features: Features) -> Result<()> {
         self.end_journal()?;
-        match self.reader.blocks().add_features(features, self.state.totals().last_ino) {
+        let added = match self.reader.blocks().add_features(features, self.state.totals().last_ino)
+        {
             // These two come before any change.
             Err(error @ (Error::Interrupted | Error::Corrupt(..))) => Err(error),
             added => added.map_err(|error| self.logs.fail(error)),
-        }
+        };
+        // After a clean-unmount marker, another kernel's mount would write no recovery marker.
+        let traced = if self.has_open_area() { self.leave_trace() } else { Ok(()) };
+        added.and(traced.or_else(|_| self.logs.failure().map_or(Ok(()), Err)))
     }
 
     fn end_journal(&mut self) -> Result<()> {
@@ -41,9 +48,7 @@ impl<B: BlockWrite> Writer<B> {
         if commit_is_due_at_unmount(&self.accounts()) || self.reader.has_damaged_nodes() {
             self.commit_if_possible()?;
         }
-        // A mount and an unmount with no change must not eat into what the next mount needs.
-        let has_room = self.logs.hot().leb().is_some() && !self.dimensions.is_tight;
-        if has_room || self.make_room_for_a_block()? {
+        if self.make_room_for_a_record()? {
             self.record_stats()?;
             self.sync()?;
             self.logs.hot().flag_next(record::CLEAN_UNMOUNT);

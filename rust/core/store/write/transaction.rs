@@ -21,6 +21,13 @@ use core::ops::Range;
 /// The hot log is synced at least this often, which bounds what a mount reads in vain.
 const MOST_UNSYNCED_BLOCKS: u32 = 8;
 
+/// Whose a transaction is. Safe sync has no need to save the store's own.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Author {
+    User,
+    Store,
+}
+
 pub(super) struct OpenTransaction<'a, 'w, B> {
     changes: Changes<'a, B>,
     logs: &'w mut Logs<B>,
@@ -39,7 +46,7 @@ impl<B: BlockWrite> Writer<B> {
         change: impl FnOnce(&mut dyn Transaction) -> Result<T>,
     ) -> Result<T> {
         self.last_update_ms = monotonic_ms();
-        let result = self.transact(|txn| txn.run(change))?;
+        let result = self.transact(Author::User, |txn| txn.run(change))?;
         let stats_are_due = self.stats.are_due(self.last_update_ms) && !self.logs.hot().is_synced();
         if stats_are_due && self.accounts().spare_blocks() > 0 {
             self.record_stats()?;
@@ -53,12 +60,13 @@ impl<B: BlockWrite> Writer<B> {
     /// Logs the lifetime statistics, in a transaction of their own.
     pub(super) fn record_stats(&mut self) -> Result<()> {
         let entry = self.stats.take_entry(self.reader.blocks());
-        self.transact(|txn| txn.log(&entry))
+        self.transact(Author::Store, |txn| txn.log(&entry))
     }
 
     /// Runs an ordinary transaction, and publishes its result if it succeeds.
     pub(super) fn transact<T>(
         &mut self,
+        author: Author,
         change: impl FnOnce(&mut OpenTransaction<'_, '_, B>) -> Result<T>,
     ) -> Result<T> {
         let Self { reader, state, logs, packer, .. } = self;
@@ -78,7 +86,9 @@ impl<B: BlockWrite> Writer<B> {
         logs.hot().set_in_transaction(false);
         if has_logged && result.is_ok() {
             state.apply(changes, logs.usage_mut());
-            logs.copy_tail();
+            if author == Author::User {
+                logs.copy_tail();
+            }
             self.published.set(Some(state));
             self.stats.count_written(user_bytes);
         }

@@ -9,11 +9,11 @@ use crate::ebm::BlockWrite;
 use crate::error::{Error, Result};
 use crate::format::LifetimeStats;
 use crate::platform::{monotonic_ms, Algorithm, Boxed, Shared};
-use crate::store::log::{BlockKind, Head, Logs, TailCopy};
+use crate::store::log::{BlockKind, Head, Logs, TailKeeper};
 use crate::store::policy::{Accounts, Dimensions, History};
 use crate::store::read::{Reader, Snapshot};
 use crate::store::recover::{Condition, Recovered};
-use crate::store::state::{Published, State};
+use crate::store::state::{make_sense, Published, State};
 use crate::units::Leb;
 
 pub(crate) struct Writer<B> {
@@ -45,12 +45,12 @@ impl<B: BlockWrite> Writer<B> {
     pub(crate) fn new(
         reader: Shared<Reader<B>>,
         published: Shared<Published>,
-        tail: Shared<TailCopy>,
+        tail: TailKeeper,
         dimensions: Dimensions,
-        Recovered { state, usage, hot_log, stats, aftermath }: Recovered,
+        Recovered { state, usage, hot_log, stats, aftermath, .. }: Recovered,
     ) -> Result<Self> {
         Ok(Self {
-            logs: Logs::new(reader.clone(), tail, usage, hot_log)?,
+            logs: Logs::new(reader.clone(), tail, make_sense, usage, hot_log)?,
             packer: Packer::new(reader.layout()),
             reader,
             published,
@@ -103,6 +103,9 @@ impl<B: BlockWrite> Writer<B> {
 
     /// Fails all that follows, reads too.
     pub(crate) fn shut_down(&mut self) {
+        if self.has_open_area() {
+            self.close_area();
+        }
         self.logs.fail(Error::Device);
         self.published.set(None);
     }

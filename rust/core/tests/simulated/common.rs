@@ -68,7 +68,7 @@ impl Rig {
 
     pub fn try_mount(chip: Chip, options: MountOptions) -> Result<Self> {
         control::repeat_randomness(chip.counts().reads);
-        Ok(Self { fs: volume::mount(chip.clone(), &options)?, chip, tuning: options.tuning })
+        Ok(Self { fs: chip.mount(&options)?, chip, tuning: options.tuning })
     }
 
     /// Cuts the power between two flash operations, and mounts again.

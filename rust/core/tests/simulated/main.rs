@@ -33,6 +33,7 @@ mod resize;
 mod split_clusters;
 mod tight;
 mod ubi;
+mod warm;
 mod wear;
 mod wear_out;
 

@@ -41,12 +41,12 @@ impl Armed {
     }
 }
 
-fn noise(len: usize) -> Vec<u8> {
+pub fn noise(len: usize) -> Vec<u8> {
     Data::Noise(1, len as u32).bytes()
 }
 
 /// Changes a byte behind the Cache's back.
-fn wild_write(file: &File<Cached>, page: u64, offset: usize) {
+pub fn wild_write(file: &File<Cached>, page: u64, offset: usize) {
     let (mut page, mut byte) = (file.store().find(PageNo(page)).unwrap(), [0]);
     page.read(offset, &mut byte);
     page.copy_in(offset, &[byte[0] ^ 1]);

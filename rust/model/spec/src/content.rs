@@ -132,11 +132,17 @@ impl Content {
         self.steps.extend(self.rewrite.drain(..written));
     }
 
-    /// Safe sync has saved it.
+    /// When the first store through a mapping was made that is not durable.
+    pub(super) fn first_store(&self) -> Option<Clock> {
+        let is_store = |step: &&Step| matches!(step.change.as_deref(), Some(Change::Store(..)));
+        self.steps[1..].iter().find(is_store).map(|step| step.clock)
+    }
+
+    /// Safe sync has saved it up to `clock`.
     pub(super) fn rescue(&mut self, clock: Clock) {
         self.expose_to_rescue();
         if !self.is_beyond_reserve {
-            self.make_durable(self.unwritten_since.map_or(clock, |open| open - 1));
+            self.make_durable(self.unwritten_since.map_or(clock, |open| clock.min(open - 1)));
         }
     }
 

@@ -236,6 +236,15 @@ impl Spec {
         self.trees.drain(..self.trees.len() - 1);
     }
 
+    /// The same for a bare reset, which may lose a file's stores through mappings. What follows
+    /// the first of those in that file is then only sure to be write-prefix consistent.
+    pub fn rescue_all_but_stores(&mut self) {
+        for content in self.contents.values_mut() {
+            content.rescue(content.first_store().map_or(self.clock, |store| store - 1));
+        }
+        self.trees.drain(..self.trees.len() - 1);
+    }
+
     /// Whether a crash now may leave `seen`.
     pub fn allows(&self, seen: &Snapshot) -> Result<(), Violation> {
         seen.check_links()?;

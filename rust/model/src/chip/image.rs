@@ -2,6 +2,7 @@
 
 //! What is on the chip, and what each operation makes of it.
 
+use super::memory::{Memory, Write};
 use crate::random::Random;
 use glintfs_core::mtd::Quality;
 use glintfs_core::units::{Geometry, Peb};
@@ -64,6 +65,18 @@ pub enum Operation {
     Unmap(Peb),
     /// Marks a block bad. Linux erases it first, so a tear leaves a torn erase and no mark.
     MarkBad(Peb),
+    /// Writes to the board's region of memory.
+    Store(Arc<[Write]>),
+}
+
+impl Operation {
+    /// The outcomes in which it can differ from not having begun. The whole one is the first.
+    pub fn tears(&self) -> &'static [Tear] {
+        match self {
+            Self::Store(_) => &[Tear::Whole, Tear::Front, Tear::Scrambled],
+            _ => &Tear::ALL[1..],
+        }
+    }
 }
 
 #[derive(Clone, Default, Hash)]
@@ -111,6 +124,8 @@ pub struct Image {
     pub hides_ecc: bool,
     /// It is a UBI volume, which shows neither flipped bits nor error-correcting codes.
     pub is_ubi: bool,
+    /// The region of memory beside the chip, if the board has one.
+    pub memory: Memory,
 }
 
 impl Image {
@@ -131,7 +146,14 @@ impl Image {
         // They share one block until they are changed.
         let block = Arc::new(block);
         let blocks = vec![block; geometry.blocks as usize];
-        Self { geometry, blocks, loses_marks: false, hides_ecc: false, is_ubi: false }
+        Self {
+            geometry,
+            blocks,
+            loses_marks: false,
+            hides_ecc: false,
+            is_ubi: false,
+            memory: Memory::default(),
+        }
     }
 
     /// Cuts the partition short, or adds erased blocks to it.
@@ -201,6 +223,7 @@ impl Image {
                 hasher.finish()
             }));
         }
+        self.memory.add_fingerprint(&mut hasher);
         hasher.finish()
     }
 
@@ -214,6 +237,7 @@ impl Image {
         match operation {
             _ if tear == Tear::Untouched => {}
             Operation::Program(peb, page, bytes) => self.block(*peb).program(*page, bytes, tear),
+            Operation::Store(writes) => self.memory.apply(writes, tear),
             Operation::Unmap(peb) => self.block(*peb).unmap(*peb, tear),
             Operation::MarkBad(_) if tear == Tear::Whole && self.loses_marks => {}
             Operation::MarkBad(peb) if tear == Tear::Whole => self.block(*peb).bad = true,
@@ -328,6 +352,7 @@ impl Image {
             }
             Operation::Erase(peb) | Operation::Unmap(peb) => _ = self.good_block(peb, "erased"),
             Operation::MarkBad(peb) => assert!(!self.is_ubi, "block {peb} of UBI is marked bad"),
+            Operation::Store(_) => {}
         }
     }
 

@@ -5,20 +5,26 @@
 //! - `image`: the content, and what each operation, whole or torn, makes of it.
 //! - `faults`: what makes an operation fail.
 //! - `nand`: the driver's calls.
+//! - `memory`: the region of memory that a board may have beside it.
 //! - [`nor`]: the same chip under a driver of NOR flash.
 //! - [`Chip`]: the device: power, faults, counters and a recorder around an [`Image`].
 
 mod faults;
 mod image;
+mod memory;
 mod nand;
 pub mod nor;
 
 pub use image::{Image, Operation, Tear};
+pub use memory::Memory;
 
 use faults::{Faults, Planned, Target};
 use glintfs_core::device::Device;
 use glintfs_core::mtd::{BadBlockBound, Medium, Mtd, Quality};
+use glintfs_core::platform::{Shared, WarmMemory};
 use glintfs_core::units::{Geometry, Peb};
+use glintfs_core::volume::{self, MountOptions, Volume};
+use glintfs_core::warm::{Owner, Region};
 use glintfs_core::{Error, Result};
 use nand::Nand;
 use nor::Nor;
@@ -87,6 +93,7 @@ struct State {
     erases: Vec<u32>,
     log: Vec<String>,
     recording: Option<Vec<Step>>,
+    undrained: Vec<memory::Write>,
 }
 
 /// A handle on a simulated chip. Its clones are the same chip; [`Chip::fork`] makes another.
@@ -113,6 +120,7 @@ impl From<Image> for Chip {
             counts: Counts::default(),
             log: Vec::new(),
             recording: None,
+            undrained: Vec::new(),
         });
         Self { nand, nor: None }
     }
@@ -149,6 +157,19 @@ impl Chip {
         Ok(Self { nand: self.nand.clone(), nor: Some(device.into()) })
     }
 
+    /// The board's region of memory, as a new boot finds it.
+    pub fn region(&self) -> Result<Shared<Region>> {
+        Region::new(WarmMemory::new(self.nand.clone()))
+    }
+
+    /// Mounts its volume, with the region if the board has one.
+    pub fn mount(&self, options: &MountOptions) -> Result<Volume<Self>> {
+        let has_region = self.state().image.memory.size() > 0;
+        let region = has_region.then(|| self.region()).transpose()?;
+        let owner = Owner { device_name: b"chip", device_number: 0, page_size: crate::spec::PAGE };
+        volume::mount_with(self.clone(), options, region.as_ref().map(|region| (region, owner)))
+    }
+
     /// The content now.
     pub fn snapshot(&self) -> Image {
         self.state().image.clone()
@@ -177,6 +198,7 @@ impl Chip {
         state.powered = true;
         state.faults.planned.retain(|fault| !fault.cuts_power);
         state.called_bad.clear();
+        state.undrained.clear();
     }
 
     /// Lets `count` programs pass and fails the next, once, with `Error::BlockFailed`.

@@ -57,7 +57,7 @@ impl State {
         self.change(Target::Erases, peb, operation(peb))
     }
 
-    fn apply(&mut self, operation: Operation, outcome: Tear) {
+    pub(super) fn apply(&mut self, operation: Operation, outcome: Tear) {
         self.image.apply(&operation, outcome);
         if let Some(steps) = &mut self.recording {
             steps.push(Step { operation, outcome });

@@ -11,6 +11,8 @@ use serde::Deserialize;
 use std::sync::{Mutex, OnceLock};
 
 const MOVES_IN_A_RANDOM_HISTORY: u32 = 80;
+/// Each write to the region is one more step to reset in.
+const MOVES_WITH_RESETS: u32 = 40;
 const SEQUENCES_IN_A_REPORT: usize = 2500;
 
 /// The bounds of one run of the explorer. By default it does nothing.
@@ -43,6 +45,10 @@ pub struct Campaign {
     pub panic_sequences: Vec<(Age, Breadth, u32, u64)>,
     /// The random histories that are: the lowest seed, and how many.
     pub random_panics: (u64, u64),
+    /// The searches on a board with a region of memory.
+    pub reset_sequences: Vec<(Age, Breadth, u32, u64)>,
+    /// The other histories there: the first, and how many each of random, tight and neighbours' ones.
+    pub resets: (u64, u64),
     /// More random histories follow until there were this many distinct crash states.
     pub states: u64,
     /// After one in this many cuts, every step of the recovery is cut too.
@@ -80,6 +86,8 @@ impl Campaign {
                 (Full, Narrow, 1, 100),
             ],
             random_panics: (0, 2),
+            reset_sequences: vec![(Empty, Wide, 1, 100), (Aged, Narrow, 1, 100)],
+            resets: (0, 1),
             states: 200_000,
             recoveries: 400,
         }
@@ -110,6 +118,8 @@ impl Campaign {
             ],
             panic_sequences: vec![(Aged, Wide, 1, 20), (Full, Wide, 1, 20), (Empty, Narrow, 2, 50)],
             random_panics: (0, 100),
+            reset_sequences: vec![(Aged, Wide, 1, 20), (Full, Wide, 1, 20), (Empty, Narrow, 2, 50)],
+            resets: (0, 30),
             states: 10_000_000,
             recoveries: 200,
         }
@@ -168,6 +178,7 @@ impl Campaign {
         progress(&format!("{} random histories", self.random.1));
 
         self.search_for_panics(tally, &progress)?;
+        self.search_for_resets(tally, &progress)?;
         self.sequences.iter().filter(|it| it.2 != 1).try_for_each(search)?;
         in_parallel((seeds.end..).take_while(|_| tally.distinct_states() < self.states), random)
     }
@@ -185,6 +196,24 @@ impl Campaign {
             search(families::random(seed, MOVES_IN_A_RANDOM_HISTORY), self.recoveries)
         })?;
         progress(&format!("panics: {count} random histories"));
+        Ok(())
+    }
+
+    fn search_for_resets(&self, tally: &Tally, progress: &impl Fn(&str)) -> Outcome {
+        let search =
+            |case, recoveries| explore(families::with_resets(case), recoveries, tally).map(drop);
+        for &(age, breadth, depth, recoveries) in &self.reset_sequences {
+            let cases = families::sequences(Contract::Cached, age, breadth, depth);
+            in_parallel(cases.into_iter(), |case| search(case, recoveries))?;
+            progress(&format!("resets: {depth} {breadth:?}, {age:?}"));
+        }
+        let (first, count) = self.resets;
+        let random = |seed| families::random(seed, MOVES_WITH_RESETS);
+        let kinds = [neighbours::rewrite_beside_another, random, families::on_a_tight_volume];
+        let cases =
+            (first..first.saturating_add(count)).flat_map(|nth| kinds.map(|kind| kind(nth)));
+        in_parallel(cases, |case| search(case, self.recoveries))?;
+        progress(&format!("resets: {count} histories of each kind"));
         Ok(())
     }
 

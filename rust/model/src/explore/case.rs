@@ -39,7 +39,8 @@ pub enum Event {
     /// last event that had any. The history goes on from there with a new mount.
     Crash(usize, Tear),
     /// The kernel panics. If a step is given, counted round and round, the power fails in that one
-    /// of safe sync. The history goes on with a new mount.
+    /// of safe sync; with a region, the board is instead reset in that one of the last event that
+    /// had any. The history goes on with a new mount.
     Panic(Option<(usize, Tear)>),
     /// After this many more programs and erases, one fails.
     FailFlash(u64, Tear),

@@ -120,6 +120,12 @@ pub fn with_panics(mut case: Case) -> Case {
     Case { contract: Contract::Cached, start: Start(case.start.0, case.start.1 + STARTS), ..case }
 }
 
+/// The same on a board with a region of memory, so that it is searched for bare resets too.
+pub fn with_resets(case: Case) -> Case {
+    let case = with_panics(case);
+    Case { start: Start(case.start.0, case.start.1 + STARTS), ..case }
+}
+
 /// Each move of the wide alphabet, and then each chore but one that writes nothing.
 pub fn targets_for_faults(contract: Contract, age: Age) -> Vec<Case> {
     let mut cases = sequences(contract, age, Breadth::Wide, 1);

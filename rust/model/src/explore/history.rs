@@ -4,11 +4,13 @@
 //!
 //! The history runs once, and the chip records what each event does. Each cut is made in a copy.
 //! On a volume with safe sync, the kernel also panics at every instant, and must lose nothing.
+//! With a region of memory, the same goes for a bare reset in each write to flash or to the region.
 
 use super::instants::Instants;
 use super::recovery::{
     for_each_allocation_failure, for_each_cut, for_each_flash_failure, fsck, recover,
 };
+use super::resets::{self, check_stale, check_wiped};
 use super::space::{ample_for, Account};
 use super::tally::{Count, Tally};
 use super::weather::check_retirements;
@@ -70,6 +72,8 @@ struct History<'a, T> {
     case: &'a Case,
     tally: &'a Tally,
     chip: Chip,
+    /// The chip before this mount.
+    dump: Image,
     machine: Machine<T>,
     spec: Spec,
     account: Account,
@@ -87,11 +91,14 @@ struct History<'a, T> {
 
 impl<'a, T: Tower> History<'a, T> {
     fn begin(case: &'a Case, tally: &'a Tally, chip: Chip) -> Result<Self, Violation> {
-        let volume = case.start.mount(&chip, true)?;
+        let (dump, volume) = (chip.snapshot(), case.start.mount(&chip, true)?);
         let spec = Spec::resume(T::CONTRACT, &observe(&volume)?);
-        let tower = T::on(volume)?;
+        let (tower, unarmed) = (T::on(volume)?, chip.record());
+        let armed = tower.arm()?;
+        let arming = Some((unarmed, chip.take_recording(), spec.clone()));
         Ok(Self {
-            armed: tower.arm()?,
+            armed,
+            dump,
             instants: Instants::default(),
             case,
             tally,
@@ -101,7 +108,7 @@ impl<'a, T: Tower> History<'a, T> {
             account: Account::default(),
             cutting: false,
             last_seen: None,
-            last_change: None,
+            last_change: arming.filter(|_| case.start.has_region()),
             allocations_left: None,
             faults_missed: false,
         })
@@ -128,7 +135,7 @@ impl<'a, T: Tower> History<'a, T> {
                 self.chip.fail_burst_after(after, length, tear)
             }
             Event::OwnSecret => self.enable(Features::OWN_SECRET)?,
-            Event::Crash(step, tear) => self.crash(step, tear)?,
+            Event::Crash(step, tear) => self.crash(step, tear, false)?,
             Event::Panic(cut) => self.panic(cut)?,
             Event::FailFlash(after, tear) => self.chip.fail_change_after(after, tear),
             Event::FailAllocation(after) => self.allocations_left = Some(after),
@@ -209,7 +216,7 @@ impl<'a, T: Tower> History<'a, T> {
         if flushed && available < ample_for(call) {
             self.spec.expose_for_space(call);
         }
-        self.cut_since(before, rescued)?;
+        self.cut_since(before, rescued, Some(call))?;
         if reply == Reply::Done {
             self.spec.acknowledge(call, clock);
         }
@@ -233,18 +240,54 @@ impl<'a, T: Tower> History<'a, T> {
         }
     }
 
-    /// What a panic must leave, if safe sync is on.
+    /// What a panic must leave if safe sync is on, or with a region a bare reset.
     fn rescued(&self) -> Option<Spec> {
         let mut spec = self.armed.as_ref().map(|_| self.spec.clone())?;
-        spec.rescue();
+        match self.case.start.has_region() {
+            true => spec.rescue_all_but_stores(),
+            false => spec.rescue(),
+        }
         Some(spec)
+    }
+
+    /// Judges what a reset leaves, with the region whole, decayed and gone.
+    fn judge_reset(
+        &mut self,
+        image: Image,
+        rescued: &Spec,
+        call: Option<&Call>,
+    ) -> Result<(), Violation> {
+        let mut spec = self.spec.clone();
+        self.judge(image.clone(), rescued, Count::Resets)?;
+        during(
+            || "and a power cut".into(),
+            || self.judge(resets::cold(image.clone()), &spec, Count::Cuts),
+        )?;
+        call.inspect(|call| spec.expose_unfinished_clone(call));
+        spec.expose_to_rescue();
+        during(|| "and decay".into(), || self.judge(resets::decayed(image), &spec, Count::Decays))
+    }
+
+    /// Judges a reset now, a stale region, and a panic, which saves stores through mappings too.
+    fn reset_now(&mut self, tower: &Cached, rescued: &Spec) -> Result<(), Violation> {
+        let (image, mut spec) = (self.chip.snapshot(), self.spec.clone());
+        self.judge_reset(image.clone(), rescued, None)?;
+        check_stale(self.case.start, &image, &self.dump)?;
+        self.tally.add(Count::Stale, 1);
+        rehearse_panic(tower, None);
+        spec.rescue();
+        during(|| "after a panic".into(), || self.judge(self.chip.snapshot(), &spec, Count::Panics))
     }
 
     /// Judges a cut now; and a panic, also with a cut in each of its steps or with one that fails.
     fn stop_now(&mut self) -> Result<(), Violation> {
         let (image, spec) = (self.chip.snapshot(), self.spec.clone());
+        let armed = self.armed.clone().zip(self.rescued());
+        if let Some((tower, rescued)) = armed.as_ref().filter(|_| self.case.start.has_region()) {
+            return self.reset_now(tower, rescued);
+        }
         self.judge(image.clone(), &spec, Count::Cuts)?;
-        let Some((tower, rescued)) = self.armed.clone().zip(self.rescued()) else { return Ok(()) };
+        let Some((tower, rescued)) = armed else { return Ok(()) };
         // A cut may come just after the rescue, which shows an open rewrite as it is.
         let mut spec = spec;
         spec.expose_to_rescue();
@@ -264,6 +307,9 @@ impl<'a, T: Tower> History<'a, T> {
 
     fn panic(&mut self, cut: Option<(usize, Tear)>) -> Result<(), Violation> {
         let Some((tower, rescued)) = self.armed.as_ref().zip(self.rescued()) else { return Ok(()) };
+        if let Some((step, tear)) = cut.filter(|_| self.case.start.has_region()) {
+            return self.crash(step, tear, true);
+        }
         let (mut steps, _) = rehearse_panic(tower, None);
         match cut.filter(|_| !steps.is_empty()) {
             Some((step, tear)) => {
@@ -299,7 +345,7 @@ impl<'a, T: Tower> History<'a, T> {
         if !(starved && result == Err(Error::NoMemory)) {
             result?;
         }
-        self.cut_since(before, self.rescued())
+        self.cut_since(before, self.rescued(), None)
     }
 
     fn enable(&mut self, features: Features) -> Result<(), Violation> {
@@ -307,7 +353,7 @@ impl<'a, T: Tower> History<'a, T> {
         let (result, _, before) = self.watch(|machine| machine.tower.volume().enable(features));
         result?;
         self.tally.add(Count::Features, self.cutting.into());
-        self.cut_since(before, self.rescued())
+        self.cut_since(before, self.rescued(), None)
     }
 
     fn unmount(&mut self) -> Result<(), Violation> {
@@ -315,7 +361,8 @@ impl<'a, T: Tower> History<'a, T> {
         self.call(&Call::Sync)?;
         let (result, _, before) = self.watch(|machine| machine.tower.volume().make_read_only());
         result?;
-        self.cut_since(before, self.rescued())
+        check_wiped(&self.chip.snapshot())?;
+        self.cut_since(before, self.rescued(), None)
     }
 
     fn remount(&mut self, meanwhile: impl FnOnce(&Chip)) -> Result<(), Violation> {
@@ -333,7 +380,7 @@ impl<'a, T: Tower> History<'a, T> {
         self.chip = image.into();
         let before = self.chip.record();
         self.case.start.mount(&self.chip, true)?;
-        self.cut_since(before, None)?;
+        self.cut_since(before, None, None)?;
         self.restart_resized(self.chip.snapshot())
     }
 
@@ -341,7 +388,7 @@ impl<'a, T: Tower> History<'a, T> {
         self.unmount()?;
         let (before, blocks) = (self.chip.record(), self.chip.geometry().blocks - fewer);
         self.case.start.shrink(&self.chip, blocks)?;
-        self.cut_since(before, None)?;
+        self.cut_since(before, None, None)?;
         let mut image = self.chip.snapshot();
         image.set_blocks(blocks);
         self.restart_resized(image)
@@ -360,20 +407,27 @@ impl<'a, T: Tower> History<'a, T> {
         Ok(())
     }
 
-    fn crash(&mut self, step: usize, tear: Tear) -> Result<(), Violation> {
+    fn crash(&mut self, step: usize, tear: Tear, keeps_region: bool) -> Result<(), Violation> {
         let Some((image, steps, spec)) = self.last_change.take() else { return Ok(()) };
         let step = step % steps.len();
         let mut image = image.after(&steps[..step]);
         image.apply(&steps[step].operation, tear);
         self.spec = spec;
+        match keeps_region {
+            true => self.spec.expose_all(),
+            false => image = resets::cold(image),
+        }
         self.restart(image.into())
     }
 
     fn restart(&mut self, chip: Chip) -> Result<(), Violation> {
         let next = Self::begin(self.case, self.tally, chip)?;
         self.spec.allows(&observe(next.machine.tower.volume())?)?;
+        let arming = next.last_change.clone().filter(|_| self.cutting);
         *self = Self { account: self.account.remounted(), ..next };
-        Ok(())
+        let Some((image, steps, spec)) = arming else { return Ok(()) };
+        let cuts = || for_each_cut(image, &steps, |image| self.judge(image, &spec, Count::Resets));
+        during(|| "in opening the area".into(), cuts)
     }
 
     /// Runs `work` with the chip recording. Also says whether an allocation failed in it, and what
@@ -382,10 +436,11 @@ impl<'a, T: Tower> History<'a, T> {
         let (before, health) = (self.chip.record(), self.machine.tower.volume().health());
         let armed = self.allocations_left.take().map(control::fail_allocation_after).is_some();
         let result;
-        (result, self.instants) = match self.armed.as_ref().filter(|_| self.cutting) {
-            Some(tower) => Instants::of(tower, &self.chip, || work(&mut self.machine)),
-            None => (work(&mut self.machine), Instants::default()),
-        };
+        (result, self.instants) =
+            match self.armed.as_ref().filter(|_| self.cutting && !self.case.start.has_region()) {
+                Some(tower) => Instants::of(tower, &self.chip, || work(&mut self.machine)),
+                None => (work(&mut self.machine), Instants::default()),
+            };
         let missed = control::cancel_allocation_failure();
         self.faults_missed |= missed;
         self.tally.add(Count::FailedAllocations, (armed && !missed).into());
@@ -395,7 +450,12 @@ impl<'a, T: Tower> History<'a, T> {
         (result, armed && !missed, before)
     }
 
-    fn cut_since(&mut self, before: Image, rescued: Option<Spec>) -> Result<(), Violation> {
+    fn cut_since(
+        &mut self,
+        before: Image,
+        rescued: Option<Spec>,
+        call: Option<&Call>,
+    ) -> Result<(), Violation> {
         let steps = self.chip.take_recording();
         if let Some(error) = self.machine.tower.volume().failure() {
             return Err(format!("the volume turned read-only: {error}").into());
@@ -405,8 +465,14 @@ impl<'a, T: Tower> History<'a, T> {
         if self.cutting {
             self.tally.add_steps(&steps);
             let (image, spec) = (before.clone(), self.spec.clone());
-            for_each_cut(image.clone(), &steps, |image| self.judge(image, &spec, Count::Cuts))?;
-            if let Some(spec) = rescued {
+            let has_region = self.case.start.has_region();
+            for_each_cut(image.clone(), &steps, |image| {
+                match rescued.as_ref().filter(|_| has_region) {
+                    Some(rescued) => self.judge_reset(image, rescued, call),
+                    None => self.judge(image, &spec, Count::Cuts),
+                }
+            })?;
+            if let Some(spec) = rescued.filter(|_| !has_region) {
                 let instants = std::mem::take(&mut self.instants);
                 instants.for_each_panic(image, &steps, |image| {
                     self.judge(image, &spec, Count::Panics)

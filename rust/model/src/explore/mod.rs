@@ -7,6 +7,7 @@
 //! - `families`, `campaign`: which histories, and how many.
 //! - `history`: running one.
 //! - `instants`: panics in the middle of it.
+//! - `resets`: what can become of a region of memory.
 //! - `space`: whether a call had cause for `ENOSPC`.
 //! - `recovery`, `weather`: what must hold after a cut, and what the chip does meanwhile.
 //! - `shrink`, `tally`: what comes out.
@@ -18,6 +19,7 @@ mod history;
 mod instants;
 mod neighbours;
 mod recovery;
+mod resets;
 mod shrink;
 mod space;
 mod start;

@@ -29,13 +29,14 @@ pub fn for_each_cut(
 ) -> Result<(), Violation> {
     for (index, Step { operation, outcome }) in steps.iter().enumerate() {
         let what = match operation {
-            Operation::Program(peb, page, _) => ("program", peb, Some(page)),
-            Operation::Erase(peb) => ("erase", peb, None),
-            Operation::Unmap(peb) => ("unmap", peb, None),
-            Operation::MarkBad(peb) => ("mark", peb, None),
+            Operation::Program(peb, page, _) => ("program", peb.index(), Some(page)),
+            Operation::Erase(peb) => ("erase", peb.index(), None),
+            Operation::Unmap(peb) => ("unmap", peb.index(), None),
+            Operation::MarkBad(peb) => ("mark", peb.index(), None),
+            Operation::Store(writes) => ("store", writes[0].0, None),
         };
         // The whole one comes last, since the caller may want to keep what it showed.
-        for &tear in Tear::ALL[1..].iter().rev() {
+        for &tear in operation.tears().iter().rev() {
             let mut torn = image.clone();
             torn.apply(operation, tear);
             let place =
@@ -97,14 +98,14 @@ pub fn for_each_allocation_failure(
 /// unstable pages turn. Whether that state is allowed is for the caller to say.
 pub fn recover(start: Start, image: Image) -> Result<Recovery, Violation> {
     let (chip, mut weather) = Weather::boot(start.0, image);
+    chip.record();
     let volume = start.mount(&chip, false)?;
     let seen = observe(&volume)?;
     fsck(&volume)?;
-    if chip.counts().changes() > 0 {
+    if chip.recorded() > 0 {
         return Err("a read-only mount wrote".into());
     }
     let mut spec = Spec::resume(Contract::Ordered, &seen);
-    chip.record();
     during(
         || "in scrubbing while it is read-only".into(),
         || match weather.fade(&chip, &volume)? {
@@ -128,7 +129,8 @@ pub fn recover(start: Start, image: Image) -> Result<Recovery, Violation> {
             chip.restore_power();
             chip.turn_unstable();
             let volume = start.mount(&chip, false)?;
-            spec.shows(&observe(&volume)?)?;
+            let logged = |error| format!("{error}; it logged {:?}", chip.log_lines());
+            spec.shows(&observe(&volume)?).map_err(logged)?;
             if volume.has_rescue() {
                 return Err("a rescue outlived a writable mount".into());
             }

@@ -2,7 +2,7 @@
 
 //! The volumes that histories start from.
 
-use crate::chip::{nor, Chip, Image, TINY};
+use crate::chip::{nor, Chip, Image, Memory, TINY};
 use crate::control;
 use crate::machine::{Bare, Machine};
 use crate::random::Random;
@@ -39,10 +39,13 @@ const BAD_PER_1024: u32 = 77;
 /// What is left available on a full volume.
 const LAST_SPACE: u64 = 12 << 10;
 
-/// How many volumes there are of each age. As many again have a reserve for safe sync.
+/// How many volumes there are of each age. As many again have a reserve for safe sync, and as many
+/// a region of memory. Every fourth of those has both.
 pub const STARTS: u64 = 64;
-/// The dirty bytes that it holds.
+/// The dirty bytes that the reserve holds.
 const RESERVES: [u64; 2] = [12 << 10, 40 << 10];
+/// The bytes of a region, for about as many.
+const REGIONS: [usize; 2] = [44 << 10, 72 << 10];
 
 /// What a volume has been through.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -93,7 +96,16 @@ impl Start {
 
     /// Mounts with limits so small that commits, levelling and checkpoints come all the time.
     pub fn try_mount(self, chip: &Chip, writable: bool) -> glintfs_core::Result<Bare> {
-        volume::mount(self.boot(chip)?, &self.options(writable))
+        self.boot(chip)?.mount(&self.options(writable))
+    }
+
+    /// Whether its board has a region of memory that outlives a reset.
+    pub fn has_region(self) -> bool {
+        self.1 >= 2 * STARTS
+    }
+
+    fn has_reserve(self) -> bool {
+        self.1 >= STARTS && (!self.has_region() || self.1.is_multiple_of(4) && self.shape() == TINY)
     }
 
     /// Shrinks the volume to so many blocks.
@@ -160,12 +172,12 @@ impl Start {
         }
         let on_chip = self.shape().blocks * if self.0 == Age::Clustered { 2 } else { 1 };
         // Safe sync's blocks can round it up once more.
-        (on_chip * BAD_PER_1024).div_ceil(1024) + u32::from(self.1 >= STARTS)
+        (on_chip * BAD_PER_1024).div_ceil(1024) + u32::from(self.has_reserve())
     }
 
     fn make(self) -> Result<Image, Violation> {
         let (Self(age, seed), mut geometry) = (self, self.shape());
-        let reserve = if seed < STARTS { 0 } else { RESERVES[usize::from(seed % 3 == 0)] };
+        let reserve = if self.has_reserve() { RESERVES[usize::from(seed % 3 == 0)] } else { 0 };
         geometry.blocks += rescue::blocks_for(geometry, reserve) as u32;
         let (mut chip, rescue_reserve) = (Chip::new(geometry), Some(reserve));
         if age == Age::Clustered {
@@ -209,6 +221,9 @@ impl Start {
             if seed % 2 == 0 {
                 past.0.tower.make_read_only()?;
             }
+        }
+        if self.has_region() {
+            chip.alter(|image| image.memory = Memory::zeroed(REGIONS[usize::from(seed % 3 == 0)]));
         }
         Ok(chip.snapshot())
     }

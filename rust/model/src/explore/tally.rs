@@ -42,6 +42,9 @@ counts! {
     Cuts = "distinct states after one cut",
     Panics = "distinct states after a panic",
     RescueCuts = "distinct states after a cut in safe sync",
+    Resets = "distinct states after a bare reset",
+    Decays = "distinct states with a decayed region",
+    Stale = "checks of a stale region",
     Recoveries = "of their recoveries disturbed at every step",
     RecoveryCuts = "distinct states after that",
 }

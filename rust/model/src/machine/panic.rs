@@ -34,7 +34,8 @@ impl Dying for Recorder<'_> {
     }
 }
 
-/// What a panic now would program, if the step `failing` fails. The volume goes on as it was.
+/// What a panic now would program, if the step `failing` fails. The volume goes on as it was,
+/// unless it has an area in the region.
 pub fn rehearse_panic(tower: &Cached, failing: Option<usize>) -> (Vec<Step>, Saved) {
     let page_size = tower.cache().lower().store().blocks().layout().page_size;
     let mut recorder = Recorder { memory: tower.memory(), page_size, steps: Vec::new(), failing };

@@ -58,7 +58,7 @@ pub trait Tower: Sized {
     fn expire_rewrites(&self) -> Result<()> {
         Ok(())
     }
-    /// Turns safe sync on if the volume has a reserve, and then returns the Cache.
+    /// Turns safe sync on if the volume has a reserve or an area, and then returns the Cache.
     fn arm(&self) -> Result<Option<Cached>> {
         Ok(None)
     }
@@ -132,8 +132,8 @@ impl Tower for Cached {
     type Top = Cache<Volume<Chip>, MemoryStore<PAGE>>;
 
     fn on(volume: Volume<Chip>) -> Result<Self> {
-        let records = volume.safe_sync_slots(PAGE);
-        Files::new(volume, records)
+        let registry = volume.new_registry(PAGE, true)?;
+        Files::with_registry(volume, registry)
     }
 
     fn arm(&self) -> Result<Option<Cached>> {

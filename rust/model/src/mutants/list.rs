@@ -226,13 +226,46 @@ mutants! {
         "store/write/transaction.rs", transact: "logs.copy_tail()" => "";
     }
     a_rescued_page_caught_in_a_write by Explorer {
-        "cache/register.rs", begin_write: "self.registry.set(slot, &Registered::Page(while_copying))" => "";
+        "cache/register.rs", begin_write: "self.registry.set_shadowed(slot, registered, shadowed.clone())" => "";
     }
     a_rescue_replayed_twice by Explorer {
         "rescue/load.rs", replay: "reserve.clear_reserve()?" => "";
     }
     a_rescue_dropped_before_it_is_durable by Explorer {
         "rescue/load.rs", replay: "ffs.store().sync_with_backup()?" => "";
+    }
+    a_write_not_copied_to_the_region by Explorer {
+        "cache/registry.rs", unchanged: "old.shadowed.is_empty()" => "true";
+    }
+    a_frame_overwritten_in_place by Explorer {
+        "cache/warm_slots.rs", set_page: "kept.is_none().then(|| self.spare.lock())" => "None";
+    }
+    a_cell_set_before_its_bytes_are_drained by Explorer {
+        "cache/warm_slots.rs", describe: "self.area.drain()" => "";
+    }
+    a_record_not_announced_to_the_region by Explorer {
+        "store/log/warm_tail.rs", announce: "[last, Boundary::of(header, body)]" => "[Boundary::of(header, body); 2]";
+    }
+    stores_left_out_of_the_region_at_a_panic by Explorer {
+        "rescue/save.rs", complete_area: "page.check == Check::Mapped" => "false";
+    }
+    a_decayed_frame_believed by Explorer {
+        "rescue/warm.rs", part_for: "page.check == Check::Sum(sum)" => "true";
+    }
+    a_decayed_cell_believed by Explorer {
+        "warm/cell.rs", read_copy: "encode(offset, &words) == bytes" => "bytes != [0; COPY]";
+    }
+    a_decayed_tail_taken_for_none by Explorer {
+        "store/log/warm_tail.rs", in_area: "area.get(Cell::Tail).ok_or(Damaged)?" => "area.get(Cell::Tail).unwrap_or(NO_TAIL)";
+    }
+    a_stale_region_after_a_restored_dump by Explorer {
+        "store/log/binding.rs", fits: "self.ends.contains(&last)" => "true";
+    }
+    a_stale_region_after_another_mount by Explorer {
+        "store/log/binding.rs", fits: "!has_marker_after" => "true";
+    }
+    a_region_not_wiped_at_the_unmount by Explorer {
+        "warm/area.rs", wipe: "self.zero(start + CELL..end)" => "";
     }
     a_rescue_given_up_at_a_failed_program by Explorer {
         "rescue/stream.rs", program: "dying.program(peb, self.layout.physical_page(page), pages)" =>

@@ -13,7 +13,7 @@ pub use memory::Memory;
 pub use pages::{MemoryPage, MemoryStore};
 
 use glintfs_core::afs::Afs;
-use glintfs_core::cache::{Cache, CachedFile, Flushed, Page, PageStore};
+use glintfs_core::cache::{Cache, CachedFile, Flushed, Page, PageStore, Registry};
 use glintfs_core::units::{Ino, PageNo};
 use glintfs_core::{Error, Result};
 use std::collections::BTreeMap;
@@ -49,9 +49,14 @@ pub struct Files<A, const PAGE: usize> {
 }
 
 impl<A: Afs<File = Ino> + Send + Sync + 'static, const PAGE: usize> Files<A, PAGE> {
-    /// Puts a Cache above `lower`, with room for `records` in its registry.
-    pub fn new(lower: A, records: usize) -> Result<Arc<Self>> {
-        let cache = Cache::new(lower, records)?;
+    /// Puts a Cache above `lower`, with room for `slots` in its registry.
+    pub fn new(lower: A, slots: usize) -> Result<Arc<Self>> {
+        Self::with_registry(lower, Registry::new(slots, PAGE)?)
+    }
+
+    /// The same with any registry.
+    pub fn with_registry(lower: A, registry: Registry) -> Result<Arc<Self>> {
+        let cache = Cache::new(lower, registry)?;
         Ok(Arc::new_cyclic(|this| Self {
             cache,
             table: Mutex::default(),

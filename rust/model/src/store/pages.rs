@@ -207,6 +207,8 @@ impl<const PAGE: usize> PageStore for MemoryStore<PAGE> {
         self.state().lost.push(range);
     }
 
+    fn report_restored(&self, _range: Range<u64>) {}
+
     fn request_write_back(&self) {
         self.state().wants_write_back = true;
     }

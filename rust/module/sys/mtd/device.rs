@@ -118,7 +118,7 @@ impl Device {
     pub fn open(id: Id) -> Result<Self> {
         let link = Watched::open(id)?;
         let (info, name, driver_name) = match &link.volume {
-            Some(volume) => (volume.info()?, Vec::new(), Vec::new()),
+            Some(volume) => (volume.info()?, Vec::from_slice(volume.name())?, Vec::new()),
             // SAFETY: The gate keeps the MTD, its parent and the parent's driver. A name is null or
             // a C string.
             None => link.for_reading(|mtd| unsafe {
@@ -139,7 +139,7 @@ impl Device {
         &self.0.info
     }
 
-    /// Its name, as in `/proc/mtd`.
+    /// Its name, as in `/proc/mtd` or in UBI's table of volumes.
     pub fn name(&self) -> &[u8] {
         &self.0.name
     }

@@ -102,6 +102,11 @@ impl Volume {
         Id::Ubi(self.about.ubi_num.unsigned_abs(), self.about.vol_id.unsigned_abs())
     }
 
+    pub(super) fn name(&self) -> &[u8] {
+        // SAFETY: The name is a C string in UBI's volume, which cannot be renamed while it is open.
+        unsafe { CStr::from_ptr(self.about.name.cast()) }.to_bytes()
+    }
+
     /// Its place among Linux's devices, which is registered for as long as it is open.
     pub(super) fn device(&self) -> *mut c::device {
         self.about.dev

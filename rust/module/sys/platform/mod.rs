@@ -5,11 +5,13 @@
 #[cfg(not(CONFIG_64BIT))]
 mod atomic;
 mod compress;
+mod global;
 mod memory;
 mod reclaim;
 mod stack;
 mod sync;
 mod vec;
+mod warm;
 
 pub use crate::log::is_within_rate;
 pub use crate::task::is_dying;
@@ -18,11 +20,13 @@ pub use atomic::AtomicU64;
 pub use compress::{Algorithm, Compressor, Decompressor};
 #[cfg(CONFIG_64BIT)]
 pub use core::sync::atomic::AtomicU64;
+pub use global::Global;
 pub use memory::{AllocError, Shared};
 pub use reclaim::FullReclaim;
 pub use stack::SpareStack;
 pub use sync::{LockClass, Mutex, MutexGuard, ReadGuard, RwLock, WriteGuard};
 pub use vec::Vec;
+pub use warm::WarmMemory;
 
 use crate::c;
 

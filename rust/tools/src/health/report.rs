@@ -35,6 +35,8 @@ const LONGEST_BAR: u64 = 40;
 #[derive(Serialize)]
 pub struct Report {
     state: String,
+    safe_sync: String,
+    protection: String,
     #[serde(flatten)]
     counters: BTreeMap<&'static str, u64>,
     erase_histogram: Vec<Bucket>,
@@ -85,6 +87,8 @@ impl Report {
         let has_rate = days >= 1.0 && erases > 0.0;
         Ok(Self {
             state: text("state")?,
+            safe_sync: text("safe_sync")?,
+            protection: text("protection")?,
             erase_histogram: buckets.with_context(|| strange("erase_histogram"))?,
             write_amplification,
             endurance,
@@ -93,6 +97,15 @@ impl Report {
             days_left: has_rate.then(|| (erases_left / erases * days) as u64),
             counters,
         })
+    }
+
+    fn safe_sync(&self) -> String {
+        match (&*self.protection, &*self.safe_sync) {
+            ("memory", _) => "on, in memory: against panics and resets".into(),
+            ("panic write", _) => "on, by panic write: against panics".into(),
+            (_, "off") => "off".into(),
+            (_, why) => format!("off: {why}"),
+        }
     }
 
     fn life_left(&self) -> String {
@@ -121,6 +134,7 @@ impl Display for Report {
         let amplification = self.write_amplification.map(|it| format!("{it:.2}"));
         for (name, value) in [
             ("state", self.state.clone()),
+            ("safe sync", self.safe_sync()),
             ("blocks", format!("{blocks} of {}; {bad} bad, {spare} spare", bytes("block_size"))),
             ("written by users", bytes("user_bytes").to_string()),
             ("written to flash", bytes("flash_bytes").to_string()),
@@ -152,6 +166,8 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         let files = [
             ("state", "ok"),
+            ("safe_sync", "no panic write"),
+            ("protection", "none"),
             ("blocks", "101"),
             ("bad_blocks", "1"),
             ("block_size", "1024"),
@@ -182,6 +198,7 @@ mod tests {
         );
         let text = report.to_string();
         assert!(text.contains("90 days") && text.contains(" 1 #\n"), "{text}");
+        assert!(text.contains("off: no panic write") && json["protection"] == "none", "{text}");
     }
 
     #[test]

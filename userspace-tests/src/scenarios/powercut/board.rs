@@ -1,4 +1,4 @@
-//! Power cuts on the boards, under the kernel's own flash drivers.
+//! Power cuts, resets and panics on the boards, under the kernel's own flash drivers.
 //!
 //! A board shares no directory with the host. The writers keep their diaries in a raw partition of
 //! the same chip, and the next boot judges by those.
@@ -26,13 +26,16 @@ const ERASED: u8 = 0xff;
 const BUS_WIDTH: usize = 4;
 
 pub fn scenarios() -> Vec<Scenario> {
-    only_runnable(named![two_cuts_on_a_bmc], named![two_cuts_on_parallel_nor])
+    only_runnable(
+        named![two_cuts_on_a_bmc, a_reset_and_a_panic_on_a_bmc],
+        named![two_cuts_on_parallel_nor],
+    )
 }
 
 /// Those of `make boards`.
 pub fn long_scenarios() -> Vec<Scenario> {
     only_runnable(
-        named![cuts_on_a_bmc_of_4_mib, cuts_on_a_bmc_of_32_mib],
+        named![cuts_on_a_bmc_of_4_mib, cuts_on_a_bmc_of_32_mib, resets_and_panics_on_a_bmc],
         named![cuts_on_parallel_nor],
     )
 }
@@ -63,26 +66,54 @@ fn cuts_on_parallel_nor(bench: &Bench) -> Result<()> {
     campaign(bench, Model::Virt, 32, 200)
 }
 
-fn campaign(bench: &Bench, model: Model, mib: u64, cuts: u64) -> Result<()> {
-    let board = Board::new(model, bench.kit, mib << 20, &[bench.program])?;
-    let command = |boot: u64, then| {
-        format!("{} step {} {boot} {then}", crate::PACKAGE, step_name(boot_and_work))
-    };
-    for boot in 0..cuts {
-        board.write(DIARIES[boot as usize % 2], &[])?;
-        let delay = Duration::from_millis(fastrand::u64(..2000));
-        let outcome = board.run_and_cut(&command(boot, "work"), delay)?;
-        outcome.expect(End::Killed).with_context(|| format!("after {boot} cuts"))?;
-    }
-    board.run(&command(cuts, "stop"))?.expect_success().map(drop)
+fn a_reset_and_a_panic_on_a_bmc(bench: &Bench) -> Result<()> {
+    crash_with_region(bench, 2)
 }
 
-fn writers() -> impl Iterator<Item = Writer> {
-    (0..WRITERS).map(|number| Writer {
+fn resets_and_panics_on_a_bmc(bench: &Bench) -> Result<()> {
+    crash_with_region(bench, 200)
+}
+
+fn command(boot: u64, then: &str, may_lose: &str) -> String {
+    format!("{} step {} {boot} {then} {may_lose}", crate::PACKAGE, step_name(boot_and_work))
+}
+
+/// SPI NOR has no panic write. A bare reset and a panic take turns, and neither may lose anything.
+fn crash_with_region(bench: &Bench, crashes: u64) -> Result<()> {
+    let board = Board::new(Model::Ast2600, bench.kit, 4 << 20, &[bench.program])?.with_region()?;
+    for boot in 0..crashes {
+        board.write(DIARIES[boot as usize % 2], &[])?;
+        let outcome = match boot % 2 {
+            0 => board
+                .run_and_cut(&command(boot, "work", "nothing"), any_delay())?
+                .expect(End::Killed),
+            _ => board.run(&command(boot, "panic", "nothing"))?.expect_panic("sysrq"),
+        };
+        outcome.with_context(|| format!("after {boot} crashes"))?;
+    }
+    board.run(&command(crashes, "stop", "nothing"))?.expect_success().map(drop)
+}
+
+fn any_delay() -> Duration {
+    Duration::from_millis(fastrand::u64(..2000))
+}
+
+fn campaign(bench: &Bench, model: Model, mib: u64, cuts: u64) -> Result<()> {
+    let board = Board::new(model, bench.kit, mib << 20, &[bench.program])?;
+    for boot in 0..cuts {
+        board.write(DIARIES[boot as usize % 2], &[])?;
+        let outcome = board.run_and_cut(&command(boot, "work", "unsynced"), any_delay())?;
+        outcome.expect(End::Killed).with_context(|| format!("after {boot} cuts"))?;
+    }
+    board.run(&command(cuts, "stop", "unsynced"))?.expect_success().map(drop)
+}
+
+fn writers(loses_nothing: bool) -> impl Iterator<Item = Writer> {
+    (0..WRITERS).map(move |number| Writer {
         number,
         works: true,
-        keeps_rewrites: true,
-        loses_nothing: false,
+        keeps_rewrites: !loses_nothing,
+        loses_nothing,
     })
 }
 
@@ -108,12 +139,12 @@ impl Write for Diary {
     }
 }
 
-fn judge(boot: u64) -> Result<()> {
+fn judge(boot: u64, loses_nothing: bool) -> Result<()> {
     let mut text = Vec::new();
     BufReader::new(File::open(diary_device(boot))?).read_until(ERASED, &mut text)?;
     let text = String::from_utf8_lossy(&text);
     holds("ballast", &noise(0, BALLAST)).context("ballast")?;
-    for writer in writers() {
+    for writer in writers(loses_nothing) {
         let (lines, number) = (text.split_inclusive('\n'), writer.number.to_string());
         let own: String = lines.filter_map(|it| it.trim_start().strip_prefix(&number)).collect();
         ensure!(!own.is_empty(), "{} has noted no call", writer.directory());
@@ -123,14 +154,16 @@ fn judge(boot: u64) -> Result<()> {
     Ok(())
 }
 
-/// Arguments: the number of the boot, and `work` or `stop`.
+/// Arguments: the number of the boot; `work`, `panic` or `stop`; and what the boot before may have
+/// lost, which is `unsynced` or `nothing`.
 pub fn boot_and_work(args: &[&str]) -> Result<()> {
-    let &[boot, then] = args else { bail!("two arguments are needed") };
-    let boot: u64 = boot.parse()?;
+    let &[boot, then, may_lose] = args else { bail!("three arguments are needed") };
+    let (boot, loses_nothing): (u64, _) = (boot.parse()?, may_lose == "nothing");
+    let writers = || writers(loses_nothing);
     rustix::process::umask(Mode::empty());
     put_off_write_back()?;
     match boot.checked_sub(1) {
-        Some(before) => judge(before)?,
+        Some(before) => judge(before, loses_nothing)?,
         None => fs::write("ballast", noise(0, BALLAST))?,
     }
     if then == "stop" {
@@ -157,6 +190,10 @@ pub fn boot_and_work(args: &[&str]) -> Result<()> {
         if !is_announced && powers.iter().all(|it| it.calls() > 0) {
             println!("ready");
             is_announced = true;
+            if then == "panic" {
+                std::thread::sleep(any_delay());
+                fs::write("/proc/sysrq-trigger", "c")?;
+            }
         }
     }
 }
