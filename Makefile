@@ -9,7 +9,7 @@ MAKEOVERRIDES :=
 RUN := cargo run --quiet --release --package
 KDIR ?= /lib/modules/$(shell uname -r)/build
 
-.PHONY: help modules modules_install setup suites run board boards image deb packages test test32 kunit lint soak explore mutants fuzz powercut panics faults xfstests pjdfstest fsx stress bench clean
+.PHONY: help modules modules_install setup suites run board boards image deb packages test test32 kunit lint soak explore mutants fuzz powercut panics faults xfstests pjdfstest fsx stress bench profile clean
 
 help:
 	@echo 'make modules  glintfs.ko, for the kernel that was built in KDIR=; also make modules_install'
@@ -29,6 +29,7 @@ help:
 	@echo 'make faults   crash the kernel with injected faults, and count what is lost'
 	@echo 'make xfstests XFSTESTS=<a built tree>; also make pjdfstest, make fsx, make stress'
 	@echo 'make bench    flash time, CPU time and space, beside UBIFS and JFFS2; with BOARD=, on that board'
+	@echo 'make profile  ONLY=row: where its instructions go, by function'
 	@echo 'make image    a system with its root on glintfs, for QEMU'
 	@echo 'make deb      a Debian package of the tools'
 	@echo 'make packages install that, the packaged crates and the git URL elsewhere, and try them'
@@ -64,7 +65,7 @@ packages:
 	@rust/tools/try-packages.sh
 
 test soak pjdfstest fsx: suites
-kunit lint powercut boards panics faults xfstests stress bench: setup
+kunit lint powercut boards panics faults xfstests stress bench profile: setup
 test kunit lint soak powercut boards panics faults xfstests pjdfstest fsx stress:
 	@$(RUN) glintfs-tasks -- $@
 
@@ -73,6 +74,9 @@ bench: export ARCH ?= $(ARCH_OF_BOARD)
 endif
 bench:
 	@$(RUN) glintfs-bench
+
+profile:
+	@$(RUN) glintfs-bench -- profile
 
 test32:
 	@ARCH=i386 qemu/setup.sh

@@ -88,7 +88,7 @@ impl Figures {
             self.table("Instructions, millions", true, millions),
             self.table("Space, memory and latency", false, counts),
         ];
-        for pair in [[0, 1], [0, 4], [5, 1]].map(|pair| pair.map(|it| &SUBJECTS[it])) {
+        for pair in [[0, 1], [0, 4], [5, 4], [6, 1]].map(|pair| pair.map(|it| &SUBJECTS[it])) {
             let flash = self.ratio(pair, Cost::flash_ms);
             let ratios = flash.zip(self.ratio(pair, |it| it.instructions as f64));
             parts.extend(ratios.map(|((flash, rows), (cpu, _))| {

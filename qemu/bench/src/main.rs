@@ -12,6 +12,7 @@ mod content;
 mod cost;
 mod figures;
 mod latency;
+mod profile;
 mod station;
 mod workloads;
 
@@ -79,6 +80,7 @@ fn main() -> Result<ExitCode> {
             Some(model) => boards::run(model).map(|()| ExitCode::SUCCESS),
             None => run(),
         },
+        [verb] if verb == "profile" => run_profiles().map(|()| ExitCode::SUCCESS),
         [verb, row, options] if verb == "measure" => {
             measure(row, options).map(|()| ExitCode::SUCCESS)
         }
@@ -95,7 +97,6 @@ fn measure(row: &str, options: &str) -> Result<()> {
 
 fn run() -> Result<ExitCode> {
     let (subjects, series) = (chosen_subjects()?, chosen_series()?);
-    let patience = Duration::from_secs(setting::<u32>("TIMEOUT")?.unwrap_or(1800).into());
     let small_mib: Option<u32> = setting("MEM")?;
     let name = small_mib.map_or("bench".into(), |mib| format!("bench-{mib}"));
     let out: PathBuf = setting("LOGS")?.unwrap_or_else(|| repo().join("build").join(name));
@@ -113,7 +114,7 @@ fn run() -> Result<ExitCode> {
         for series in series.iter().filter(|it| !it.is_ours_alone || is_ours_alone) {
             let start = Instant::now();
             let command = command(&kit, &meter, &program, &subject, series, small_mib.is_some())?;
-            let outcome = run_guest(&kit, &subject, series, &command, small_mib, patience)?;
+            let outcome = run_guest(Guest::new(&kit), &subject, series, &command, small_mib)?;
             let (name, first, seconds) = (subject.name, series.rows[0], start.elapsed().as_secs());
             let (printed, timed_out) = (outcome.stdout.clone(), outcome.end == End::Killed);
             // UBI fails an assertion when it attaches the large chip, and then works.
@@ -143,6 +144,29 @@ fn run() -> Result<ExitCode> {
     fs::write(out.join("flash-time.svg"), chart::svg(&figures))?;
     println!("\n{}\nThe tables and the chart are in {}.", figures.markdown(), out.display());
     Ok(status)
+}
+
+/// Sampling adds instructions of its own, so this records no figures.
+fn run_profiles() -> Result<()> {
+    let only: String = setting("ONLY")?.context("say which rows, as in ONLY=read-64M")?;
+    let subjects = if setting::<String>("FS")?.is_some() { chosen_subjects()? } else { vec![SUBJECTS[0]] };
+    let out: PathBuf = setting("LOGS")?.unwrap_or_else(|| repo().join("build/profile"));
+    fs::create_dir_all(&out)?;
+    let meter = build_module(Flavour::Fast, "meter")?;
+    for subject in subjects {
+        let scratch = tempfile::tempdir()?;
+        let (program, exchange) = (scratch.path().join("glintfs-bench"), scratch.path().join("exchange"));
+        let kit = Kit::build(Flavour::Fast, Some(subject.fs))?.pinned(scratch.path())?;
+        kit.copy_program(env!("CARGO_PKG_NAME"), &program)?;
+        for series in chosen_series()? {
+            let command = command(&kit, &meter, &program, &subject, series, false)?;
+            let command = format!("export {}={}\n{command}", profile::VARIABLE, quote(&only));
+            let guest = Guest::new(&kit).exchange(&exchange);
+            run_guest(guest, &subject, series, &command, None)?.expect_success()?;
+            series.rows.iter().try_for_each(|row| profile::report(row, subject.name, &exchange, &out))?;
+        }
+    }
+    Ok(())
 }
 
 fn chosen_subjects() -> Result<Vec<Subject>> {
@@ -186,18 +210,18 @@ fn command(
 
 /// nandsim keeps its content in the guest's memory, so a small guest gets the test NAND instead.
 fn run_guest(
-    kit: &Kit,
+    guest: Guest,
     subject: &Subject,
     series: &Series,
     command: &str,
     small_mib: Option<u32>,
-    patience: Duration,
 ) -> Result<Outcome> {
+    let patience = Duration::from_secs(setting::<u32>("TIMEOUT")?.unwrap_or(1800).into());
     let (nandsim, geometry) = match series.is_large {
         true => (NANDSIM_2G, "2K,128K,16384"),
         false => (NANDSIM_256M, "2K,128K,2048"),
     };
-    let guest = Guest::new(kit).qemu_args(&QEMU_ARGS).kernel_args(KERNEL_ARGS);
+    let guest = guest.qemu_args(&QEMU_ARGS).kernel_args(KERNEL_ARGS);
     let guest = if subject.has_region { guest.region(Region::Named, REGION_MIB) } else { guest };
     let chip = small_mib.map(|_| Chip::temporary(geometry.parse()?)).transpose()?;
     let guest = match &chip {

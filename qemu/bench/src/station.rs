@@ -7,9 +7,10 @@ use std::{env, fs, thread};
 use anyhow::{Context, Result, bail};
 
 use crate::cost::{Cost, PRICES};
+use crate::profile;
 use userspace_tests::support::sh;
 
-const METER: &str = "/sys/module/meter/parameters";
+pub const METER: &str = "/sys/module/meter/parameters";
 /// Longer than any of the file systems keeps a write buffer. The guest's clock skips idle time.
 const QUIET: Duration = Duration::from_secs(6);
 
@@ -60,7 +61,7 @@ impl<'a> Station<'a> {
     pub fn measure<T>(&self, row: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
         settle()?;
         let before = reading()?;
-        let result = work().with_context(|| row.to_owned())?;
+        let result = profile::sampled(row, work).with_context(|| row.to_owned())?;
         self.report(row, settle()? - before);
         Ok(result)
     }

@@ -81,6 +81,7 @@ pub fn run() -> Result<ExitCode> {
         (scratch.path().join("userspace-tests"), Chip::temporary("2K,64K,256".parse()?)?);
     kit.copy_program(crate::PACKAGE, &program)?;
     let bench = Bench { kit: &kit, program: &program, exchange: &exchange };
+    fs::create_dir_all(&logs)?;
     let mut results = Results::open(&logs.join("runs"), setting::<String>("RESUME")?.is_some())?;
     let (with_region, without): (Vec<_>, _) = cells.iter().partition(|it| it.1.0 == WITH_REGION);
     for (cells, has_region) in [(without, false), (with_region, true)] {

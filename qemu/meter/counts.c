@@ -11,6 +11,9 @@
 #include <linux/sched/clock.h>
 #include <linux/tick.h>
 
+#include "meter.h"
+
+struct task_struct *in_driver;
 static struct mtd_info driver;
 enum unit { READS, PROGRAMS, ERASES, BYTES, UNITS };
 static atomic64_t counts[UNITS], driver_ns;
@@ -32,8 +35,11 @@ static u64 own_runtime(void)
 
 #define TIMED(call) ({						\
 	u64 start = own_runtime();				\
-	int result = call;					\
+	int result;						\
 								\
+	WRITE_ONCE(in_driver, current);				\
+	result = call;						\
+	WRITE_ONCE(in_driver, NULL);				\
 	atomic64_add(own_runtime() - start, &driver_ns);	\
 	result;							\
 })
@@ -126,6 +132,7 @@ static int __init meter_init(void)
 	driver._write_oob = xchg(&mtd->_write_oob, meter_write);
 	driver._erase = xchg(&mtd->_erase, meter_erase);
 	driver._block_markbad = xchg(&mtd->_block_markbad, meter_mark_bad);
+	samples_init();
 	return 0;
 }
 module_init(meter_init);
