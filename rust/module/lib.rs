@@ -13,8 +13,10 @@ mod kunit;
 #[forbid(unsafe_code)]
 mod vfs;
 
+use glintfs_core::format::crc;
 use glintfs_sys::mtd::Watch;
-use glintfs_sys::platform::FullReclaim;
+use glintfs_sys::platform::{FullReclaim, Vec};
+use glintfs_sys::task;
 use glintfs_sys::vfs::Registration;
 use kernel::prelude::{module, Result, ThisModule};
 
@@ -36,6 +38,7 @@ struct Module {
 impl kernel::Module for Module {
     fn init(module: &'static ThisModule) -> Result<Self> {
         let (_watch, _reclaim) = (Watch::new()?, FullReclaim::new()?);
+        crc::choose_quicker(task::monotonic_ns, &Vec::filled(4096, 0x5a)?);
         let _region = vfs::region::Offer::new()?;
         let _registration = Registration::new::<vfs::Glintfs>(module)?;
         Ok(Self { _registration, _region, _watch, _reclaim })

@@ -149,13 +149,15 @@ fn run() -> Result<ExitCode> {
 /// Sampling adds instructions of its own, so this records no figures.
 fn run_profiles() -> Result<()> {
     let only: String = setting("ONLY")?.context("say which rows, as in ONLY=read-64M")?;
-    let subjects = if setting::<String>("FS")?.is_some() { chosen_subjects()? } else { vec![SUBJECTS[0]] };
+    let subjects =
+        if setting::<String>("FS")?.is_some() { chosen_subjects()? } else { vec![SUBJECTS[0]] };
     let out: PathBuf = setting("LOGS")?.unwrap_or_else(|| repo().join("build/profile"));
     fs::create_dir_all(&out)?;
     let meter = build_module(Flavour::Fast, "meter")?;
     for subject in subjects {
         let scratch = tempfile::tempdir()?;
-        let (program, exchange) = (scratch.path().join("glintfs-bench"), scratch.path().join("exchange"));
+        let (program, exchange) =
+            (scratch.path().join("glintfs-bench"), scratch.path().join("exchange"));
         let kit = Kit::build(Flavour::Fast, Some(subject.fs))?.pinned(scratch.path())?;
         kit.copy_program(env!("CARGO_PKG_NAME"), &program)?;
         for series in chosen_series()? {
@@ -163,7 +165,10 @@ fn run_profiles() -> Result<()> {
             let command = format!("export {}={}\n{command}", profile::VARIABLE, quote(&only));
             let guest = Guest::new(&kit).exchange(&exchange);
             run_guest(guest, &subject, series, &command, None)?.expect_success()?;
-            series.rows.iter().try_for_each(|row| profile::report(row, subject.name, &exchange, &out))?;
+            series
+                .rows
+                .iter()
+                .try_for_each(|row| profile::report(row, subject.name, &exchange, &out))?;
         }
     }
     Ok(())

@@ -86,7 +86,8 @@ fn tables(stacks: &[Vec<&str>], period: f64) -> [Vec<String>; 2] {
         let mut counts = Vec::from_iter(counts);
         counts.sort_by_key(|&(name, count)| (std::cmp::Reverse(count), name));
         let line = |(name, count): (&str, u32)| {
-            let (millions, share) = (f64::from(count) * period / 1e6, f64::from(count) / stacks.len() as f64);
+            let (millions, share) =
+                (f64::from(count) * period / 1e6, f64::from(count) / stacks.len() as f64);
             format!("{millions:8.1} M {:5.1}%  {name}", 100.0 * share)
         };
         counts.into_iter().map(line).collect()
@@ -104,14 +105,21 @@ pub fn report(row: &str, subject: &str, exchange: &Path, out: &Path) -> Result<(
     let period = fs::read_to_string(path("period"))?.trim().parse().context("the period")?;
     let bytes = fs::read(path("samples"))?;
     let addresses = Vec::from_iter(bytes.as_chunks().0.iter().copied().map(u64::from_le_bytes));
-    let stack = |sample: &[u64]| sample.iter().take_while(|it| **it != 0).map(|it| symbols.name(*it)).collect();
+    let stack = |sample: &[u64]| {
+        sample.iter().take_while(|it| **it != 0).map(|it| symbols.name(*it)).collect()
+    };
     let stacks: Vec<Vec<&str>> = addresses.chunks(DEPTH).map(stack).collect();
 
     let [own, with_callees] = tables(&stacks, period);
     let file = out.join(format!("{subject}-{row}"));
-    let text = format!("In each function:\n{}\n\nWith what it calls:\n{}\n", own.join("\n"), with_callees.join("\n"));
+    let text = format!(
+        "In each function:\n{}\n\nWith what it calls:\n{}\n",
+        own.join("\n"),
+        with_callees.join("\n")
+    );
     fs::write(file.with_extension("txt"), text)?;
-    let folded = stacks.iter().map(|stack| Vec::from_iter(stack.iter().rev().copied()).join(";") + " 1\n");
+    let folded =
+        stacks.iter().map(|stack| Vec::from_iter(stack.iter().rev().copied()).join(";") + " 1\n");
     fs::write(file.with_extension("folded"), folded.collect::<String>())?;
     let top = own[..own.len().min(LINES_SHOWN)].join("\n");
     println!("\n{subject}, {row}: {} samples; all in {}.txt\n{top}", stacks.len(), file.display());
@@ -125,14 +133,18 @@ mod tests {
     #[test]
     fn names_an_address_and_drops_generic_arguments() {
         let symbols = Symbols::parse("20 t second [glintfs]\n10 T first\n");
-        assert_eq!([1, 0x10, 0x1f, 0x21].map(|it| symbols.name(it)), ["(user space)", "first", "first", "second"]);
+        assert_eq!(
+            [1, 0x10, 0x1f, 0x21].map(|it| symbols.name(it)),
+            ["(user space)", "first", "first", "second"]
+        );
         let long = "<glintfs_core::store::Reader<a::Ebm<b::Chip>> as c::Nodes>::load::<fn() -> u8>";
         assert_eq!(shorten(long), "store::Reader as c::Nodes::load");
     }
 
     #[test]
     fn counts_a_function_once_in_each_stack() {
-        let [own, with_callees] = tables(&[vec!["a", "b", "b"], vec!["a"], vec!["b"], vec!["a"]], 1e6);
+        let [own, with_callees] =
+            tables(&[vec!["a", "b", "b"], vec!["a"], vec!["b"], vec!["a"]], 1e6);
         assert_eq!(own, ["     3.0 M  75.0%  a", "     1.0 M  25.0%  b"]);
         assert_eq!(with_callees[1], "     2.0 M  50.0%  b");
     }

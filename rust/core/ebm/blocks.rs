@@ -24,6 +24,9 @@ pub trait BlockRead: Send + Sync {
     /// Where a block is and what it holds, if it is mapped.
     fn mapping(&self, leb: Leb) -> Option<Mapping>;
 
+    /// Shows `visit` each block that is mapped. It must not call these blocks.
+    fn each_mapping(&self, visit: impl FnMut(Leb, Mapping));
+
     /// Reads from a mapped block.
     fn read(&self, at: Address, bytes: &mut [u8]) -> Result<()>;
 

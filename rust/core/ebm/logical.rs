@@ -33,6 +33,11 @@ impl<M: Mtd> BlockRead for Ebm<M> {
         self.map.read().get(leb)
     }
 
+    fn each_mapping(&self, mut visit: impl FnMut(Leb, Mapping)) {
+        let map = self.map.read();
+        map.rows().filter_map(|(leb, it)| Some((leb, it?))).for_each(|(leb, it)| visit(leb, it));
+    }
+
     fn read(&self, at: Address, mut bytes: &mut [u8]) -> Result<()> {
         if u64::from(at.offset) + bytes.len() as u64 > self.flash.layout.bytes().into() {
             return Err(Error::Corrupt("an address past the end of a block", Place::At(at)));

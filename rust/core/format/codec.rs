@@ -2,7 +2,7 @@
 
 //! Little-endian and variable-length integers, and checksums.
 
-use crate::platform::crc32c;
+use super::crc::crc32c;
 use core::ops::Deref;
 
 /// The start of a checksum. It binds a structure to its volume and its place.

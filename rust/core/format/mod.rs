@@ -5,7 +5,7 @@
 //!
 //! A decoder takes any input: it returns `None` or an error rather than a value out of range.
 //!
-//! - `codec`: integers.
+//! - `codec`, `crc`: integers and checksums.
 //! - `block`: the two headers of a physical block.
 //! - `features`: the optional parts.
 //! - `checkpoint`: EBM's tables.
@@ -20,6 +20,7 @@ mod block;
 pub mod checkpoint;
 mod codec;
 mod commit;
+pub mod crc;
 mod extent;
 mod features;
 pub mod inode;

@@ -4,30 +4,30 @@
 
 use crate::error::Result;
 use crate::platform::Vec;
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-const CELL: usize = size_of::<u32>();
+const CELL: usize = size_of::<usize>();
 
 /// Room for bytes. What does not fit is left out, and so fails its checksum.
-pub struct PanicSafeBytes(Vec<AtomicU32>);
+pub struct PanicSafeBytes(Vec<AtomicUsize>);
 
 impl PanicSafeBytes {
     /// Room for `len` bytes.
     pub fn new(len: usize) -> Result<Self> {
-        super::array(len.div_ceil(CELL), || Ok(AtomicU32::new(0))).map(Self)
+        super::array(len.div_ceil(CELL), || Ok(AtomicUsize::new(0))).map(Self)
     }
 
-    /// Stores `bytes` from `offset` on, which is a multiple of 4.
+    /// Stores `bytes` from `offset` on, which is a multiple of 8.
     pub fn write(&self, offset: usize, bytes: &[u8]) {
-        let mut cells = self.0.iter().skip(offset / CELL);
+        let cells = self.0.get(offset / CELL..).unwrap_or_default();
         let (whole, mut last) = (bytes.chunks_exact(CELL), [0; CELL]);
-        let rest = whole.remainder();
-        for (chunk, cell) in whole.zip(&mut cells) {
-            cell.store(u32::from_le_bytes([chunk[0], chunk[1], chunk[2], chunk[3]]), Relaxed);
+        let (rest, count) = (whole.remainder(), whole.len());
+        for (chunk, cell) in whole.zip(cells) {
+            cell.store(chunk.first_chunk().map_or(0, |it| usize::from_le_bytes(*it)), Relaxed);
         }
-        if let Some(cell) = cells.next().filter(|_| !rest.is_empty()) {
+        if let Some(cell) = cells.get(count).filter(|_| !rest.is_empty()) {
             last[..rest.len()].copy_from_slice(rest);
-            cell.store(u32::from_le_bytes(last), Relaxed);
+            cell.store(usize::from_le_bytes(last), Relaxed);
         }
     }
 

@@ -2,9 +2,8 @@
 
 //! A few words that have two copies, and change as one: the writer fills the copy that is not current.
 
-use super::{join, split};
 use crate::platform::instant;
-use core::sync::atomic::{AtomicU32, Ordering::*};
+use core::sync::atomic::{AtomicU32, AtomicUsize, Ordering::*};
 
 /// The values of `state`. A wild write is unlikely to leave one of them.
 const FREE: u32 = 0x7a31_c5e8;
@@ -17,17 +16,18 @@ pub struct Damaged;
 
 /// Not every processor has wider atomics.
 #[derive(Default)]
-struct Word([AtomicU32; 2]);
+struct Word([AtomicUsize; (u64::BITS / usize::BITS) as usize]);
 
 impl Word {
     fn get(&self) -> u64 {
-        join(self.0[0].load(Relaxed), self.0[1].load(Relaxed))
+        let parts = self.0.iter().zip([0, u32::BITS]);
+        parts.fold(0, |word, (part, shift)| word | (part.load(Relaxed) as u64) << shift)
     }
 
     fn set(&self, word: u64) {
-        let (low, high) = split(word);
-        self.0[0].store(low, Relaxed);
-        self.0[1].store(high, Relaxed);
+        for (part, shift) in self.0.iter().zip([0, u32::BITS]) {
+            part.store((word >> shift) as usize, Relaxed);
+        }
     }
 }
 
@@ -99,13 +99,15 @@ mod tests {
         let safe = PanicSafeWords::default();
         safe.set(&[0, 7]);
         let (words, sum) = &safe.copies[0];
-        for half in words.iter().chain([sum]).flat_map(|word| &word.0).chain([&safe.state]) {
-            for bit in 0..32 {
-                half.fetch_xor(1 << bit, Relaxed);
-                assert_eq!(safe.get(), Err(Damaged));
-                half.fetch_xor(1 << bit, Relaxed);
-            }
+        let check = |flip: &dyn Fn()| {
+            flip();
+            assert_eq!(safe.get(), Err(Damaged));
+            flip();
+        };
+        for word in words.iter().chain([sum]) {
+            (0..64).for_each(|bit| check(&|| word.set(word.get() ^ 1 << bit)));
         }
+        (0..32).for_each(|bit| check(&|| _ = safe.state.fetch_xor(1 << bit, Relaxed)));
         assert_eq!(safe.get(), Ok(Some([0, 7])));
     }
 

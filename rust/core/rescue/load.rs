@@ -102,24 +102,29 @@ fn whole_files(reserve: &impl Reserve, mut found: Rescued) -> Result<Rescued> {
 /// What a mount starts from: the store, and the rescued files.
 type Loaded<S> = (S, Option<Shared<Rescued>>);
 
-/// Reads what safe sync has saved, on flash or in the volume's `area`, and has `mount` replay the
-/// journal with it. `mount` says whether it continues the journal. Nothing is written.
+/// Reads what safe sync has saved, in the region or on flash, and has `mount` replay the journal with
+/// it. `mount` also gets the volume's area, and says whether what was saved continues the journal.
+/// `claim` gives an area, and is told whether that may be a guess. Nothing is written.
 pub(crate) fn load<S>(
     reserve: &impl Reserve,
-    area: Option<&Area>,
-    mount: impl Fn(&SavedJournal<'_>) -> Result<(S, bool)>,
+    claim: impl Fn(bool) -> Option<Area>,
+    mount: impl Fn(&SavedJournal<'_>, Option<Shared<Area>>) -> Result<(S, bool)>,
 ) -> Result<Loaded<S>> {
     let used_blocks = reserve.survey_reserve()?;
-    if let Some(area) = area.filter(|area| area.was_own()) {
-        if let Some(loaded) = load_area(reserve, area, &mount)? {
+    let mut area = claim(true).map(Shared::new).transpose()?;
+    if let Some(own) = area.as_ref().filter(|area| area.was_own()) {
+        if let Some(loaded) = load_area(reserve, own, |saved| mount(saved, area.clone()))? {
             // The reserve was clear when the area was opened, so what it shows now is no rescue.
             reserve.void_reserve();
             return Ok(loaded);
         }
     }
+    if area.take_if(|area| area.is_guess()).is_some() {
+        area = claim(false).map(Shared::new).transpose()?;
+    }
     match used_blocks {
-        0 => Ok((mount(&SavedJournal::default())?.0, None)),
-        _ => load_reserve(reserve, used_blocks, mount),
+        0 => Ok((mount(&SavedJournal::default(), area)?.0, None)),
+        _ => load_reserve(reserve, used_blocks, |saved| mount(saved, area)),
     }
 }
 
@@ -170,7 +175,9 @@ fn load_area<S>(
             }
         },
     };
-    reserve.log(format_args!("dropping what safe sync saved: {why_not}"));
+    if !area.is_guess() {
+        reserve.log(format_args!("dropping what safe sync saved: {why_not}"));
+    }
     Ok(None)
 }
 

@@ -228,6 +228,8 @@ impl<B: BlockWrite> Journal<B> {
         let writer = &mut *self.writer.lock();
         let result = self.stack.run(|| work(writer));
         if let Some(error) = self.status.update(writer) {
+            // The Cache is about to drop what it cannot write, and the next mount may be able to.
+            self.area.as_ref().inspect(|area| area.freeze());
             self.blocks().log(format_args!("the volume is now read-only: {error}"));
         }
         result

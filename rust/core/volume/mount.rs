@@ -11,7 +11,7 @@ use crate::ffs::Ffs;
 use crate::mtd::Mtd;
 use crate::platform::{Shared, SpareStack};
 use crate::rescue;
-use crate::store::{self, Journal, Reader, SavedJournal};
+use crate::store::{self, Journal, Reader};
 use crate::warm::{Owner, Region};
 
 /// How to mount.
@@ -83,12 +83,12 @@ pub fn mount_with<M: Mtd>(
     })?;
     let (journal, rescued) = stack.run(|| {
         let superblock = reader.blocks().superblock();
-        let area = region.and_then(|(region, owner)| Region::claim(region, &owner, superblock));
-        let area = area.map(Shared::new).transpose()?;
-        let mount = |saved: &SavedJournal<'_>| {
-            Journal::mount_with(reader.clone(), limits, saved, area.clone())
+        let claim = |may_guess| {
+            region.and_then(|(it, owner)| Region::claim(it, &owner, superblock, may_guess))
         };
-        rescue::load(reader.blocks(), area.as_deref(), mount)
+        rescue::load(reader.blocks(), claim, |saved, area| {
+            Journal::mount_with(reader.clone(), limits, saved, area)
+        })
     })?;
     let volume = Ffs::new(journal)?;
     volume.set_rescued(rescued);

@@ -10,7 +10,7 @@
 //! cell is set last and cleared first.
 
 use super::cell::{self, Words, CELL};
-use super::region::{Region, WIPED};
+use super::region::{Fit, Region, WIPED};
 use crate::platform::{yield_now, Shared, WarmMemory};
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::*};
@@ -82,7 +82,7 @@ pub struct Area {
     index: u32,
     shape: Shape,
     label: Words,
-    was_own: bool,
+    fit: Fit,
     is_open: AtomicBool,
     /// From here on it is known to be all zeros.
     written_up_to: AtomicUsize,
@@ -94,12 +94,12 @@ impl Area {
         index: u32,
         shape: Shape,
         label: Words,
-        was_own: bool,
+        fit: Fit,
     ) -> Self {
         let Range { start, end } = shape.bounds;
         let is_wiped = cell::get(&region.memory, start) == Some(WIPED);
         let written_up_to = if is_wiped { start } else { end }.into();
-        Self { region, index, shape, label, was_own, is_open: false.into(), written_up_to }
+        Self { region, index, shape, label, fit, is_open: false.into(), written_up_to }
     }
 
     /// How many slots it has.
@@ -114,7 +114,12 @@ impl Area {
 
     /// Whether an earlier mount of this volume had it, and did not end cleanly.
     pub fn was_own(&self) -> bool {
-        self.was_own
+        self.fit <= Fit::PerhapsOwn
+    }
+
+    /// Whether it may instead be that of a copy of the volume, on another device.
+    pub fn is_guess(&self) -> bool {
+        self.fit == Fit::PerhapsOwn
     }
 
     /// Whether it is being kept up to date.
@@ -132,9 +137,14 @@ impl Area {
         self.is_open.store(true, Release);
     }
 
+    /// Stops all changes, and leaves what it holds to the next mount.
+    pub fn freeze(&self) {
+        self.is_open.store(false, Release);
+    }
+
     /// Makes it free, with nothing left of what it held.
     pub fn wipe(&self) {
-        self.is_open.store(false, Release);
+        self.freeze();
         let start = self.shape.bounds.start;
         let end = self.written_up_to.swap(start, Relaxed);
         if end > start {

@@ -102,6 +102,7 @@ void glintfs_set_freezable(void) { set_freezable(); }
 bool glintfs_fsuid_is_root(void) { return uid_eq(current_fsuid(), GLOBAL_ROOT_UID); }
 bool glintfs_capable(int capability) { return capable(capability); }
 bool glintfs_capable_noaudit(int capability) { return ns_capable_noaudit(&init_user_ns, capability); }
+u64 glintfs_ktime_get_ns(void) { return ktime_get_ns(); }
 u64 glintfs_ktime_get_coarse_ns(void) { return ktime_get_coarse_ns(); }
 bool glintfs_printk_ratelimit(void) { return printk_ratelimit(); }
 

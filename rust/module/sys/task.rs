@@ -43,3 +43,9 @@ pub(crate) fn without_fs_reclaim<T>(work: impl FnOnce() -> T) -> T {
     unsafe { c::memalloc_nofs_restore(flags) };
     result
 }
+
+/// Nanoseconds since boot, from the processor's own clock.
+pub fn monotonic_ns() -> u64 {
+    // SAFETY: It has no precondition.
+    unsafe { c::ktime_get_ns() }
+}

@@ -45,7 +45,7 @@ impl Mounted {
         if writable {
             check_writable(id, options.no_recovery, unwritable)?;
         }
-        let cache = open(flash, &device, writable).map_err(refused)?;
+        let cache = open(flash, &device, options, writable).map_err(refused)?;
         let safe_sync = SafeSync::new(&cache, device.clone(), cache.lower().geometry().block_size);
         let mounted = Self {
             safe_sync: safe_sync.map_err(|error| refuse(id, Error::NoMemory, error))?,
@@ -140,12 +140,12 @@ fn refuse_for(id: Id, why: Error) -> errno::Error {
 }
 
 #[inline(never)]
-fn open(flash: Flash, device: &Device, writable: bool) -> glintfs_core::Result<Shared<Cache>> {
+fn open(flash: Flash, device: &Device, given: &Options, writable: bool) -> glintfs_core::Result<Shared<Cache>> {
     let Info { has_panic_write, has_partitions, .. } = *device.info();
     // The rest of such a device belongs to its other partitions.
     let options = MountOptions { grows: !has_partitions, ..MountOptions::default() };
     let region = region::get();
-    let region = region.as_ref().map(|region| (region, region::owner(device)));
+    let region = region.as_ref().map(|region| (region, region::owner(device, given.safe_sync)));
     let volume = match volume::mount_with(flash, &options, region) {
         Err(refusal @ Error::Refused(_)) if writable && !has_partitions => {
             format_if_blank(device)?.then_some(()).ok_or(refusal)?;

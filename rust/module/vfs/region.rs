@@ -43,11 +43,11 @@ pub(super) fn get() -> Option<Shared<Region>> {
     REGION.get()
 }
 
-/// How the volume on a device is known in the region.
-pub(super) fn owner(device: &Device) -> Owner<'_> {
+/// How the volume on a device is known in the region. `choice` is the option `safesync` or its opposite.
+pub(super) fn owner(device: &Device, choice: Option<bool>) -> Owner<'_> {
     let device_number = match device.info().id {
         Id::Mtd(index) => index.into(),
         Id::Ubi(device, volume) => (u64::from(device) + 1) << u32::BITS | u64::from(volume),
     };
-    Owner { device_name: device.name(), device_number, page_size: PAGE_SIZE }
+    Owner { device_name: device.name(), device_number, page_size: PAGE_SIZE, takes_free: choice != Some(false) }
 }

@@ -148,10 +148,22 @@ impl SafeSync {
         }
     }
 
+    /// Tries again to open the area of a writable volume, if there was no room for that.
+    pub(super) fn retry(&self, cache: &Cache) {
+        if self.lacks_room(cache) && cache.safe_sync().turn(true).is_ok() {
+            log_for(self.id, format_args!("safe sync is on now"));
+        }
+    }
+
+    fn lacks_room(&self, cache: &Cache) -> bool {
+        self.is_warm && self.is_wanted() && !cache.registry().is_on() && cache.lower().store().check_writable().is_ok()
+    }
+
     /// What sysfs shows.
     pub(super) fn state(&self, cache: &Cache) -> &'static str {
         match self {
             Self { is_warm: true, .. } if cache.registry().is_on() => "on",
+            _ if self.lacks_room(cache) => "no space",
             Self { is_warm: true, .. } => "off",
             Self { has_panic_write: false, .. } => "no panic write",
             Self { hook: None, .. } => "no reserve",

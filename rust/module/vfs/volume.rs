@@ -58,6 +58,7 @@ impl SuperOperations for Glintfs {
     fn background_step(sb: &SuperBlock) -> bool {
         let mounted = sb.volume();
         if mounted.check_alive().is_ok() {
+            mounted.safe_sync.retry(&mounted.cache);
             return mounted.call(|cache| cache.lower().background_step()).unwrap_or(false);
         }
         // The core has logged why. After a shutdown, callers expect `EIO` and not `EROFS`.

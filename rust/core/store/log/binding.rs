@@ -6,9 +6,10 @@
 //! after that or takes it away: a repair, a restored dump, a new image. A writable mount after a reset
 //! starts with a recovery marker, so even one that changes nothing shows.
 
+use crate::format::crc::crc32c;
 use crate::format::record::RecordHeader;
 use crate::panic_safe::{join, split};
-use crate::platform::crc32c;
+use crate::units::Seq;
 use crate::warm::Words;
 
 /// A record that is a transaction boundary.
@@ -30,28 +31,28 @@ impl Boundary {
 pub(crate) struct Binding {
     /// The last boundary, and the one that is being programmed. Otherwise the two are the same.
     pub(super) ends: [Boundary; 2],
-    /// A recovery marker after it may be our own.
-    pub(super) allows_marker: bool,
+    /// The newest block whose recovery marker after that is our own, by its first sequence number.
+    pub(super) own_markers: Seq,
 }
 
 impl Binding {
     pub(super) fn to(last: Boundary) -> Self {
-        Self { ends: [last; 2], allows_marker: false }
+        Self { ends: [last; 2], own_markers: Seq(0) }
     }
 
-    /// Whether it is for a journal with this last boundary.
-    pub(crate) fn fits(&self, last: Boundary, has_marker_after: bool) -> bool {
-        self.ends.contains(&last) && (self.allows_marker || !has_marker_after)
+    /// Whether it is for a journal with this last boundary, and this newest block with a marker after it.
+    pub(crate) fn fits(&self, last: Boundary, marker: Option<Seq>) -> bool {
+        self.ends.contains(&last) && marker.is_none_or(|marker| marker <= self.own_markers)
     }
 
     pub(super) fn to_words(self) -> Words {
         let [old, new] = self.ends;
-        [old.number, new.number, join(old.sum, new.sum), self.allows_marker.into(), 0, 0, 0, 0]
+        [old.number, new.number, join(old.sum, new.sum), self.own_markers.0, 0, 0, 0, 0]
     }
 
-    pub(super) fn from_words([old, new, sums, allows_marker, ..]: Words) -> Self {
+    pub(super) fn from_words([old, new, sums, own_markers, ..]: Words) -> Self {
         let (old_sum, new_sum) = split(sums);
         let ends = [Boundary { number: old, sum: old_sum }, Boundary { number: new, sum: new_sum }];
-        Self { ends, allows_marker: allows_marker != 0 }
+        Self { ends, own_markers: Seq(own_markers) }
     }
 }

@@ -5,9 +5,9 @@
 //! Between two programs the copied bytes only grow. After a program they go to the other of two
 //! places. So the bytes that one description names stay as they are until the next has replaced it.
 
+use crate::format::crc::crc32c;
 use crate::format::rescue::{Tail, TailBlock};
 use crate::panic_safe::{join, split, Damaged};
-use crate::platform::crc32c;
 use crate::units::Leb;
 
 /// How many bytes a place has of the buffer or of the entries, and their checksum.

@@ -19,8 +19,9 @@ use crate::platform::{Boxed, Vec};
 use crate::store::read::{max_record_body, FoundRecord, Reader};
 use crate::units::{Address, Geometry, Leb};
 
-/// Says whether some bytes are whole entries that make sense on a volume of this shape.
-pub(super) type SenseCheck = fn(&[u8], Geometry) -> bool;
+/// Says whether some bytes are whole entries that make sense on a volume of this shape. The flag
+/// says whether they start in a commit's transaction, and is kept up to date.
+pub(super) type SenseCheck = fn(&[u8], Geometry, &mut bool) -> bool;
 
 /// What a log writes to.
 pub(super) struct Target<'a, B> {
@@ -63,6 +64,7 @@ pub(crate) struct Log {
     waiting: Vec<u8>,
     /// How many of their bytes are known to make sense. They may start in the middle of an entry.
     checked: usize,
+    checked_in_commit: bool,
     /// The last record, and whether its backup copy is still to be written.
     last: RecordHeader,
     last_body: Vec<u8>,
@@ -88,6 +90,7 @@ impl Log {
             block: None,
             waiting: Vec::with_capacity(max_record_body(layout))?,
             checked: 0,
+            checked_in_commit: false,
             last: RecordHeader::default(),
             last_body: Vec::with_capacity(layout.page_size as usize)?,
             backup_due: false,
@@ -366,7 +369,11 @@ impl Log {
     #[inline(never)]
     fn check_waiting<B: BlockWrite>(&mut self, to: &Target<'_, B>) -> Result<()> {
         let geometry = to.reader.blocks().superblock().geometry;
-        if !self.waiting.get(self.checked..).is_some_and(|new| (to.make_sense)(new, geometry)) {
+        if !self
+            .waiting
+            .get(self.checked..)
+            .is_some_and(|new| (to.make_sense)(new, geometry, &mut self.checked_in_commit))
+        {
             return Err(Error::Corrupt("an entry that was damaged in memory", Place::Journal));
         }
         self.checked = self.waiting.len();
@@ -398,9 +405,14 @@ impl Log {
             let seed = to.reader.record_seed(block.leb, page, page == 0);
             let is_marker =
                 FoundRecord { header, page: Some(page), body: record.body }.is_recovery_marker();
-            to.warm().into_iter().for_each(|warm| warm.announce(header, record.body, is_marker));
+            if let Some(warm) = to.warm() {
+                warm.announce(header, record.body, is_marker);
+            }
             self.buffer.finish_page(to.reader, |bytes| record.encode(bytes, seed))?;
-            to.warm().filter(|_| is_boundary).into_iter().for_each(WarmTail::confirm);
+            let blocks = to.reader.blocks();
+            if let Some(warm) = to.warm() {
+                warm.confirm(header, || blocks.mapping(block.leb).map(|it| it.first_seq));
+            }
 
             self.last_body.clear();
             self.last_body.extend_from_slice(record.body)?;

@@ -83,17 +83,17 @@ mod tests {
     use super::*;
 
     fn tail(buffered: &[u8]) -> Tail<'_> {
-        Tail { last_record: 1, backup_due: false, block: None, buffered, waiting: b"entries" }
+        Tail { last_record: 1, backup_due: false, block: None, buffered, waiting: b"an entry" }
     }
 
     #[test]
     fn it_outlives_a_wild_write_to_one_replica_and_shows_one_to_both() {
         for (page, order) in [(0, [0, 1]), (0, [1, 0]), (1, [0, 1]), (1, [1, 0])] {
             let (copy, mut room) = (TailCopy::new(16).unwrap(), [0; 32]);
-            copy.set(&tail(b"data"));
+            copy.set(&tail(b"the data"));
             copy.replicas[order[0]].pages[page].write(0, b"wild");
-            copy.set(&tail(b"data, more"));
-            assert_eq!(copy.get(&mut room), Ok(Some(tail(b"data, more"))));
+            copy.set(&tail(b"the data, more"));
+            assert_eq!(copy.get(&mut room), Ok(Some(tail(b"the data, more"))));
             copy.replicas[order[1]].pages[page].write(0, b"wild");
             assert!(copy.get(&mut room).is_err());
         }

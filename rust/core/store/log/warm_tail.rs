@@ -8,10 +8,14 @@ use crate::format::record::{RecordHeader, BOUNDARY};
 use crate::format::rescue::Tail;
 use crate::panic_safe::Damaged;
 use crate::platform::Shared;
+use crate::units::Seq;
 use crate::warm::{Area, Cell, Words};
 
 /// The tail's cell while every finished transaction is durable. A clear cell is a damaged one.
 const NO_TAIL: Words = [0; 8];
+
+/// A marker's block gets its sequence number only as it is programmed.
+const UNKNOWN: Seq = Seq(u64::MAX);
 
 /// What safe sync has saved of the journal.
 #[derive(Default)]
@@ -66,6 +70,11 @@ impl WarmTail {
         self.area.is_open()
     }
 
+    /// Whether the area holds what the mount shows, and the flash has yet to get.
+    pub(crate) fn awaits_replay(&self) -> bool {
+        self.bound.is_some() && !self.is_open()
+    }
+
     /// Starts to keep the area up to date, for a journal that is durable up to `last`.
     pub(crate) fn open(&mut self, last: Boundary) {
         self.area.open();
@@ -105,14 +114,17 @@ impl WarmTail {
         if header.has(BOUNDARY) {
             self.bind(Binding { ends: [last, Boundary::of(header, body)], ..binding }, last);
         } else if is_marker {
-            self.bind(Binding { allows_marker: true, ..binding }, last);
+            self.bind(Binding { own_markers: UNKNOWN, ..binding }, last);
         }
     }
 
-    /// The boundary that was announced is durable.
-    pub(super) fn confirm(&mut self) {
-        if let Some((Binding { ends: [_, last], .. }, _)) = self.bound {
-            self.bind(Binding::to(last), last);
+    /// The record that was announced is durable. `block` gives the first sequence number of its block.
+    pub(super) fn confirm(&mut self, header: RecordHeader, block: impl FnOnce() -> Option<Seq>) {
+        let Some((binding, last)) = self.bound else { return };
+        if header.has(BOUNDARY) {
+            self.bind(Binding::to(binding.ends[1]), binding.ends[1]);
+        } else if let Some(own_markers) = (binding.own_markers == UNKNOWN).then(block).flatten() {
+            self.bind(Binding { own_markers, ..binding }, last);
         }
     }
 

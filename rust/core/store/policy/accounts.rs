@@ -16,13 +16,13 @@ const STEP_NODES: u64 = 24;
 
 /// Tells how old the data in a block is.
 pub(crate) trait BlockAges {
-    /// The sequence number under which the block was first written.
-    fn first_seq(&self, leb: Leb) -> Seq;
+    /// Shows `visit` each block that is on flash, with the sequence number under which it was first written.
+    fn each_block(&self, visit: &mut dyn FnMut(Leb, Seq));
 }
 
 impl<B: BlockRead> BlockAges for B {
-    fn first_seq(&self, leb: Leb) -> Seq {
-        self.mapping(leb).map_or(Seq(0), |block| block.first_seq)
+    fn each_block(&self, visit: &mut dyn FnMut(Leb, Seq)) {
+        self.each_mapping(|leb, block| visit(leb, block.first_seq));
     }
 }
 

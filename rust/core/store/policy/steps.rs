@@ -47,14 +47,14 @@ pub(crate) fn next_step(accounts: &Accounts<'_>, goal: &Goal, progress: &Progres
     if enough && history.nothing_cheap_at == Some(accounts.supply.next_seq) {
         return Step::Stop(Outcome::Enough);
     }
+    if enough && progress.has_collected {
+        return Step::Stop(Outcome::Pause);
+    }
     let is_desperate = free + COLLECT <= kept;
     let victim = data_victim(accounts, !is_desperate).filter(|_| accounts.can_collect());
     let is_cheap = |leb| u64::from(usage.gain(leb)) >= dimensions.block_bytes() / 16;
     if enough && !victim.is_some_and(is_cheap) {
         return Step::Stop(Outcome::NothingCheap);
-    }
-    if enough && progress.has_collected {
-        return Step::Stop(Outcome::Pause);
     }
     // Power cuts in the middle of collection leave blocks that only a commit frees.
     let commit_first = (is_desperate && !history.has_committed)

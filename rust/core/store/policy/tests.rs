@@ -19,8 +19,8 @@ const CAPACITY: u32 = 60;
 struct InOrder;
 
 impl BlockAges for InOrder {
-    fn first_seq(&self, leb: Leb) -> Seq {
-        Seq(leb.0.into())
+    fn each_block(&self, visit: &mut dyn FnMut(Leb, Seq)) {
+        (0..CAPACITY).for_each(|leb| visit(Leb(leb), Seq(leb.into())));
     }
 }
 

@@ -13,16 +13,18 @@ use crate::units::Leb;
 /// further is free.
 pub(super) fn data_victim(accounts: &Accounts<'_>, by_age: bool) -> Option<Leb> {
     let (usage, size) = (accounts.usage, accounts.dimensions.block_bytes());
-    let age = |leb| OwnSecret::age(accounts.ages.first_seq(leb), accounts.supply.next_seq);
-    let score = |leb: &Leb| {
-        let gain = u64::from(usage.gain(*leb));
-        let weight = if by_age { age(*leb).clamp(1, 1 << 40).isqrt() } else { 1 };
-        (gain << 16) * weight / (2 * size - gain)
-    };
-    usage
-        .of_kind(BlockKind::Data)
-        .filter(|leb| usage.gain(*leb) > 0 && usage.used(*leb).live > 0)
-        .max_by_key(score)
+    let mut best = None;
+    accounts.ages.each_block(&mut |leb, first_seq| {
+        let gain = u64::from(usage.gain(leb));
+        if usage.kind(leb) != BlockKind::Data || gain == 0 || usage.used(leb).live == 0 {
+            return;
+        }
+        // The weight is the root of the age, so this is the square of the score.
+        let age = if by_age { OwnSecret::age(first_seq, accounts.supply.next_seq) } else { 1 };
+        let ratio = (gain << 16) / (2 * size - gain);
+        best = best.max(Some((ratio * ratio * age.clamp(1, 1 << 30), leb)));
+    });
+    best.map(|(_, leb)| leb)
 }
 
 /// The index block whose nodes the next commit should move, if any: the emptiest, if it is nearly

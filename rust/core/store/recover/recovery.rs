@@ -116,7 +116,7 @@ fn recover_once<B: BlockRead>(
     let mut stream = Stream::read(reader, None)?;
     let last = || stream.last_record().map(|(header, body)| Boundary::of(header, body));
     let bound = saved.binding.map(|binding| (binding, last().unwrap_or_default()));
-    let is_stale = bound.is_some_and(|(it, last)| !it.fits(last, stream.has_marker_after_end));
+    let is_stale = bound.is_some_and(|(it, last)| !it.fits(last, stream.marker_after_end));
     let tail = saved.tail.as_ref().filter(|_| !is_stale);
     let is_on_flash =
         |tail: &&Tail<'_>| stream.end.is_some_and(|end| end.0.number > tail.last_record);
@@ -133,7 +133,7 @@ fn recover_once<B: BlockRead>(
     if let Some(tail) = tail.filter(|_| has_tail) {
         found.hot_log.resume_tail(tail)?;
         add_tail(reader, tail, &mut stream)?;
-        if !make_sense(&stream.entries, reader.blocks().superblock().geometry) {
+        if !make_sense(&stream.entries, reader.blocks().superblock().geometry, &mut false) {
             stream.condition = Condition::Incomplete;
         }
     }

@@ -43,8 +43,8 @@ pub(super) struct Stream {
     /// The sequence number of the block with the newest record, unless the journal ends with a
     /// recovery marker.
     pub(super) unmarked_end: Option<Seq>,
-    /// A recovery marker follows the last record that counts.
-    pub(super) has_marker_after_end: bool,
+    /// The sequence number of the newest block with a recovery marker after the last record that counts.
+    pub(super) marker_after_end: Option<Seq>,
     /// The lowest record number so far.
     lowest: Option<u64>,
     /// A rescued tail follows the last record, which therefore need not be a boundary.
@@ -53,12 +53,15 @@ pub(super) struct Stream {
 
 /// The mapped blocks with a tag, oldest first.
 fn tagged<B: BlockRead>(blocks: &B, tag: Tag) -> Result<Vec<(Seq, Leb)>> {
-    let mut found = Vec::new();
-    for leb in (0..blocks.superblock().geometry.blocks).map(Leb) {
-        if let Some(block) = blocks.mapping(leb).filter(|block| block.tag == tag) {
-            found.push((block.first_seq, leb))?;
+    let mut count = 0;
+    blocks.each_mapping(|_, block| count += usize::from(block.tag == tag));
+    // No allocation may wait for memory while the map is locked.
+    let mut found = Vec::with_capacity(count)?;
+    blocks.each_mapping(|leb, block| {
+        if block.tag == tag && found.len() < count {
+            _ = found.push((block.first_seq, leb));
         }
-    }
+    });
     sort_by_key(&mut found, |block| *block);
     Ok(found)
 }
@@ -183,7 +186,8 @@ impl Stream {
             (self.end, self.records) = (None, 0);
         }
         if self.end.is_none() && !header.has(BOUNDARY) && !self.has_tail {
-            self.has_marker_after_end |= record.is_recovery_marker();
+            let block = reader.blocks().mapping(leb).filter(|_| record.is_recovery_marker());
+            self.marker_after_end = self.marker_after_end.max(block.map(|it| it.first_seq));
             return Ok(());
         }
         if page.is_none() && !body.is_empty() {

@@ -9,14 +9,23 @@ use crate::format::{
 };
 use crate::units::Geometry;
 
-/// Whether `bytes` are whole entries, each of which a replay could apply on a volume of this shape.
-pub(crate) fn make_sense(bytes: &[u8], geometry: Geometry) -> bool {
+/// Whether `bytes` are whole entries in their places, with values that decode, for a volume of this
+/// shape. `is_in_commit` says whether a commit's transaction is open, before them and after.
+pub(crate) fn make_sense(bytes: &[u8], geometry: Geometry, is_in_commit: &mut bool) -> bool {
     let mut decoder = Decoder(bytes);
     while !decoder.is_empty() {
-        let is_sound = match Entry::decode(&mut decoder) {
-            Some(Entry::Put(key, value)) => is_sound_item(key, value, geometry),
-            Some(Entry::Remove(key)) => key.kind != Kind::Data,
-            other => other.is_some(),
+        let Some(entry) = Entry::decode(&mut decoder) else { return false };
+        let is_sound = match entry {
+            Entry::Commit(_) | Entry::End | Entry::Abort => {
+                *is_in_commit = matches!(entry, Entry::Commit(_));
+                true
+            }
+            Entry::LifetimeStats(_) => true,
+            Entry::Uses(..) => *is_in_commit,
+            _ if *is_in_commit => false,
+            Entry::Put(key, value) => is_sound_item(key, value, geometry),
+            Entry::Remove(key) => key.kind != Kind::Data,
+            Entry::Punch(..) | Entry::Take(_) => true,
         };
         if !is_sound {
             return false;

@@ -29,7 +29,9 @@ impl<B: BlockWrite> Writer<B> {
             }
             Life::Recovered(aftermath) => aftermath,
         };
-        self.logs.warm().inspect(|warm| warm.start_writing());
+        if let Some(warm) = self.logs.warm() {
+            warm.start_writing();
+        }
         self.stabilise(aftermath).map_err(|error| {
             self.logs.fail(if error == Error::NoSpace { Error::WornOut } else { error })
         })?;

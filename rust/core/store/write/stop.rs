@@ -19,7 +19,7 @@ impl<B: BlockWrite> Writer<B> {
         }
         self.end_journal()?;
         self.stage = Life::ReadOnly;
-        if self.has_open_area() {
+        if self.logs.warm().is_some_and(|warm| !warm.awaits_replay()) {
             self.close_area();
         }
         self.reader.blocks().stop_writing().map_err(|error| self.logs.fail(error))
@@ -35,8 +35,10 @@ impl<B: BlockWrite> Writer<B> {
             added => added.map_err(|error| self.logs.fail(error)),
         };
         // After a clean-unmount marker, another kernel's mount would write no recovery marker.
-        let traced = if self.has_open_area() { self.leave_trace() } else { Ok(()) };
-        added.and(traced.or_else(|_| self.logs.failure().map_or(Ok(()), Err)))
+        if self.has_open_area() && self.logs.failure().is_none() {
+            self.leave_trace()?;
+        }
+        added
     }
 
     fn end_journal(&mut self) -> Result<()> {

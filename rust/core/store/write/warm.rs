@@ -2,38 +2,53 @@
 
 //! Starting and ending the use of the volume's area in the region.
 
+use super::extents::add_entry;
 use super::writer::Writer;
 use crate::ebm::BlockWrite;
 use crate::error::{Error, Result};
+use crate::platform::random_u32;
+use crate::store::log::Head;
+use crate::store::state::Entry;
+use crate::units::Ino;
 
 impl<B: BlockWrite> Writer<B> {
     /// Starts to keep the area up to date, unless that is being done.
     pub(crate) fn open_area(&mut self) -> Result<()> {
-        if self.logs.warm().is_none_or(|warm| warm.is_open()) {
+        if self.has_open_area() {
             return Ok(());
         }
-        self.leave_trace()?;
+        if !self.leave_trace()? {
+            return Err(Error::NoSpace);
+        }
         let last = self.logs.hot().last_boundary();
-        self.logs.warm().into_iter().for_each(|warm| warm.open(last));
+        if let Some(warm) = self.logs.warm() {
+            warm.open(last);
+        }
         Ok(())
     }
 
-    /// Writes a record. Without one the flash could look the same after a reset as before this mount,
-    /// and a restored dump or another kernel's mount would not show.
-    pub(super) fn leave_trace(&mut self) -> Result<()> {
+    /// Writes a record if there is room, and says whether there was. Without one the flash could look
+    /// the same after a reset as before this mount, and a restored dump or another kernel's mount would
+    /// not show. A random number in an aborted transaction tells apart the copies of one image.
+    pub(super) fn leave_trace(&mut self) -> Result<bool> {
         if !self.make_room_for_a_record()? {
-            return Err(Error::NoSpace);
+            return Ok(false);
+        }
+        self.logs.hot().set_in_transaction(true);
+        for entry in [Entry::Take(Ino(random_u32().into())), Entry::Abort] {
+            add_entry(&mut self.logs, Head::Hot, &entry)?;
         }
         self.record_stats()?;
-        self.sync()
+        self.sync().map(|()| true)
     }
 
     /// Wipes the area. All that it holds must be durable, or meant to be lost.
     pub(crate) fn close_area(&mut self) {
-        self.logs.warm().into_iter().for_each(|warm| warm.close());
+        if let Some(warm) = self.logs.warm() {
+            warm.close();
+        }
     }
 
-    /// Whether the area is being kept up to date. One that is not may still await its replay.
     pub(super) fn has_open_area(&mut self) -> bool {
         self.logs.warm().is_some_and(|warm| warm.is_open())
     }

@@ -12,8 +12,8 @@ use glintfs_core::units::{Geometry, Ino};
 use glintfs_core::volume::{self, MountOptions};
 use glintfs_core::warm::{Owner, Region};
 use glintfs_core::{Afs, Error};
-use glintfs_model::chip::{Chip, Memory};
-use glintfs_model::machine::{rehearse_panic, Cached, File, Tower};
+use glintfs_model::chip::{Chip, Memory, Operation, Step};
+use glintfs_model::machine::{rehearse_panic, Cached, File, Machine, Tower};
 use glintfs_model::spec::PAGE;
 
 const CHIP: Geometry = geometry(2048, 128, 512);
@@ -161,10 +161,81 @@ fn decay_costs_only_the_file_that_it_hits() {
 
 /// Mounts a chip as the device with this number, and says how many slots its area has.
 fn mount_as(number: u8, chip: &Chip, region: &Shared<Region>) -> (Cached, Option<usize>) {
-    let owner = Owner { device_name: &[number], device_number: number.into(), page_size: PAGE };
+    mount_named(&[number], number, chip, region)
+}
+
+fn mount_named(
+    device_name: &[u8],
+    number: u8,
+    chip: &Chip,
+    region: &Shared<Region>,
+) -> (Cached, Option<usize>) {
+    let owner =
+        Owner { device_name, device_number: number.into(), page_size: PAGE, takes_free: true };
     let volume = volume::mount_with(chip.clone(), &writable(), Some((region, owner))).unwrap();
     let slots = volume.store().area().map(|area| area.slots());
     (Cached::on(volume).unwrap(), slots)
+}
+
+fn content(tower: &Cached) -> Result<Vec<u8>, Error> {
+    Machine::new(tower.clone()).read("file")
+}
+
+#[test]
+fn a_device_may_be_renamed_or_renumbered_and_a_copy_of_its_volume_gets_nothing() {
+    for (device_name, number) in [(b"data", 0), (b"data", 7), (b"next", 0)] {
+        let board = board(MIB);
+        let ([own, copy], region) = ([board.fork(), board.fork()], board.region().unwrap());
+        // Their journals differ in nothing but the traces.
+        let towers =
+            [(1, &copy), (0, &own)].map(|(n, chip)| mount_named(b"data", n, chip, &region).0);
+        towers.iter().for_each(|tower| drop(tower.arm().unwrap()));
+        put(&towers[1], "file", b"own");
+        towers[0].top().safe_sync().turn(false).unwrap();
+
+        let region = board.region().unwrap();
+        let (other, _) = mount_named(b"data", 1, &copy.fork(), &region);
+        assert_eq!(content(&other), Err(Error::NotFound));
+        assert_eq!(
+            content(&mount_named(device_name, number, &own.fork(), &region).0).unwrap(),
+            b"own"
+        );
+    }
+}
+
+#[test]
+fn another_kernels_mount_shows_after_a_replay_that_was_reset() {
+    let chip = board(MIB);
+    let tower = arm(&chip);
+    let file = put(&tower, "file", b"synced");
+    tower.top().fsync(&file).unwrap();
+    tower.top().write(&file, 0, b"cached").unwrap();
+    let replay = chip.fork();
+    let crashed = replay.record();
+    replay.mount(&writable()).unwrap();
+    let steps = replay.take_recording();
+    let is_program = |step: &Step| matches!(step.operation, Operation::Program(..));
+    let before_boundary = steps.iter().rposition(is_program).unwrap() - 1;
+    let end = steps[..before_boundary].iter().rposition(is_program).unwrap() - 2;
+    let mut image = crashed.after(&steps[..end]);
+    after_reset(&image.clone().into()).assert_holds("file", b"cached");
+
+    let region = std::mem::take(&mut image.memory);
+    let other = after_reset(&image.into());
+    other.assert_holds("file", b"synced");
+    other.chip.alter(|image| image.memory = region);
+    after_reset(&other.chip).assert_holds("file", b"synced");
+}
+
+#[test]
+fn a_volume_that_fails_leaves_its_dirty_data_to_the_next_mount() {
+    let chip = board(MIB);
+    let tower = arm(&chip);
+    let file = put(&tower, "file", b"accepted");
+    chip.set_write_protected(true);
+    assert!(tower.top().fsync(&file).is_err());
+    tower.evict(file.ino());
+    after_reset(&chip).assert_holds("file", b"accepted");
 }
 
 #[test]
@@ -182,10 +253,7 @@ fn volumes_from_one_image_share_it_in_any_order() {
     // The others' areas are kept for them, though they are not mounted yet.
     assert_eq!(mount_as(3, &chips[3].fork(), &region).1, None);
     for n in [2, 1] {
-        let (tower, _) = mount_as(n, &chips[usize::from(n)].fork(), &region);
-        let file = tower.get(tower.top().lookup(name("file")).unwrap()).unwrap();
-        tower.top().read(&file, 0..1, &mut |_, bytes| assert_eq!(bytes, [n])).unwrap();
-        assert_eq!(tower.top().stat(&file).unwrap().size, 1);
+        assert_eq!(content(&mount_as(n, &chips[usize::from(n)].fork(), &region).0), Ok(vec![n]));
     }
     // A new volume on a device takes over that device's area.
     assert_eq!(mount_as(0, &formatted(geometry(2048, 128, 64)), &region).1, Some(181));

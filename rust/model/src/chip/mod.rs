@@ -166,7 +166,12 @@ impl Chip {
     pub fn mount(&self, options: &MountOptions) -> Result<Volume<Self>> {
         let has_region = self.state().image.memory.size() > 0;
         let region = has_region.then(|| self.region()).transpose()?;
-        let owner = Owner { device_name: b"chip", device_number: 0, page_size: crate::spec::PAGE };
+        let owner = Owner {
+            device_name: b"chip",
+            device_number: 0,
+            page_size: crate::spec::PAGE,
+            takes_free: true,
+        };
         volume::mount_with(self.clone(), options, region.as_ref().map(|region| (region, owner)))
     }
 

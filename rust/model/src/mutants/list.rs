@@ -262,7 +262,7 @@ mutants! {
         "store/log/binding.rs", fits: "self.ends.contains(&last)" => "true";
     }
     a_stale_region_after_another_mount by Explorer {
-        "store/log/binding.rs", fits: "!has_marker_after" => "true";
+        "store/log/binding.rs", fits: "marker <= self.own_markers" => "true";
     }
     a_region_not_wiped_at_the_unmount by Explorer {
         "warm/area.rs", wipe: "self.zero(start + CELL..end)" => "";

@@ -118,7 +118,7 @@ impl Device {
     pub fn open(id: Id) -> Result<Self> {
         let link = Watched::open(id)?;
         let (info, name, driver_name) = match &link.volume {
-            Some(volume) => (volume.info()?, Vec::from_slice(volume.name())?, Vec::new()),
+            Some(volume) => (volume.info()?, volume.name()?, Vec::new()),
             // SAFETY: The gate keeps the MTD, its parent and the parent's driver. A name is null or
             // a C string.
             None => link.for_reading(|mtd| unsafe {

@@ -6,6 +6,7 @@ use super::device::{Id, Info};
 use crate::c::{self, Blank};
 use crate::errno::{self, Result, EBUSY, EINVAL, ENODEV, ENOENT};
 use crate::log;
+use crate::platform::Vec;
 use core::ffi::CStr;
 use kernel::error::{from_err_ptr, to_result};
 use kernel::ffi::c_int;
@@ -102,9 +103,14 @@ impl Volume {
         Id::Ubi(self.about.ubi_num.unsigned_abs(), self.about.vol_id.unsigned_abs())
     }
 
-    pub(super) fn name(&self) -> &[u8] {
-        // SAFETY: The name is a C string in UBI's volume, which cannot be renamed while it is open.
-        unsafe { CStr::from_ptr(self.about.name.cast()) }.to_bytes()
+    pub(super) fn name(&self) -> Result<Vec<u8>> {
+        let len = (self.about.name_len.unsigned_abs() as usize).min(c::UBI_MAX_VOLUME_NAME);
+        let mut name = Vec::filled(len, 0)?;
+        for (at, byte) in name.iter_mut().enumerate() {
+            // SAFETY: The open volume has room for the longest name. A rename may change it meanwhile.
+            *byte = unsafe { self.about.name.cast::<u8>().add(at).read_volatile() };
+        }
+        Ok(name)
     }
 
     /// Its place among Linux's devices, which is registered for as long as it is open.

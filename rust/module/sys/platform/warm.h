@@ -16,7 +16,7 @@ MODULE_PARM_DESC(mem_name, "name of the reserve_mem= region to use instead (defa
 struct glintfs_warm_region {
 	u64 start, size;
 	void *bytes;
-	bool is_ram;
+	bool is_ram, is_requested;
 };
 
 /* Leaves the size at 0 if the product has set no region aside. Returns what is wrong, or NULL. */
@@ -28,6 +28,8 @@ static const char *find_warm_region(struct glintfs_warm_region *region)
 
 	if (mem_address || mem_size) {
 		*region = (struct glintfs_warm_region){ .start = mem_address, .size = mem_size };
+		/* The kernel's own image has reserved pages too, but the request fails for any system RAM. */
+		region->is_requested = true;
 		return mem_address && mem_size ? NULL : "mem_address and mem_size go together";
 	}
 	if (reserve_mem_find_by_name(mem_name ?: "glintfs", &start, &size)) {
@@ -37,9 +39,11 @@ static const char *find_warm_region(struct glintfs_warm_region *region)
 	if (mem_name)
 		return "no reserve_mem= has the name in mem_name";
 	node = of_find_compatible_node(NULL, NULL, "glintfs,safe-sync");
-	if (!node)
+	if (!of_device_is_available(node)) {
+		of_node_put(node);
 		return NULL;
-	reserved = of_device_is_available(node) ? of_reserved_mem_lookup(node) : NULL;
+	}
+	reserved = of_reserved_mem_lookup(node);
 	of_node_put(node);
 	if (!reserved)
 		return "its node in the device tree has no reserved memory";
@@ -80,26 +84,28 @@ const char *glintfs_warm_region_map(struct glintfs_warm_region *region)
 		return "it is out of the processor's reach";
 
 	region->is_ram = pfn_valid(PHYS_PFN(region->start));
-	if (region->is_ram) {
+	region->is_requested |= !region->is_ram;
+	if (region->is_requested && !request_mem_region(region->start, region->size, "glintfs"))
+		return "the kernel uses that memory";
+	if (region->is_ram)
 		fault = map_warm_ram(region);
-	} else {
-		if (!request_mem_region(region->start, region->size, "glintfs"))
-			return "a driver uses that memory";
+	else
 		region->bytes = memremap(region->start, region->size, MEMREMAP_WC);
-		if (!region->bytes)
-			release_mem_region(region->start, region->size);
-	}
-	return fault || region->bytes ? fault : "it cannot be mapped";
+	if (region->bytes)
+		return NULL;
+	if (region->is_requested)
+		release_mem_region(region->start, region->size);
+	return fault ?: "it cannot be mapped";
 }
 
 void glintfs_warm_region_unmap(const struct glintfs_warm_region *region)
 {
-	if (region->is_ram) {
+	if (region->is_ram)
 		vunmap(region->bytes);
-	} else {
+	else
 		memunmap(region->bytes);
+	if (region->is_requested)
 		release_mem_region(region->start, region->size);
-	}
 }
 
 /* Tasks may race on these bytes, which Rust's own copies do not allow. */

@@ -268,6 +268,8 @@ struct Words<'a> {
     range: Range<usize>,
 }
 
+const WORDS_AT_ONCE: usize = 16;
+
 impl Iterator for Words<'_> {
     type Item = u64;
 
@@ -283,7 +285,13 @@ impl Iterator for Words<'_> {
         unsafe {
             let start = c::kmap_local_folio(self.folio.as_raw());
             let word = |index| u64::from_le(start.cast::<u64>().add(index).read_volatile());
-            let result = self.range.fold(first, |so_far, index| step(so_far, word(index)));
+            let (mut result, mut range) = (first, self.range);
+            // The compiler does not unroll a loop of volatile loads by itself.
+            while range.len() >= WORDS_AT_ONCE {
+                result = (0..WORDS_AT_ONCE).fold(result, |it, more| step(it, word(range.start.wrapping_add(more))));
+                range.start += WORDS_AT_ONCE;
+            }
+            let result = range.fold(result, |so_far, index| step(so_far, word(index)));
             c::kunmap_local(start);
             result
         }
