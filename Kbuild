@@ -25,9 +25,6 @@ endif
 # Clippy would hold the code to the kernel's own minimum.
 rustflags-y += -Aclippy::incompatible_msrv
 
-# The core is generic, so most of it is compiled in the last crate, which could not inline the rest.
-rustflags-y += -Zcross-crate-inline-threshold=always
-
 sys := rust/module/sys
 
 # `cfg(since_6_15)` and the like, for each release that the Rust in compat/ names.
