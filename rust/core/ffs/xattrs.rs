@@ -97,10 +97,20 @@ fn each_xattr(
     positions: RangeInclusive<u32>,
     visit: &mut dyn FnMut(u32, &[u8]) -> Result<bool>,
 ) -> Result<()> {
-    items.scan(xattr_keys(ino, positions), &mut |key, segment| match key.offset as u16 {
-        0 => visit((key.offset >> SEGMENT_BITS) as u32, split_xattr(ino, segment)?.name),
-        _ => Ok(true),
-    })
+    let (mut from, last) = (Some(*positions.start()), *positions.end());
+    while let Some(first) = from.take().filter(|first| *first <= last) {
+        items.scan(xattr_keys(ino, first..=last), &mut |key, segment| {
+            let position = (key.offset >> SEGMENT_BITS) as u32;
+            if key.offset as u16 == 0 && !visit(position, split_xattr(ino, segment)?.name)? {
+                return Ok(false);
+            }
+            // A new search passes over the nodes that hold the rest of a long value.
+            let may_go_on = segment.len() >= SEGMENT;
+            from = position.checked_add(1).filter(|_| may_go_on);
+            Ok(!may_go_on)
+        })?;
+    }
+    Ok(())
 }
 
 pub(super) fn xattr_names(items: &dyn Items, ino: Ino) -> Result<Vec<u8>> {

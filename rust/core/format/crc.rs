@@ -30,7 +30,7 @@ pub fn crc32c(seed: u32, bytes: &[u8]) -> u32 {
     }
 }
 
-/// Has [`crc32c`] fold from now on if that is quicker here, and says whether it is. `clock` counts
+/// Has [`crc32c()`] fold from now on if that is quicker here, and says whether it is. `clock` counts
 /// nanoseconds, and `sample` is a few KiB of anything.
 pub fn choose_quicker(clock: impl Fn() -> u64, sample: &[u8]) -> bool {
     let [plain, folding] = [platform::crc32c, by_folding].map(|way| {

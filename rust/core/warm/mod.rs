@@ -7,14 +7,17 @@
 //! volume therefore only writes to it, and keeps its own state elsewhere. Nothing in it is trusted:
 //! each [`Cell`] has a checksum, and the other bytes have theirs in a cell.
 //!
-//! - `region`: how volumes share it.
+//! - `claim`: how volumes share it.
+//! - `region`: its memory.
 //! - `area`: one volume's part.
 //! - `cell`: a few words that change as one.
 
 mod area;
 mod cell;
+mod claim;
 mod region;
 
 pub use area::{Area, Cell, SPARE_FRAMES};
 pub use cell::Words;
-pub use region::{Owner, Region};
+pub use claim::Owner;
+pub use region::Region;

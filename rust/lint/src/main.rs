@@ -19,7 +19,7 @@ use imports::{Crate, Import};
 /// the files directly in that folder, and each folder inside it needs an entry of its own.
 const LAYERS: &str = "lib volume check rescue cache ffs afs \
     store store/write store/policy store/recover store/state store/log store/read store/index \
-    store/api ebm device format mtd panic_safe lock_order sort error units platform";
+    store/api warm ebm device format mtd panic_safe lock_order sort error units platform";
 
 /// For each file and each other file that it uses, one such import.
 type Graph<'a> = BTreeMap<&'a Path, BTreeMap<&'a Path, Import<'a>>>;

@@ -14,6 +14,7 @@ thread_local! {
     static LARGEST_ALLOCATION: Cell<usize> = const { Cell::new(0) };
     static HELD: Cell<isize> = const { Cell::new(0) };
     static MOST_HELD: Cell<isize> = const { Cell::new(0) };
+    static SPOILED_BYTE: Cell<Option<usize>> = const { Cell::new(None) };
     static RANDOM: Cell<Option<u64>> = const { Cell::new(None) };
     static OBSERVER: Cell<Option<Box<dyn FnMut()>>> = const { Cell::new(None) };
 }
@@ -57,6 +58,12 @@ pub fn fail_allocation_after(count: u64) {
 /// Cancels [`fail_allocation_after`], and says whether the failure was still to come.
 pub fn cancel_allocation_failure() -> bool {
     ALLOCATIONS_LEFT.take().is_some()
+}
+
+/// Flips a bit in the next compressed data, at `offset` or as far as that wraps around.
+pub fn spoil_next_compression(offset: usize) {
+    install();
+    SPOILED_BYTE.set(Some(offset));
 }
 
 /// The bytes of the largest array that was asked for since the last call.
@@ -112,6 +119,10 @@ impl Environment for Controlled {
         let left = ALLOCATIONS_LEFT.get();
         ALLOCATIONS_LEFT.set(left.and_then(|count| count.checked_sub(1)));
         (left != Some(0)).then_some(()).ok_or(AllocError)
+    }
+
+    fn note_compressed(&self, bytes: &mut [u8]) {
+        SPOILED_BYTE.take().inspect(|offset| bytes[offset % bytes.len()] ^= 1);
     }
 
     fn note_array(&self, wanted: usize, change: isize) {

@@ -140,7 +140,12 @@ fn refuse_for(id: Id, why: Error) -> errno::Error {
 }
 
 #[inline(never)]
-fn open(flash: Flash, device: &Device, given: &Options, writable: bool) -> glintfs_core::Result<Shared<Cache>> {
+fn open(
+    flash: Flash,
+    device: &Device,
+    given: &Options,
+    writable: bool,
+) -> glintfs_core::Result<Shared<Cache>> {
     let Info { has_panic_write, has_partitions, .. } = *device.info();
     // The rest of such a device belongs to its other partitions.
     let options = MountOptions { grows: !has_partitions, ..MountOptions::default() };

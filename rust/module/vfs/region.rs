@@ -49,5 +49,10 @@ pub(super) fn owner(device: &Device, choice: Option<bool>) -> Owner<'_> {
         Id::Mtd(index) => index.into(),
         Id::Ubi(device, volume) => (u64::from(device) + 1) << u32::BITS | u64::from(volume),
     };
-    Owner { device_name: device.name(), device_number, page_size: PAGE_SIZE, takes_free: choice != Some(false) }
+    Owner {
+        device_name: device.name(),
+        device_number,
+        page_size: PAGE_SIZE,
+        takes_free: choice != Some(false),
+    }
 }

@@ -156,7 +156,10 @@ impl SafeSync {
     }
 
     fn lacks_room(&self, cache: &Cache) -> bool {
-        self.is_warm && self.is_wanted() && !cache.registry().is_on() && cache.lower().store().check_writable().is_ok()
+        self.is_warm
+            && self.is_wanted()
+            && !cache.registry().is_on()
+            && cache.lower().store().check_writable().is_ok()
     }
 
     /// What sysfs shows.

@@ -85,6 +85,8 @@ pub struct Injector<'a> {
     pub rng: Rng,
     /// The last faults, for the record.
     pub notes: Vec<String>,
+    /// Those of the earlier trials, which may have done harm that showed later.
+    pub earlier: Vec<String>,
     /// The code that they replaced.
     pub originals: Vec<(u64, Vec<u8>)>,
 }
@@ -93,7 +95,7 @@ impl Injector<'_> {
     /// Puts in ten faults and lets the guest run. The code that the last ten changed is put back
     /// first, which saves starting a new run.
     pub fn trial(&mut self, fault: Fault) -> Result<()> {
-        self.notes.clear();
+        self.earlier.append(&mut self.notes);
         while let Some((at, bytes)) = self.originals.pop() {
             self.debugger.write(at, &bytes)?;
         }

@@ -145,7 +145,7 @@ impl<'a> Campaign<'a> {
         (crashes, crashes + self.results.count(Some(fault), mode, &[DISCARDED]))
     }
 
-    /// Where the log, the chip, the region and the diaries of a crash that lost data are kept.
+    /// Where the faults, the log, the chip, the region and the diaries of a crash that lost data are kept.
     fn evidence(&self, run: &Run) -> PathBuf {
         self.bench.exchange.with_file_name(format!("{}-{}-{}", run.fault, run.mode, run.seed))
     }
@@ -189,10 +189,12 @@ impl<'a> Campaign<'a> {
             functions: &self.functions,
             rng,
             notes: Vec::new(),
+            earlier: Vec::new(),
             originals: Vec::new(),
         };
         let is_hung = self.inject(&mut injector, fault)?;
         let details = injector.notes.join(" ");
+        let all_faults = [injector.earlier, injector.notes].concat().join("\n");
         // It fails if the guest has gone.
         _ = injector.debugger.detach();
         if is_hung {
@@ -213,6 +215,7 @@ impl<'a> Campaign<'a> {
         let evidence = self.evidence(&run);
         fs::create_dir_all(&evidence)?;
         fs::write(evidence.join("kernel.log"), outcome.kernel_log)?;
+        fs::write(evidence.join("faults"), all_faults)?;
         fs::copy(self.chip.path(), evidence.join("chip"))?;
         if let Some(memory) = &self.memory {
             let mut region = vec![0; (REGION_MIB as usize) << 20];

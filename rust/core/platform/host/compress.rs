@@ -32,15 +32,17 @@ impl Compressor {
 
     /// Returns the length of the result, or `None` if it does not fit in `output`.
     pub fn compress(&mut self, input: &[u8], output: &mut [u8]) -> Option<usize> {
-        match &mut self.0 {
-            Some(zstd) => zstd.compress_to_buffer(input, output).ok(),
+        let len = match &mut self.0 {
+            Some(zstd) => zstd.compress_to_buffer(input, output).ok()?,
             None => {
                 // This encoder wants room for its worst case.
                 let packed = lz4_flex::block::compress(input);
                 output.get_mut(..packed.len())?.copy_from_slice(&packed);
-                Some(packed.len())
+                packed.len()
             }
-        }
+        };
+        environment().note_compressed(&mut output[..len]);
+        Some(len)
     }
 }
 

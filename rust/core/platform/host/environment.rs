@@ -43,6 +43,9 @@ pub trait Environment: Sync {
 
     /// Is told that an array of `wanted` bytes now holds `change` more bytes of memory.
     fn note_array(&self, _wanted: usize, _change: isize) {}
+
+    /// Is shown what a compressor has made, which it may spoil.
+    fn note_compressed(&self, _bytes: &mut [u8]) {}
 }
 
 struct Ordinary;

@@ -6,7 +6,7 @@ use super::extents::{add_raw, add_sealed, list_extent, room_for_extent};
 use crate::ebm::{BlockWrite, Layout};
 use crate::error::Result;
 use crate::format::{Extent, Location, Payload, CHECKSUM, MAX_CLUSTER, MAX_RAW};
-use crate::platform::{Algorithm, Compressor, Vec};
+use crate::platform::{Algorithm, Compressor, Decompressor, Vec};
 use crate::store::api::Compress;
 use crate::store::log::{Head, Logs};
 use crate::units::Ino;
@@ -20,6 +20,28 @@ struct Workspace {
     algorithm: Algorithm,
     compressor: Compressor,
     bytes: Vec<u8>,
+    decompressor: Decompressor,
+    unpacked: Vec<u8>,
+}
+
+impl Workspace {
+    fn new(algorithm: Algorithm, cluster_size: usize) -> Result<Self> {
+        Ok(Self {
+            algorithm,
+            compressor: Compressor::new(algorithm)?,
+            bytes: Vec::filled(cluster_size, 0)?,
+            decompressor: Decompressor::new(algorithm)?,
+            unpacked: Vec::filled(cluster_size, 0)?,
+        })
+    }
+
+    /// Whether its first `len` bytes give `cluster` back. In a kernel that has gone wrong they may
+    /// not, and a checksum would then vouch for data that is lost.
+    fn unpacks_to(&mut self, len: usize, cluster: &[u8]) -> bool {
+        let unpacked = &mut self.unpacked[..cluster.len()];
+        self.decompressor.decompress(&self.bytes[..len], unpacked) == Some(cluster.len())
+            && unpacked == cluster
+    }
 }
 
 pub(super) struct Packer {
@@ -132,14 +154,20 @@ impl Packer {
         let room = room_for_extent(logs, head, ino, offset, LEAST_CLUSTER as u32)?;
         let room = (room.min(u16::MAX.into()) - CHECKSUM) as usize;
         // Without memory the data goes as it is, which its budget allows.
-        let Some(Workspace { compressor, bytes, .. }) = self.workspace(algorithm) else {
-            return Ok(None);
-        };
+        let Some(workspace) = self.workspace(algorithm) else { return Ok(None) };
         for _ in 0..=RETRIES {
-            let worthwhile = &mut bytes[..cluster.len() - cluster.len() / 8];
-            let Some(len) = compressor.compress(cluster, worthwhile) else { break };
+            let worthwhile = &mut workspace.bytes[..cluster.len() - cluster.len() / 8];
+            let Some(len) = workspace.compressor.compress(cluster, worthwhile) else { break };
             if len <= room {
-                let location = Location::Block(add_sealed(logs, head, ino, offset, &bytes[..len])?);
+                if !workspace.unpacks_to(len, cluster) {
+                    logs.reader().blocks().log(format_args!(
+                        "compression spoiled data of inode {ino}, which is stored as it is"
+                    ));
+                    self.free_compressor();
+                    break;
+                }
+                let packed = &workspace.bytes[..len];
+                let location = Location::Block(add_sealed(logs, head, ino, offset, packed)?);
                 let (range, size) = (offset..offset + cluster.len() as u64, len as u32 + CHECKSUM);
                 let payload = Payload::Packed { location, size, cluster: range.clone(), algorithm };
                 let extent =
@@ -157,9 +185,7 @@ impl Packer {
     fn workspace(&mut self, algorithm: Algorithm) -> Option<&mut Workspace> {
         self.workspace.take_if(|workspace| workspace.algorithm != algorithm);
         if self.workspace.is_none() {
-            let bytes = Vec::filled(self.cluster_size as usize, 0).ok()?;
-            let compressor = Compressor::new(algorithm).ok()?;
-            self.workspace = Some(Workspace { algorithm, compressor, bytes });
+            self.workspace = Workspace::new(algorithm, self.cluster_size as usize).ok();
         }
         self.workspace.as_mut()
     }

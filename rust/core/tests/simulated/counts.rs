@@ -3,7 +3,8 @@
 //! What common work asks of the chip. The counts are exact, so they guard what the benchmark gains.
 
 use crate::common::{geometry, name, Rig, NOW};
-use glintfs_core::afs::{Change, FileType, Name, NewInode, Run, Time, Times};
+use glintfs_core::afs::{Attributes, Change, Expect, FileType, Name, NewInode, Run};
+use glintfs_core::afs::{Time, Times, XattrChange};
 use glintfs_core::units::{Geometry, Ino};
 use glintfs_core::Afs;
 use glintfs_model::aging::text;
@@ -102,6 +103,26 @@ fn a_large_file_costs_little_more_than_its_bytes() {
         flash_ms(&mut rig, |rig| pages.for_each(|at| drop(rig.read(ino, at..at + 4096).unwrap())))
             <= 500
     );
+}
+
+#[test]
+fn listing_attributes_passes_over_long_values() {
+    let mut rig = Rig::new(CHIP);
+    let (ino, value) = (rig.create("file"), Random::new(5).bytes(60_000));
+    let names: Vec<_> = (0..32).map(|number| format!("user.{number:02}")).collect();
+    for (number, name) in names.iter().enumerate() {
+        let value = Some(&value[..if number % 2 == 0 { value.len() } else { number }]);
+        let xattr = Some(XattrChange { name: name.as_bytes(), value, expect: Expect::Any });
+        rig.fs.set_attributes(&ino, &Attributes { xattr, ..Attributes::default() }).unwrap();
+    }
+    rig.remount();
+    let before = rig.chip.counts().bytes_read;
+    let listed = rig.fs.xattr_names(ino).unwrap();
+    let read = rig.chip.counts().bytes_read - before;
+    let mut listed: Vec<_> = std::str::from_utf8(&listed).unwrap().split_terminator('\0').collect();
+    listed.sort();
+    assert_eq!(listed, names);
+    assert!((1..16 * 60_000 / 4).contains(&read), "{read} bytes were read");
 }
 
 /// Flash time to make small files, `each` in a directory; to read them; and to delete them.

@@ -13,6 +13,7 @@ use glintfs_core::volume::Tuning;
 use glintfs_core::{Afs, Error, Mtd};
 use glintfs_model::aging::{split_extents, text};
 use glintfs_model::chip::{Chip, Tear};
+use glintfs_model::control::spoil_next_compression;
 use glintfs_model::random::Random;
 use std::collections::BTreeMap;
 
@@ -403,4 +404,18 @@ fn a_move_does_not_hide_that_a_copy_of_the_index_has_lost_a_page() {
         assert!(rig.fs.health().lifetime.failed_reads > 0);
         rig.assert_sound();
     }
+}
+
+#[test]
+fn data_that_a_failing_compressor_spoils_is_stored_as_it_is() {
+    let (mut rig, bytes) = (Rig::new(geometry(2048, 128, 64)), text(&mut Random::new(1), 20_000));
+    let offsets = (0..6000).step_by(211);
+    for offset in offsets.clone() {
+        spoil_next_compression(offset);
+        rig.put(&format!("f{offset}"), &bytes);
+    }
+    assert!(rig.chip.log_lines().concat().contains("compression spoiled data"));
+    rig.remount();
+    offsets.for_each(|offset| rig.assert_holds(&format!("f{offset}"), &bytes));
+    rig.assert_sound();
 }

@@ -288,7 +288,8 @@ impl Iterator for Words<'_> {
             let (mut result, mut range) = (first, self.range);
             // The compiler does not unroll a loop of volatile loads by itself.
             while range.len() >= WORDS_AT_ONCE {
-                result = (0..WORDS_AT_ONCE).fold(result, |it, more| step(it, word(range.start.wrapping_add(more))));
+                result = (0..WORDS_AT_ONCE)
+                    .fold(result, |it, more| step(it, word(range.start.wrapping_add(more))));
                 range.start += WORDS_AT_ONCE;
             }
             let result = range.fold(result, |so_far, index| step(so_far, word(index)));
