@@ -30,6 +30,7 @@ fn simulated(index: u32) -> Outcome<Device> {
 }
 
 /// Makes a volume. Like a mount, that needs most of a small stack.
+#[inline(never)]
 fn format(mtd: impl Mtd) -> Outcome {
     Ok(SpareStack::new()?.run(|| volume::format(mtd, &FormatOptions::default()))?)
 }
