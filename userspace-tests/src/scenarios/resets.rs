@@ -80,12 +80,13 @@ fn two_volumes_and_a_stale_region(bench: &Bench) -> Result<()> {
     let mount = |order| format!("for n in {order}; do mkdir /run/$n; flash mount $n /run/$n; done");
     // All three come from one image, and so have one UUID.
     let prepare =
-        "mkdir tree; mkfs.glintfs -q --page-size 2K --block-size 32K --root tree $EXCHANGE/image
-        for n in 0 1 2; do glintfs flash --force $EXCHANGE/image /dev/mtd$n; done";
+        "mkdir tree; mkfs.glintfs -q --page-size 2K --block-size 32K --root tree image; cp image $EXCHANGE
+        for n in 0 1 2; do glintfs flash --force image /dev/mtd$n; done";
     let write = "for n in 0 1 2; do shows $n protection memory; echo volume$n >/run/$n/file; done";
     run_and_reset(&guest, &format!("{prepare}; {}; {write}", mount("0 1 2")))?;
 
-    let reflash = "glintfs flash --force $EXCHANGE/image /dev/mtd1";
+    // Each read from the host's folder is a round trip, and checking an image makes many.
+    let reflash = "cp $EXCHANGE/image .; glintfs flash --force image /dev/mtd1";
     let no_region =
         "rmmod glintfs; insmod $GLINTFS_KO; flash mount 2; fails shows 2 protection memory
         flash umount; rmmod glintfs; flash load";
