@@ -153,6 +153,10 @@ impl<'a, T: Tower> History<'a, T> {
         // The overlay of these histories has no whiteouts.
         if !self.case.events.contains(&Event::MountOverlay) {
             self.delete_files()?;
+            // For its check that the region is wiped.
+            if self.case.start.has_region() {
+                self.unmount()?;
+            }
         }
         Ok(!faults_missed)
     }
