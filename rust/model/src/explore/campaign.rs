@@ -186,11 +186,7 @@ impl Campaign {
     fn search_for_panics(&self, tally: &Tally, progress: &impl Fn(&str)) -> Outcome {
         let search =
             |case, recoveries| explore(families::with_panics(case), recoveries, tally).map(drop);
-        for &(age, breadth, depth, recoveries) in &self.panic_sequences {
-            let cases = families::sequences(Contract::Cached, age, breadth, depth);
-            in_parallel(cases.into_iter(), |case| search(case, recoveries))?;
-            progress(&format!("panics: {depth} {breadth:?}, {age:?}"));
-        }
+        search_cached(&self.panic_sequences, search, |done| progress(&format!("panics: {done}")))?;
         let (first, count) = self.random_panics;
         in_parallel(first..first.saturating_add(count), |seed| {
             search(families::random(seed, MOVES_IN_A_RANDOM_HISTORY), self.recoveries)
@@ -202,11 +198,7 @@ impl Campaign {
     fn search_for_resets(&self, tally: &Tally, progress: &impl Fn(&str)) -> Outcome {
         let search =
             |case, recoveries| explore(families::with_resets(case), recoveries, tally).map(drop);
-        for &(age, breadth, depth, recoveries) in &self.reset_sequences {
-            let cases = families::sequences(Contract::Cached, age, breadth, depth);
-            in_parallel(cases.into_iter(), |case| search(case, recoveries))?;
-            progress(&format!("resets: {depth} {breadth:?}, {age:?}"));
-        }
+        search_cached(&self.reset_sequences, search, |done| progress(&format!("resets: {done}")))?;
         let (first, count) = self.resets;
         let random = |seed| families::random(seed, MOVES_WITH_RESETS);
         let kinds = [neighbours::rewrite_beside_another, random, families::on_a_tight_volume];
@@ -230,6 +222,20 @@ impl Campaign {
         }
         Ok(())
     }
+}
+
+/// Has `search` take each sequence within some bounds, on a volume with the Cache.
+fn search_cached(
+    bounds: &[(Age, Breadth, u32, u64)],
+    search: impl Fn(Case, u64) -> Outcome + Sync,
+    progress: impl Fn(&str),
+) -> Outcome {
+    for &(age, breadth, depth, recoveries) in bounds {
+        let cases = families::sequences(Contract::Cached, age, breadth, depth);
+        in_parallel(cases.into_iter(), |case| search(case, recoveries))?;
+        progress(&format!("{depth} {breadth:?}, {age:?}"));
+    }
+    Ok(())
 }
 
 fn explore(case: Case, recoveries: u64, tally: &Tally) -> Result<bool, Box<Counterexample>> {
